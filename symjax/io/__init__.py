@@ -1,0 +1,1 @@
+"""Snapshot and matrix readers, and saved models."""

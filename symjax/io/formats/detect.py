@@ -1,0 +1,69 @@
+"""Tell a file's format from its first bytes, and open it."""
+
+import gzip
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import h5py
+
+from symjax.io.formats.hdf5 import hdf5_variables
+from symjax.io.formats.limits import read_text_bytes
+from symjax.io.formats.matlab import HEADER_BYTES, matlab_variables
+from symjax.io.formats.matrix_market import find_banner, matrix_market_variables
+from symjax.io.formats.numpy_files import npy_variables, npz_variables
+from symjax.io.formats.table import table_variables
+from symjax.io.formats.text import decode
+from symjax.io.formats.variable import Refusal, Variable, damaged, reporting_damage
+
+BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5"}
+MATLAB_V5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
+MATLAB_V73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
+
+
+@contextmanager
+def open_variables(
+    path: Path, decimal: str | None, skip_rows: int | None
+) -> Iterator[dict[str, Variable]]:
+    """Yield a file's variables by name; a format without names has one, called `""`.
+
+    A `Refusal`, here or in the caller's block, leaves as a `ValueError` that names the file.
+    """
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: there is no such file. Check the name and the folder.")
+    try:
+        with ExitStack() as resources:
+            with reporting_damage():
+                variables = _variables(path, resources, decimal, skip_rows)
+            yield variables
+    except Refusal as refusal:
+        raise ValueError(f"{path}: {refusal}") from refusal.__cause__
+
+
+def _variables(
+    path: Path, resources: ExitStack, decimal: str | None, skip_rows: int | None
+) -> dict[str, Variable]:
+    if not path.is_file():
+        raise Refusal("this is a folder or a device. Pass the path of one file.")
+    with path.open("rb") as stream:
+        head = stream.read(HEADER_BYTES)
+    if not head:
+        raise Refusal("the file is empty. Copy or export it again.")
+    if head.startswith(b"\x93NUMPY"):
+        return npy_variables(path)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return npz_variables(path, resources.enter_context(zipfile.ZipFile(path)))
+    if head[HEADER_BYTES - 4 :] in MATLAB_V5_MARKS:
+        return matlab_variables(path)
+    if head[HEADER_BYTES - 4 :] in MATLAB_V73_MARKS or h5py.is_hdf5(path):
+        return hdf5_variables(resources.enter_context(h5py.File(path, "r")))
+    if head.startswith(b"version https://git-lfs"):
+        raise Refusal("this is a Git LFS pointer, not the data. Run 'git lfs pull'.")
+    if path.suffix.lower() in BINARY_SUFFIXES or head.startswith(b"MATLAB 5.0 MAT"):
+        raise damaged(f"it does not start as a {path.suffix} file does")
+    with gzip.open(path) if head.startswith(b"\x1f\x8b") else path.open("rb") as source:
+        text = decode(read_text_bytes(source))
+    if path.name.lower().endswith((".mtx", ".mtx.gz")) or find_banner(text):
+        return matrix_market_variables(text, decimal)
+    return table_variables(text, decimal, skip_rows)

@@ -1,0 +1,63 @@
+"""Checks of the sizes that a file declares, made before anything is allocated."""
+
+import math
+import os
+from collections.abc import Sequence
+from io import BufferedIOBase
+
+from symjax.io.formats.variable import Refusal, damaged
+
+GIB = 2**30
+ASSUMED_MEMORY = 64 * GIB
+# A sparse matrix costs memory for each row, however few entries the file holds.
+MAX_EMPTY_SPARSE_SIDE = 10_000_000
+# Text is held several times over while it is parsed.
+TEXT_OVERHEAD = 8
+MAX_DEFLATE_RATIO = 1032
+
+
+def memory() -> int:
+    """Return the bytes of physical memory, or an assumed figure where the system has none."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return ASSUMED_MEMORY
+
+
+def check_dense(shape: Sequence[int]) -> None:
+    """Refuse a shape that could not be held as float64."""
+    if min(shape, default=0) < 0:
+        raise damaged(f"it declares the shape {tuple(shape)}")
+    needed = 8 * math.prod(shape)
+    if needed > memory():
+        raise Refusal(
+            f"it declares the shape {tuple(shape)}, which needs {needed // GIB:,} GiB; this "
+            f"computer has {memory() // GIB} GiB. If the size is right, export a part of the "
+            "data; if not, the file is damaged."
+        )
+
+
+def check_sparse(shape: Sequence[int], entries: int) -> None:
+    """Refuse a sparse matrix whose sides are out of all proportion to its entries."""
+    if min(*shape, entries) < 0:
+        raise damaged(f"it declares the shape {tuple(shape)} with {entries} entries")
+    if max(shape) > max(MAX_EMPTY_SPARSE_SIDE, entries):
+        raise Refusal(
+            f"it declares the shape {tuple(shape)} for {entries} entries; a side longer than "
+            f"{MAX_EMPTY_SPARSE_SIDE:,} needs at least as many entries. Correct the declared size."
+        )
+
+
+def read_text_bytes(stream: BufferedIOBase) -> bytes:
+    """Read a stream of unknown length, stopping once it is too long to parse."""
+    limit = memory() // TEXT_OVERHEAD
+    blocks, total = [], 0
+    while block := stream.read(2**22):
+        total += len(block)
+        if total > limit:
+            raise Refusal(
+                f"it holds more than {limit:,} bytes of text, too much to parse in this "
+                "computer's memory. Save it as .npy or HDF5."
+            )
+        blocks.append(block)
+    return b"".join(blocks)

@@ -1,0 +1,140 @@
+"""CSV and whitespace tables: where the numbers start, what parts them, what they are called."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from symjax.io.formats.cells import parse_numbers, split_cells
+from symjax.io.formats.text import Line, check_last_number, split_lines
+from symjax.io.formats.variable import Refusal, Variable
+
+# A number, or what stands in for one: a damaged first row must not pass for a header.
+VALUE = re.compile(
+    r"[-+(\[$€'=]*[.,]?\d\S*|[-+]?(?:nan|inf|infinity|n/?a|null|none)|#\S+|\*{3,}", re.I
+)
+UNIT = re.compile(r"\s+[(\[][^)\]]*[)\]]")
+ROW_NUMBER_NAME = re.compile(r"|unnamed: 0|index|idx|id|i|no\.?|row|step|frame|node|dof", re.I)
+SAMPLE_LINES = 50
+
+
+def table_variables(text: str, decimal: str | None, skip_rows: int | None) -> dict[str, Variable]:
+    """Return the one array of a table, without a column that only numbers the rows."""
+    if re.search(r"^# name: .*\n# type: ", text[:1000], re.M):
+        raise Refusal("this is Octave's own text format. In Octave, write it with save -v7.")
+    lines = [line for line in split_lines(text) if line.number > (skip_rows or 0)]
+    start = next((i for i, line in enumerate(lines) if _is_data(line.text)), None)
+    if start is None:
+        raise Refusal("it holds no rows of numbers. Check that it is the file you meant.")
+    above, body = lines[:start], [line for line in lines[start:] if line.text]
+    separator = _separator(body, above, decimal)
+    if len(body) > 1 and _is_numbered_header(body, separator, skip_rows):
+        values = parse_numbers(body[1:], separator, decimal)
+        if values.shape[1] != len(split_cells(body[0].text, separator)) or not _counts(values):
+            raise Refusal(
+                f"line {body[0].number}, column 1 is empty. Fill it in, or if the line is a "
+                f"header, pass skip_rows={body[0].number}."
+            )
+        check_last_number(text, body[1:])
+        return {"": Variable.of(values[:, 1:])}
+    values = parse_numbers(body, separator, decimal)
+    check_last_number(text, body)
+    names = _column_names(above, separator, values)
+    if names and len(names) > 1 and ROW_NUMBER_NAME.fullmatch(names[0]) and _counts(values):
+        values, names = values[:, 1:], names[1:]
+    return {"": Variable.of(values, names)}
+
+
+def _is_data(text: str) -> bool:
+    words = [word for word in re.split(r'[\s,;|"]+', text) if word]
+    return 2 * sum(bool(VALUE.fullmatch(word)) for word in words) > len(words)
+
+
+def _counts(values: np.ndarray) -> bool:
+    """Tell whether the first column holds increasing whole numbers, as a row counter does."""
+    first = values[:, 0]
+    return bool(np.all(first == np.round(first)) and np.all(np.diff(first) > 0))
+
+
+def _separator(body: Sequence[Line], above: Sequence[Line], decimal: str | None) -> str | None:
+    """Return what parts the cells; `None` stands for any white space."""
+    sample = [re.sub(r'"[^"]*"', "0", line.text).strip() for line in body[:SAMPLE_LINES]]
+    first = sample[0]
+    for separator in ";|":
+        if separator in first:
+            return separator
+    spaced = re.search(r"[^,\s]\s+[^,\s]", first)
+    if "," in first and not spaced and decimal != ",":
+        if decimal is None:
+            _check_commas(body, above)
+        return ","
+    if decimal == "," and re.search(r'",|,"', body[0].text):
+        return ","
+    # Tabs keep empty cells in place, unless they only align the columns.
+    aligned = any(re.search(r"\S +\S", line) and "," not in line for line in sample)
+    padded = all("\t\t" in line for line in sample) or any(
+        line.text[0] == "\t" for line in body[1:]
+    )
+    return "\t" if "\t" in first and not aligned and not padded else None
+
+
+def _check_commas(body: Sequence[Line], above: Sequence[Line]) -> None:
+    """Refuse lines such as `1,5`, which are two whole numbers or one decimal number."""
+    if any("." in line.text or '"' in line.text for line in body):
+        return
+    width = len(split_cells(body[0].text, ","))
+    if above and len(split_cells(above[-1].text, ",")) == width:
+        return
+    pairs = all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*", line.text) for line in body)
+    if pairs or any(re.search(r"\d,0\d", line.text) for line in body):
+        raise Refusal(
+            f"the commas in {body[0].text[:40]!r} on line {body[0].number} may separate columns "
+            "or decimals. Pass decimal='.' for columns, or decimal=',' for one column of decimals."
+        )
+
+
+def _is_numbered_header(body: Sequence[Line], separator: str | None, skip_rows: int | None) -> bool:
+    """Tell whether the first line is `,0,1,2`, as pandas writes it; refuse a plain `0,1,2`."""
+    first, second = (split_cells(line.text, separator) for line in body[:2])
+    if separator is not None and not first[0] and second[0]:
+        return True
+    numbered = len(first) > 1 and first == [str(i) for i in range(len(first))]
+    whole = all(re.fullmatch(r"[-+]?\d+", cell) for cell in second)
+    if numbered and not whole and skip_rows is None:
+        raise Refusal(
+            f"line {body[0].number} counts 0, 1, ..., so it may number the columns or be data. "
+            f"Pass skip_rows={body[0].number} to drop it, or skip_rows=0 to keep it."
+        )
+    return False
+
+
+def _column_names(
+    above: Sequence[Line], separator: str | None, values: np.ndarray
+) -> tuple[str, ...] | None:
+    """Return the names in the line above the data that is most like a header."""
+    width = values.shape[1]
+    headers = []
+    for line in above:
+        text = UNIT.sub("", line.text or line.comment)
+        text = re.sub(r"^\s*(columns?|fields|variables)\s*[:=]", "", text, flags=re.I)
+        cells = split_cells(text, separator)
+        if separator and len(cells) == 1:
+            cells = split_cells(text, "," if "," in text else None)
+        while len(cells) > width and not cells[0]:
+            cells.pop(0)
+        if line.text and len(cells) == width and any(VALUE.fullmatch(cell) for cell in cells):
+            raise Refusal(
+                f"line {line.number} mixes numbers and text: {line.text[:60]!r}. Correct it, or "
+                f"if it is not data, pass skip_rows={line.number}."
+            )
+        symbols = sum(bool(re.fullmatch(r"\w\w?|\S*\d\S*", cell)) for cell in cells)
+        # Prose can have as many words as the table has columns.
+        delimited = bool(line.text and separator and separator in text)
+        if not delimited and 2 * symbols <= len(cells):
+            continue
+        if len(cells) == width - 1 and np.array_equal(values[:, 0], np.arange(len(values)) + 1):
+            cells.insert(0, "")  # R leaves its column of row numbers without a name.
+        if len(cells) == width:
+            # A row of units or a banner repeats itself; names differ.
+            headers.append((len(set(cells)), bool(line.text), -line.number, tuple(cells)))
+    return max(headers)[-1] if headers else None

@@ -1,0 +1,136 @@
+"""What every format yields: named arrays that are loaded, and checked, on demand."""
+
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NoReturn, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+Matrix: TypeAlias = np.ndarray | sparse.sparray
+
+# What NumPy, SciPy, h5py and the decompressors raise when bytes are not what they expect.
+DECODING_ERRORS = (
+    ArithmeticError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+class Refusal(ValueError):
+    """A cause and a remedy, to which the entry points add the file's name."""
+
+
+def damaged(cause: str) -> Refusal:
+    """Return the refusal of a file that no option can make readable."""
+    return Refusal(f"the file is truncated or damaged ({cause}). Copy or export it again.")
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Turn a library's failure to decode a file into a `Refusal`."""
+    try:
+        yield
+    except (Refusal, PermissionError):
+        raise
+    except BlockingIOError as error:
+        raise Refusal("another program has locked the file. Close it there first.") from error
+    except DECODING_ERRORS as error:
+        raise damaged(str(error) or type(error).__name__) from error
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array in a file.
+
+    Attributes:
+        shape: As the file declares it; empty for what is not an array of numbers.
+        load: Reads the values as they are stored.
+        columns: The names in a table's header, if there is one.
+        obstacle: Why it cannot be read, with the remedy, if it cannot.
+    """
+
+    shape: tuple[int, ...]
+    load: Callable[[], Matrix]
+    columns: tuple[str, ...] | None = None
+    obstacle: str | None = None
+
+    @classmethod
+    def of(cls, values: Matrix, columns: tuple[str, ...] | None = None) -> "Variable":
+        """Wrap values that are in memory already."""
+        return cls(values.shape, lambda: values, columns)
+
+    @classmethod
+    def unreadable(cls, obstacle: str, shape: tuple[int, ...] = ()) -> "Variable":
+        """Stand for an entry that is an error only if it is the one wanted."""
+
+        def refuse() -> NoReturn:
+            raise Refusal(obstacle)
+
+        return cls(shape, refuse, obstacle=obstacle)
+
+    @property
+    def rank(self) -> int:
+        """The number of axes longer than one, since MATLAB pads vectors to matrices."""
+        return sum(length > 1 for length in self.shape)
+
+    def read(self) -> Matrix:
+        """Return finite floats: a dense array or a CSR array."""
+        with reporting_damage():
+            values = self.load()
+            if sparse.issparse(values):
+                values = _as_csr(values)
+        if 0 in values.shape:
+            raise Refusal(f"the array is empty, of shape {values.shape}. Export it again.")
+        values = _as_float(values)
+        _check_finite(values)
+        return values
+
+
+def _as_csr(values: sparse.sparray) -> sparse.csr_array:
+    # SciPy's conversions trust the indices, and write out of bounds if they are wrong.
+    if hasattr(values, "check_format"):
+        values.check_format(full_check=True)
+        if np.any(values.indptr[1:] < values.indptr[:-1]):
+            raise damaged("the index pointers of a sparse matrix decrease")
+    return sparse.csr_array(values)
+
+
+def _as_float(values: Matrix) -> Matrix:
+    if values.dtype.kind == "c":
+        if np.any(_stored(values).imag):
+            raise Refusal("the numbers are complex. Save real and imaginary parts separately.")
+        values = values.real
+    single = values.dtype.kind == "f" and values.dtype.itemsize <= 4
+    return values.astype(np.float32 if single else np.float64, copy=False)
+
+
+def _stored(values: Matrix) -> np.ndarray:
+    return values if isinstance(values, np.ndarray) else values.data
+
+
+def _check_finite(values: Matrix) -> None:
+    bad = ~np.isfinite(_stored(values))
+    if not bad.any():
+        return
+    first = int(bad.argmax())
+    if isinstance(values, np.ndarray):
+        index = [int(i) for i in np.unravel_index(first, values.shape)]
+    else:
+        index = [int(axis[first]) for axis in values.tocoo().coords]
+    raise Refusal(
+        f"the entry at index {index} is {_stored(values).flat[first]} ({bad.sum()} in all are "
+        "not finite). Remove or repair those entries."
+    )

@@ -1,0 +1,166 @@
+"""Which of a file's variables, or of a table's columns, are the ones wanted."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+from symjax.io.formats.variable import Refusal, Variable
+
+TIME_NAME = re.compile(
+    r"(?:ts?|times?|tout|t_eval|zeit|temps|tiempo)(?:[ _/]+(?:in )?(?:[mµunpf]?s|sec|seconds))?"
+    r"(?:\s*[(\[][^)\]\d]*[)\]])?",
+    re.I,
+)
+MAX_LISTED = 20
+
+
+def listing(items: Iterable[str]) -> str:
+    """Join the choices for a message, cutting a long list short."""
+    items = list(items)
+    rest = f" and {len(items) - MAX_LISTED} more" if len(items) > MAX_LISTED else ""
+    return ", ".join(items[:MAX_LISTED]) + rest
+
+
+def _choices(variables: dict[str, Variable]) -> str:
+    return listing(
+        f"{name!r} {variable.shape}" if variable.shape else repr(name)
+        for name, variable in variables.items()
+    )
+
+
+def _group(name: str) -> str:
+    return name.rpartition("/")[0]
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def find_variable(variables: dict[str, Variable], name: str, option: str) -> str:
+    """Return the file's spelling of a name that the user gave as `option`."""
+    for spelling in (name, name.strip("/"), name.replace(".", "/")):
+        if spelling in variables:
+            return spelling
+    if "" in variables:
+        raise Refusal(f"it holds one array without a name, so no {name!r}. Leave out {option}=.")
+    raise Refusal(
+        f"it has no variable {name!r}. Pass one of these as {option}=: {_choices(variables)}."
+    )
+
+
+def _only(variables: dict[str, Variable], candidates: Sequence[str], remedy: str = "") -> str:
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        raise Refusal(
+            f"it holds several arrays: {_choices({name: variables[name] for name in candidates})}. "
+            f"Pick one, as in variable={candidates[0]!r}{remedy}."
+        )
+    obstacles = [variable.obstacle for variable in variables.values() if variable.obstacle]
+    if len(variables) == 1:
+        return next(iter(variables))
+    if obstacles or not variables:
+        reason = obstacles[0] if obstacles else "Export the data again."
+        raise Refusal(f"it holds no array that can be read. {reason}")
+    return _only(variables, list(variables), remedy)
+
+
+def choose_matrix(variables: dict[str, Variable], variable: str | None) -> str:
+    """Return the name given, or else that of the file's only matrix or vector."""
+    if variable is not None:
+        return find_variable(variables, variable, "variable")
+    return _only(variables, [name for name, entry in variables.items() if entry.rank])
+
+
+def choose_states(
+    variables: dict[str, Variable], variable: str | None, q: str | None, p: str | None, time: object
+) -> list[str]:
+    """Return the name of the snapshots, or the two names of their positions and momenta."""
+    if variable is not None:
+        return [find_variable(variables, variable, "variable")]
+    if q is not None and p is not None:
+        return [find_variable(variables, q, "q"), find_variable(variables, p, "p")]
+    if "snapshots" in variables:
+        return ["snapshots"]
+    arrays = [
+        name
+        for name, entry in variables.items()
+        if entry.rank > (name == time or bool(TIME_NAME.fullmatch(_leaf(name))))
+    ]
+    candidates = [name for name in arrays if variables[name].rank > 1] or arrays
+    pair = sorted(candidates, key=str.lower, reverse=True)
+    if [_leaf(name).lower() for name in pair] == ["q", "p"] and _group(pair[0]) == _group(pair[1]):
+        return pair
+    halves = [name for name in variables if _leaf(name).lower() in ("q", "p")]
+    if len(halves) > 1:  # Vectors q and p beside a matrix leave the choice open.
+        candidates = list(dict.fromkeys(candidates + halves))
+    return [_only(variables, candidates, ", or positions and momenta with q= and p=")]
+
+
+def time_candidates(variables: dict[str, Variable], states: Sequence[str]) -> list[str]:
+    """Return the nearest variables whose name and length fit the times of the snapshots."""
+    shape = variables[states[0]].shape
+    lengths = {1, *shape} if variables[states[0]].rank < 2 else set(shape) - {1}
+    fitting = [
+        name
+        for name, entry in variables.items()
+        if TIME_NAME.fullmatch(_leaf(name))
+        and name not in states
+        and entry.obstacle is None
+        and entry.rank < 2
+        and math.prod(entry.shape) in lengths
+    ]
+    group = states[0]
+    while group:
+        group = _group(group)
+        if nearest := [name for name in fitting if _group(name) == group]:
+            return nearest
+    return []
+
+
+def time_column(names: Sequence[str], time: str | None) -> int | None:
+    """Return the position of the column named `time`, or else of one with a name for time."""
+    if time is not None:
+        if time not in names:
+            raise Refusal(
+                f"it has no column {time!r}. Pass one of these as time=: "
+                f"{listing(map(repr, names))}."
+            )
+        return names.index(time)
+    found = [i for i, name in enumerate(names) if TIME_NAME.fullmatch(name)]
+    if len(found) > 1:
+        raise Refusal(
+            f"the columns {listing(repr(names[i]) for i in found)} may each hold the times. "
+            f"Pick one, as in time={names[found[0]]!r}."
+        )
+    return found[0] if found else None
+
+
+def state_columns(names: Sequence[str], q: str | None, p: str | None) -> list[int] | None:
+    """Return the columns `q1, q2, ..., p1, p2, ...` in that order; `None` if there are none."""
+    positions, momenta = _family(names, q or "q"), _family(names, p or "p")
+    if q is None and not (positions and momenta):
+        return None
+    keys = [[key for key, _ in family] for family in (positions, momenta)]
+    if not positions or keys[0] != keys[1] or len(set(keys[0])) != len(keys[0]):
+        raise Refusal(
+            f"the columns {q or 'q'}... and {p or 'p'}... do not pair up one to one among "
+            f"{listing(map(repr, names))}. Correct the header, or pass the stems as q= and p=."
+        )
+    columns = [column for _, column in positions + momenta]
+    others = [repr(names[i]) for i in sorted(set(range(len(names))) - set(columns))]
+    if others and q is None:
+        raise Refusal(
+            f"beside positions and momenta it has the columns {listing(others)}. Pass q='q' and "
+            "p='p' to leave them out, and time= if one of them holds the times."
+        )
+    return columns
+
+
+def _family(names: Sequence[str], stem: str) -> list[tuple[tuple[int, str], int]]:
+    """Return the index and the column of names such as `q`, `q_3`, `q[3]` or `q3x`, in order."""
+    pattern = re.compile(
+        rf"{re.escape(stem)}[ _.(\[]*(\d*)[)\]]?_?([xyz]?)(?:\s*[(\[][^)\]]*[)\]])?", re.I
+    )
+    matches = [(pattern.fullmatch(name), column) for column, name in enumerate(names)]
+    return sorted(((int(m[1] or -1), m[2].lower()), column) for m, column in matches if m)

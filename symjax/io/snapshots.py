@@ -1,0 +1,181 @@
+"""Put the snapshots of one file together from its variables."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from symjax.io.formats.limits import check_dense
+from symjax.io.formats.variable import Refusal, Variable
+from symjax.io.orientation import Layout, increases, orient
+from symjax.io.selection import (
+    choose_states,
+    find_variable,
+    listing,
+    state_columns,
+    time_candidates,
+    time_column,
+)
+
+SNAPSHOT_NAME = re.compile(r"(?:t|time|step|snap|snapshot|state|frame)[ _]*[\d.]+", re.I)
+TIME_LABEL = re.compile(r"(?:t|time) *= *([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *s?", re.I)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `read_snapshots`, and whether the file is one of a series."""
+
+    variable: str | None
+    q: str | None
+    p: str | None
+    time: str | int | None
+    layout: Layout | None
+    state_size: int | None
+    in_series: bool
+
+    @property
+    def time_position(self) -> int | None:
+        return None if isinstance(self.time, str | bool) else self.time
+
+
+class Block(NamedTuple):
+    """Time-first states, and their times if known."""
+
+    states: np.ndarray
+    times: np.ndarray | None
+
+
+def extract_snapshots(variables: dict[str, Variable], request: Request) -> Block:
+    """Return the snapshots that a file's variables hold."""
+    table = variables.get("")
+    if table is not None and table.columns is not None and request.variable is None:
+        block = _from_table(_matrix(table), table.columns, request)
+    else:
+        block = _from_arrays(variables, request)
+    size = block.states.shape[1]
+    if size == 0:
+        raise Refusal("it holds times but no states. Check that it is the file you meant.")
+    if request.state_size not in (None, size):
+        raise Refusal(
+            f"its snapshots have {size} entries, which does not fit "
+            f"state_size={request.state_size}. Check that the file belongs to this system."
+        )
+    if block.times is not None and not increases(block.times):
+        at = int(np.argmax(np.diff(block.times) <= 0)) + 1
+        raise Refusal(
+            f"the times do not increase: {block.times[at]:g} follows {block.times[at - 1]:g} at "
+            f"snapshot {at}. Keep one run in a file; if these are not the times, name the right "
+            "ones with time=, or pass time=False."
+        )
+    return block
+
+
+def _dense(variable: Variable) -> np.ndarray:
+    check_dense(variable.shape)
+    values = variable.read()
+    return values if isinstance(values, np.ndarray) else values.toarray()
+
+
+def _matrix(variable: Variable) -> np.ndarray:
+    if variable.rank > 2:
+        raise Refusal(
+            f"the array has shape {variable.shape}, but snapshots have two axes. Reshape it to "
+            "(times, 2n), with all positions before all momenta, and save it again."
+        )
+    values = _dense(variable)
+    return np.atleast_2d(values.squeeze() if values.ndim > 2 else values)
+
+
+def _from_arrays(variables: dict[str, Variable], request: Request) -> Block:
+    names = choose_states(variables, request.variable, request.q, request.p, request.time)
+    matrices = [_matrix(variables[name]) for name in names]
+    first = matrices[0]
+    if first.shape != matrices[-1].shape:
+        raise Refusal(
+            f"{names[0]!r} has shape {first.shape}, but {names[1]!r} has {matrices[1].shape}. "
+            "Pass two variables of one shape as q= and p=."
+        )
+    times = _time_variable(variables, names, request.time)
+    layout = request.layout
+    flat = variables[names[0]].rank < 2
+    if flat and times is None and request.state_size is None and layout is None:
+        layout = "rows" if len(first) == 1 else "columns"
+    elif flat and request.in_series and len(variables[names[0]].shape) < 2:
+        layout = "rows"
+    # Beside a time variable, a first column is the times only if it repeats them.
+    repeated = False
+    if times is not None and len(times) > 1 and not flat:
+        repeated = np.array_equal(times, first[0]) or np.array_equal(times, first[:, 0])
+    reading = orient(
+        first,
+        layout=layout,
+        time=0 if repeated else request.time_position,
+        state_size=request.state_size,
+        count=None if times is None else len(times),
+        parts=len(names),
+        guess_time=request.time is None and times is None,
+        # In a series, two columns are as likely to be the q and p of one state.
+        trust_parity=not (request.in_series and first.shape[1] == 2),
+    )
+    states, own_times = reading.split()
+    if len(names) == 2:
+        table = matrices[1] if reading.layout == "rows" else matrices[1].T
+        states = np.hstack([states, reading._replace(table=table).split()[0]])
+    return Block(states, own_times if times is None else times)
+
+
+def _time_variable(
+    variables: dict[str, Variable], states: list[str], time: str | int | None
+) -> np.ndarray | None:
+    if isinstance(time, str):
+        names = [find_variable(variables, time, "time")]
+        if variables[names[0]].rank > 1:
+            raise Refusal(
+                f"{time!r} has shape {variables[names[0]].shape}. Pass a vector as time=."
+            )
+    else:
+        names = time_candidates(variables, states) if time is None else []
+    found = [_dense(variables[name]).ravel() for name in names]
+    if any(not np.array_equal(found[0], other) for other in found[1:]):
+        raise Refusal(
+            f"{listing(map(repr, names))} may each hold the times. Pick one, as in "
+            f"time={names[0]!r}, or pass time=False."
+        )
+    return found[0] if found else None
+
+
+def _from_table(values: np.ndarray, names: tuple[str, ...], request: Request) -> Block:
+    """Read a table by its header, which names either the entries or the snapshots."""
+    labels = [TIME_LABEL.fullmatch(name) for name in names]
+    if request.layout != "rows" and all(labels):
+        times = np.array([float(label[1]) for label in labels if label])
+        return Block(values.T, None if request.time is False else times)
+    if request.layout == "columns":
+        return _unnamed(values, "columns", request)
+    if all(SNAPSHOT_NAME.fullmatch(name) for name in names):
+        return _unnamed(values, request.layout, request)
+    if request.time_position is not None:
+        if not -len(names) <= request.time_position < len(names):
+            raise Refusal(
+                f"time={request.time} lies outside its {len(names)} columns. Count from 0."
+            )
+        clock: int | None = request.time_position % len(names)
+    else:
+        clock = time_column(names, request.time if isinstance(request.time, str) else None)
+    kept = [i for i in range(len(names)) if i != clock]
+    order = state_columns([names[i] for i in kept], request.q, request.p)
+    if clock is None and order is None:
+        # Names that mean nothing here suggest rows, but yield to better evidence.
+        settled = request.state_size is not None or 1 in values.shape
+        return _unnamed(values, request.layout or (None if settled else "rows"), request)
+    states = values[:, kept if order is None else [kept[i] for i in order]]
+    if clock is None and states.shape[1] == 2 and request.layout is None:
+        one_state = request.in_series if request.state_size is None else request.state_size != 2
+        if one_state:  # A column of positions beside a column of momenta.
+            states = states.T.reshape(1, -1)
+    return Block(states, None if clock is None or request.time is False else values[:, clock])
+
+
+def _unnamed(values: np.ndarray, layout: Layout | None, request: Request) -> Block:
+    return _from_arrays({"": Variable.of(values)}, replace(request, layout=layout))
