@@ -58,7 +58,7 @@ def read_snapshots(
         q: The name of the positions, or in a table the stem of their columns' names.
         p: The same for the momenta. Give both or neither.
         time: The variable or column that holds the times, by name or by position from 0.
-            `False` looks for none.
+            `False` says that there is none.
         layout: Whether the file's `"rows"` or its `"columns"` are the snapshots.
         state_size: The length of a state, `2n`. It settles the layout, and is checked.
         decimal: The decimal mark of a text file.

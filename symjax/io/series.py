@@ -59,6 +59,6 @@ def join(files: Sequence[Path], blocks: Sequence[Block]) -> Block:
         at = int(np.argmax(np.diff(times) <= 0)) + 1
         raise ValueError(
             f"{files[at]}: its time {times[at]:g} does not follow the {times[at - 1]:g} of "
-            f"{files[at - 1].name}. Pass a list of the files in order, or time=False."
+            f"{files[at - 1].name}. Pass a list of the files in the order of time."
         )
     return Block(states, None)

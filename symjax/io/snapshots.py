@@ -50,6 +50,11 @@ def extract_snapshots(variables: dict[str, Variable], request: Request) -> Block
     """Return the snapshots that a file's variables hold."""
     table = variables.get("")
     if table is not None and table.columns is not None and request.variable is None:
+        if table.trimmed and request.time_position is not None:
+            raise Refusal(
+                f"time={request.time} is unclear, since columns that hold no data are left out. "
+                f"Pass one of these as time=: {listing(map(repr, table.columns))}."
+            )
         block = _from_table(_matrix(table), table.columns, request)
     else:
         block = _from_arrays(variables, request)
@@ -99,7 +104,9 @@ def _from_arrays(variables: dict[str, Variable], request: Request) -> Block:
     times = _time_variable(variables, names, request.time)
     layout = request.layout
     flat = variables[names[0]].rank < 2
-    if flat and times is None and request.state_size is None and layout is None:
+    # Two vectors q and p in a lone file may as well be the history of one oscillator.
+    one_state = flat and (len(names) == 1 or request.in_series)
+    if one_state and times is None and request.state_size is None and layout is None:
         layout = "rows" if len(first) == 1 else "columns"
     elif flat and request.in_series and len(variables[names[0]].shape) < 2:
         layout = "rows"
@@ -161,20 +168,23 @@ def _from_table(values: np.ndarray, names: tuple[str, ...], request: Request) ->
                 f"time={request.time} lies outside its {len(names)} columns. Count from 0."
             )
         clock: int | None = request.time_position % len(names)
+    elif request.time is False:
+        clock = None
     else:
         clock = time_column(names, request.time if isinstance(request.time, str) else None)
     kept = [i for i in range(len(names)) if i != clock]
     order = state_columns([names[i] for i in kept], request.q, request.p)
     if clock is None and order is None:
         # Names that mean nothing here suggest rows, but yield to better evidence.
-        settled = request.state_size is not None or 1 in values.shape
-        return _unnamed(values, request.layout or (None if settled else "rows"), request)
+        halves = request.in_series and len(names) == 2
+        as_rows = request.state_size is None and 1 not in values.shape and not halves
+        return _unnamed(values, request.layout or ("rows" if as_rows else None), request)
     states = values[:, kept if order is None else [kept[i] for i in order]]
     if clock is None and states.shape[1] == 2 and request.layout is None:
         one_state = request.in_series if request.state_size is None else request.state_size != 2
         if one_state:  # A column of positions beside a column of momenta.
             states = states.T.reshape(1, -1)
-    return Block(states, None if clock is None or request.time is False else values[:, clock])
+    return Block(states, None if clock is None else values[:, clock])
 
 
 def _unnamed(values: np.ndarray, layout: Layout | None, request: Request) -> Block:

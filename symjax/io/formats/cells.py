@@ -15,6 +15,8 @@ NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)
 BARE_EXPONENT = re.compile(r"^([-+]?\d*\.\d+)([-+]\d{3})$")
 # Whole numbers with thousands marked, such as 1,234: the one spelling with two meanings.
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+# `decode` leaves an underscore where a no-break space stood between digits.
+SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ _'’]\d{3})+(?:[.,]\d+)?")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -41,6 +43,8 @@ def parse_numbers(body: Sequence[Line], separator: str | None, decimal: str | No
             plain = (line.text.replace("D", "e").replace("d", "e") for line in body)
             return np.loadtxt(plain, delimiter=separator, comments=None, ndmin=2)
     rows = [split_cells(line.text, separator) for line in body]
+    if separator == ";":
+        rows = [[_without_spaces(cell) for cell in row] for row in rows]
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in rows)
     decimal = decimal or _decimal_mark(body, rows, separator)
     width = len(rows[0])
@@ -52,7 +56,7 @@ def parse_numbers(body: Sequence[Line], separator: str | None, decimal: str | No
             found = f"holds {row[column][:40]!r}, which is not a number"
             raise Refusal(
                 f"line {line.number}, column {column + 1} {found if row[column] else 'is empty'}. "
-                "Correct the cell, or remove the line."
+                "Correct the cell or remove the line; skip_rows= passes over a table's top lines."
             )
         if len(row) != width:
             raise Refusal(
@@ -62,6 +66,10 @@ def parse_numbers(body: Sequence[Line], separator: str | None, decimal: str | No
             )
         values.append(np.array(numbers))
     return np.stack(values)
+
+
+def _without_spaces(cell: str) -> str:
+    return re.sub("[ _'’]", "", cell) if SPACED_THOUSANDS.fullmatch(cell) else cell
 
 
 def _number(cell: str, decimal: str) -> float | None:

@@ -70,7 +70,7 @@ def matrix_market_variables(text: str, decimal: str | None) -> dict[str, Variabl
 
 
 def _parse_banner(banner: str) -> tuple[bool, int]:
-    match banner.lower().split():
+    match banner.lower().split()[:4]:
         case [_, _, "pattern", _]:
             raise Refusal("a 'pattern' file has positions but no values. Export the values too.")
         case [_, _, "complex", _]:

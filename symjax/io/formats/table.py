@@ -15,6 +15,7 @@ VALUE = re.compile(
 )
 UNIT = re.compile(r"\s+[(\[][^)\]]*[)\]]")
 ROW_NUMBER_NAME = re.compile(r"|unnamed: 0|index|idx|id|i|no\.?|row|step|frame|node|dof", re.I)
+NOTES_NAME = re.compile(r"(?:note|comment|remark|label|description)s?|status", re.I)
 SAMPLE_LINES = 50
 
 
@@ -28,21 +29,21 @@ def table_variables(text: str, decimal: str | None, skip_rows: int | None) -> di
         raise Refusal("it holds no rows of numbers. Check that it is the file you meant.")
     above, body = lines[:start], [line for line in lines[start:] if line.text]
     separator = _separator(body, above, decimal)
-    if len(body) > 1 and _is_numbered_header(body, separator, skip_rows):
-        values = parse_numbers(body[1:], separator, decimal)
-        if values.shape[1] != len(split_cells(body[0].text, separator)) or not _counts(values):
-            raise Refusal(
-                f"line {body[0].number}, column 1 is empty. Fill it in, or if the line is a "
-                f"header, pass skip_rows={body[0].number}."
-            )
-        check_last_number(text, body[1:])
-        return {"": Variable.of(values[:, 1:])}
-    values = parse_numbers(body, separator, decimal)
     check_last_number(text, body)
+    if len(body) > 1 and not above and _is_pandas_header(body, separator):
+        values = parse_numbers(body[1:], separator, decimal)
+        if _counts(values) and values.shape[1] == len(split_cells(body[0].text, separator)):
+            return {"": Variable.of(values[:, 1:])}
+    if len(body) > 1 and skip_rows is None:
+        _check_first_row(body, separator)
+    width = len(split_cells(body[0].text, separator))
+    if above and separator:
+        above[-1], body = _without_notes(above[-1], body, separator)
+    values = parse_numbers(body, separator, decimal)
     names = _column_names(above, separator, values)
     if names and len(names) > 1 and ROW_NUMBER_NAME.fullmatch(names[0]) and _counts(values):
         values, names = values[:, 1:], names[1:]
-    return {"": Variable.of(values, names)}
+    return {"": Variable(values.shape, lambda: values, names, trimmed=values.shape[1] < width)}
 
 
 def _is_data(text: str) -> bool:
@@ -71,7 +72,8 @@ def _separator(body: Sequence[Line], above: Sequence[Line], decimal: str | None)
     if decimal == "," and re.search(r'",|,"', body[0].text):
         return ","
     # Tabs keep empty cells in place, unless they only align the columns.
-    aligned = any(re.search(r"\S +\S", line) and "," not in line for line in sample)
+    # A space before just three digits may group thousands, so it shows nothing.
+    aligned = any(re.search(r"\S(?: {2,}| (?!\d{3}\b))\S", line) for line in sample)
     padded = all("\t\t" in line for line in sample) or any(
         line.text[0] == "\t" for line in body[1:]
     )
@@ -93,19 +95,46 @@ def _check_commas(body: Sequence[Line], above: Sequence[Line]) -> None:
         )
 
 
-def _is_numbered_header(body: Sequence[Line], separator: str | None, skip_rows: int | None) -> bool:
-    """Tell whether the first line is `,0,1,2`, as pandas writes it; refuse a plain `0,1,2`."""
+def _is_count(cells: Sequence[str], start: int) -> bool:
+    return list(cells) == [str(start + i) for i in range(len(cells))]
+
+
+def _is_pandas_header(body: Sequence[Line], separator: str | None) -> bool:
+    """Tell whether the first line is `,0,1,2`, as pandas writes for unnamed columns."""
+    corner, *numbers = split_cells(body[0].text, separator)
+    return not corner and _is_count(numbers, 0)
+
+
+def _check_first_row(body: Sequence[Line], separator: str | None) -> None:
+    """Refuse a first line such as `0,1,2,3` that stands out from the next."""
     first, second = (split_cells(line.text, separator) for line in body[:2])
-    if separator is not None and not first[0] and second[0]:
-        return True
-    numbered = len(first) > 1 and first == [str(i) for i in range(len(first))]
-    whole = all(re.fullmatch(r"[-+]?\d+", cell) for cell in second)
-    if numbered and not whole and skip_rows is None:
+    whole = any(re.fullmatch(r"[-+]?\d+", cell) for cell in second)
+    from_zero = _is_count(first, 0) and len(first) > (2 if whole else 1)
+    from_one = _is_count(first, 1) and len(first) > 2 and not whole
+    if (from_zero and not _is_count(second, len(first))) or from_one:
         raise Refusal(
-            f"line {body[0].number} counts 0, 1, ..., so it may number the columns or be data. "
-            f"Pass skip_rows={body[0].number} to drop it, or skip_rows=0 to keep it."
+            f"line {body[0].number} counts {first[0]}, {first[1]}, ..., so it may number the "
+            f"columns or be data. Pass skip_rows={body[0].number} to drop it, or "
+            f"skip_rows={body[0].number - 1} to keep it."
         )
-    return False
+
+
+def _without_notes(header: Line, body: list[Line], separator: str) -> tuple[Line, list[Line]]:
+    """Leave out the columns that a header calls notes, or does not name and no row fills."""
+    names = split_cells(header.text, separator)
+    idle = {i for i, name in enumerate(names) if not name or NOTES_NAME.fullmatch(name)}
+    if not idle:
+        return header, body
+    rows = [split_cells(line.text, separator) for line in body]
+    idle -= {i for i in idle if not names[i] and any(i < len(row) and row[i] for row in rows)}
+
+    def rewrite(line: Line, cells: list[str]) -> Line:
+        kept = (f'"{cell}"' for i, cell in enumerate(cells) if i not in idle)
+        return line._replace(text=separator.join(kept))
+
+    if not idle:
+        return header, body
+    return rewrite(header, names), list(map(rewrite, body, rows))
 
 
 def _column_names(
@@ -137,4 +166,9 @@ def _column_names(
         if len(cells) == width:
             # A row of units or a banner repeats itself; names differ.
             headers.append((len(set(cells)), bool(line.text), -line.number, tuple(cells)))
+        elif line.text and line is above[-1] and symbols + 1 >= len(cells) > 3 and not headers:
+            raise Refusal(
+                f"line {line.number} names {len(cells)} columns, but the rows have {width} values. "
+                f"Correct the header, or if it is none, pass skip_rows={line.number}."
+            )
     return max(headers)[-1] if headers else None

@@ -60,17 +60,19 @@ class Variable:
         load: Reads the values as they are stored.
         columns: The names in a table's header, if there is one.
         obstacle: Why it cannot be read, with the remedy, if it cannot.
+        trimmed: Whether columns of the file were left out, so that positions have shifted.
     """
 
     shape: tuple[int, ...]
     load: Callable[[], Matrix]
     columns: tuple[str, ...] | None = None
     obstacle: str | None = None
+    trimmed: bool = False
 
     @classmethod
-    def of(cls, values: Matrix, columns: tuple[str, ...] | None = None) -> "Variable":
+    def of(cls, values: Matrix) -> "Variable":
         """Wrap values that are in memory already."""
-        return cls(values.shape, lambda: values, columns)
+        return cls(values.shape, lambda: values)
 
     @classmethod
     def unreadable(cls, obstacle: str, shape: tuple[int, ...] = ()) -> "Variable":
