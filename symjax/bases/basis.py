@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from symjax.geometry.arrays import as_real, is_traced
+from symjax.compiling import is_traced
+from symjax.geometry.arrays import as_real
 from symjax.geometry.symplectic import defect_tolerance, symplectic_defect, symplectic_extend
 
 

@@ -20,8 +20,8 @@ from symjax.bases.data import (
     state_size,
 )
 from symjax.bases.svd import decompose, noise_level
+from symjax.compiling import is_traced
 from symjax.errors import warn
-from symjax.geometry.arrays import is_traced
 
 
 def cotangent_lift(

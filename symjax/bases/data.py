@@ -1,6 +1,5 @@
 """The matrix that a fit decomposes, described without being formed."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, Literal
@@ -10,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from symjax.bases.basis import as_state
-from symjax.bases.sharding import summarise
+from symjax.bases.sharding import summarise, tall_qr
 from symjax.bases.snapshots import as_snapshots, split_parts
 from symjax.bases.streaming import Stream, is_streamed
-from symjax.geometry.arrays import is_traced
+from symjax.compiling import is_traced
 from symjax.geometry.symplectic import symplectic_inverse
 
 Source = Array | Stream
@@ -31,7 +30,8 @@ class View(eqx.Module):
         reference: A state to subtract.
         gamma: The weight of `p`; `None` leaves the rows as they are.
         removed: A symplectic matrix whose share of the weighted states is subtracted.
-        layout: A row is `[q, γp]`; `q` and `γp` in turn; `q` alone; or `q + iγp`.
+        layout: A row is `[q, γp]`; `q` and `γp` in turn; `q` alone; or `q + iγp`, which
+            is stored as `[q, γp]`.
     """
 
     reference: Float[Array, " 2n"] | None = None
@@ -39,7 +39,7 @@ class View(eqx.Module):
     removed: Float[Array, "2n 2k"] | None = None
     layout: Layout = eqx.field(static=True, default="states")
 
-    def __call__(self, block: Array, filled: ArrayLike | None = None) -> Inexact[Array, "m w"]:
+    def __call__(self, block: Array, filled: ArrayLike | None = None) -> Float[Array, "m w"]:
         """Return the rows. Snapshots after the first `filled` are padding, and give zeros."""
         n = block.shape[1] // 2
         if self.reference is not None:
@@ -52,8 +52,6 @@ class View(eqx.Module):
             block = block - block @ symplectic_inverse(self.removed).T @ self.removed.T
         if self.layout == "halves":
             return block.reshape(-1, n)
-        if self.layout == "complex":
-            return jax.lax.complex(block[:, :n], block[:, n:])
         return block[:, :n] if self.layout == "positions" else block
 
     def weights(self, size: int, dtype: Any) -> Float[Array, " size"]:
@@ -120,7 +118,7 @@ def _reference_state(source: Source, reference: Reference) -> Array | None:
     raise ValueError(f'reference must be None, "mean", "initial" or a state, not {reference!r}.')
 
 
-def _add_rows(rows: Array, total: Array | None, shards: int) -> Array:
+def _add_rows(rows: Array, total: Array | None, offset: Any, shards: int) -> Array:
     return rows.sum(axis=0) if total is None else total + rows.sum(axis=0)
 
 
@@ -129,20 +127,58 @@ def _first_row(rows: Array, shards: int) -> Array:
     return jnp.where(jnp.arange(len(rows))[:, None] == 0, rows, 0).sum(axis=0)
 
 
+def compress(source: Source, view: View, columns: Float[Array, "2n few"]) -> Float[Array, "_ few"]:
+    """Return `R` with `RᵀR = ZᵀZ`, where `Z = view(source) @ columns`, in one pass."""
+    few = columns.shape[1]
+    empty = np.zeros((few, few), columns.dtype) if isinstance(source, Stream) else None
+    return fold(source, view, _compress, empty, columns)
+
+
+def _compress(rows: Array, total: Array | None, offset: Any, columns: Array, shards: int) -> Array:
+    stacked = rows @ columns if total is None else jnp.concatenate([total, rows @ columns])
+    # Holding Q fixed still gives RᵀR its exact derivative, and needs no full rank.
+    fixed = jax.lax.stop_gradient(stacked)
+    q, r = tall_qr(fixed, shards)
+    return jnp.pad(r + q.T @ (stacked - fixed), ((0, columns.shape[1] - len(r)), (0, 0)))
+
+
+def squared_norm(source: Source, view: View) -> Float[Array, ""]:
+    """Return the sum of the squares of `view(source)`, in one pass."""
+    return fold(source, view, _add_squares, np.zeros((), source.dtype))
+
+
+def _add_squares(rows: Array, total: Array, offset: Any, shards: int) -> Array:
+    return total + jnp.sum(rows**2)
+
+
 def fold(source: Source, view: View, update: Callable[..., Any], total: Any, *args: Any) -> Any:
-    """Make one pass: `total = update(rows, total, *args, shards=...)` for each block of rows."""
+    """Make one pass, with `total = update(rows, total, offset, *args, shards=...)` for each block.
+
+    `offset` is the number of the block's first row. An array in memory is one block.
+    """
     if not isinstance(source, Stream):
-        return summarise(_update, source, view, None, total, args, update=update)
+        return summarise(_update, source, view, None, total, 0, args, update=update)
+    seen = 0
     for block, filled in source.blocks():
+        offset = view.shape(seen, source.size)[0]
+        total = _update_in_place(block, view, filled, total, offset, args, update=update)
         # Waiting keeps the blocks that are read from queueing up in memory.
-        total = jax.block_until_ready(_update_in_place(block, view, filled, total, args, update))
+        jax.block_until_ready(total)
+        seen += filled
     return total
 
 
 def _update(
-    block: Array, view: View, filled: Any, total: Any, args: tuple, update: Callable, shards: int
+    block: Array,
+    view: View,
+    filled: Any,
+    total: Any,
+    offset: Any,
+    args: tuple,
+    update: Callable[..., Any],
+    shards: int = 1,
 ) -> Any:
-    return update(view(block, filled), total, *args, shards=shards)
+    return update(view(block, filled), total, offset, *args, shards=shards)
 
 
-_update_in_place = jax.jit(functools.partial(_update, shards=1), static_argnums=5, donate_argnums=3)
+_update_in_place = jax.jit(_update, static_argnames="update", donate_argnums=3)

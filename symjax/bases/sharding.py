@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact
 
-from symjax.geometry.arrays import is_traced
+from symjax.compiling import is_traced
 
 
 def summarise(function: Callable[..., Any], rows: Array, *args: Any, **static: Any) -> Any:

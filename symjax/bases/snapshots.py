@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.geometry.arrays import as_real, is_traced
+from symjax.compiling import is_traced
+from symjax.geometry.arrays import as_real
 
 
 def as_snapshots(snapshots: Any, state_size: int | None = None) -> Float[Array, "times size"]:

@@ -7,10 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-
-def is_traced(*trees: Any) -> bool:
-    """Return whether any value is being traced by `jit`, `grad` or `vmap`, so cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+from symjax.compiling import is_traced
 
 
 def real_dtype(dtype: Any, name: str) -> np.dtype:

@@ -13,7 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from symjax.geometry.arrays import as_real, is_traced
+from symjax.compiling import is_traced
+from symjax.geometry.arrays import as_real
 from symjax.geometry.symplectic import (
     apply_poisson,
     apply_symplectic_inverse,

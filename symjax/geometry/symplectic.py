@@ -6,7 +6,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from symjax.geometry.arrays import as_real, is_traced, safe_norm
+from symjax.compiling import is_traced
+from symjax.geometry.arrays import as_real, safe_norm
 
 
 def apply_poisson(x: ArrayLike) -> Float[Array, "2n ..."]:
