@@ -1,7 +1,61 @@
-"""Symplectic model reduction in JAX."""
+"""Symplectic model reduction in JAX: from a Hamiltonian function to a small, stable model."""
+
+import importlib
+import os
+import sys
+from typing import Any
 
 from symjax.precision import prefer_float64
 
 __version__ = "0.1.0"
 
-prefer_float64()
+# Names load on first use, so that a program pays only for the parts that it needs.
+_EXPORTS = {
+    "analysis.compare": ["compare"],
+    "analysis.report": ["Report"],
+    "bases.basis": ["Basis"],
+    "bases.closed_form": ["complex_svd", "cotangent_lift", "pod", "tangent_lift"],
+    "bases.nlp": ["nlp_psd"],
+    "bases.svd_like": ["svd_like"],
+    "errors": ["SimulationError", "SymjaxWarning", "ToleranceError"],
+    "geometry.symplectic": ["symplectic_defect", "symplectic_gram_schmidt", "symplectic_inverse"],
+    "integration.integrators": [
+        "GaussLegendre4",
+        "ImplicitMidpoint",
+        "StormerVerlet",
+        "SymplecticEuler",
+    ],
+    "integration.simulate": ["simulate"],
+    "integration.trajectory": ["Status", "Trajectory"],
+    "io.readers": ["read_matrix", "read_snapshots"],
+    "reduction.greedy": ["reduce_greedy"],
+    "reduction.hyper": ["DEIM", "Quadrature", "SDEIM"],
+    "reduction.indicator": ["ErrorEstimate", "estimate_error"],
+    "reduction.model": ["ReducedSystem"],
+    "reduction.reduce": ["reduce"],
+    "reduction.tune": ["tune"],
+    "systems.hamiltonian": ["HamiltonianSystem", "PoissonSystem"],
+    "systems.structural": ["structural_system"],
+    "terms.local": ["local_sum"],
+}
+_MODULES = {"examples": "examples", "plots": "analysis.plots", "stiefel": "geometry.stiefel"}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = sorted([*_HOMES, *_MODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'symjax' has no attribute {name!r}")
+    module = importlib.import_module(f"symjax.{_HOMES.get(name) or _MODULES[name]}")
+    globals()[name] = module if name in _MODULES else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+# The command line imports JAX, and sets the precision, only once it has read its arguments.
+if os.path.splitext(os.path.basename(sys.argv[0] if sys.argv else ""))[0] != "symjax":
+    prefer_float64()

@@ -1,0 +1,1 @@
+"""Measuring reduced models against full ones."""

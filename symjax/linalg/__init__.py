@@ -1,0 +1,1 @@
+"""Sparse matrices and linear solvers that run on any device."""

@@ -1,0 +1,1 @@
+"""From a full model and its snapshots to a reduced model."""

@@ -1,0 +1,40 @@
+"""A system together with a run of it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from symjax.compiling import float_dtype
+from symjax.systems.system import System
+
+
+@dataclasses.dataclass(frozen=True)
+class Example:
+    """A system, an initial state and the settings of a typical run. Unpacks as `system, x0`.
+
+    Attributes:
+        grid: Where the unknowns lie.
+    """
+
+    system: System
+    x0: Array
+    dt: float
+    t_end: float
+    save_every: int
+    grid: np.ndarray
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keyword arguments of `simulate` and `compare` for the typical run."""
+        return {"dt": self.dt, "t_end": self.t_end, "save_every": self.save_every}
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.system, self.x0))
+
+
+def state(*parts: np.ndarray) -> Array:
+    return jax.device_put(np.concatenate([part.ravel() for part in parts]).astype(float_dtype()))

@@ -1,0 +1,241 @@
+"""Implicit Runge-Kutta steps of full models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from symjax.integration.dynamics import Dynamics, FullDynamics, jacobian_product
+from symjax.integration.newton import Implicit, Strategy, by_half, peaks, relative, solve
+from symjax.integration.stepper import Collocation, Stepper, extrapolate, mix
+from symjax.linalg.banded import Band, BandedFactors, factorise
+from symjax.linalg.krylov import conjugate_gradients, gmres
+from symjax.linalg.matrices import Matrix
+
+Product = Callable[[Array], Array]
+
+PLAIN_DENSE_SIZE = 512
+
+
+class _Collocated(Implicit, Stepper):
+    """A step whose Newton matrix `S` is factorised over `band`, or iterated on without one.
+
+    `known` is the state and the time at the start of the step.
+    """
+
+    dynamics: Any
+    dt: Array
+    method: Collocation = eqx.field(static=True)
+    band: Band | None
+    frozen: BandedFactors | None
+
+    def product(self, y: Array, known: Any) -> Product:
+        """Return `v ↦ S v` for one decoupled stage."""
+        raise NotImplementedError
+
+    def iterate(self, product: Product, rhs: Array, known: Any, transpose: bool) -> Array:
+        raise NotImplementedError
+
+    def advance(self, x: Array, y: Array) -> Array:
+        raise NotImplementedError
+
+    def unknowns(self, x: Array) -> Array:
+        """Return zero unknowns for a state."""
+        raise NotImplementedError
+
+    @property
+    def shift(self) -> Array:
+        return self.dt * self.method.shift
+
+    def factors(self, y: Array, known: Any) -> BandedFactors:
+        assert self.band is not None
+        return factorise(self.product(y, known), self.band, y.dtype)
+
+    def correct(self, r: Array, y: Array, known: Any, fresh: bool, transpose: bool) -> Array:
+        def single(rhs: Array) -> Array:
+            if not fresh:
+                return rhs if self.frozen is None else self.frozen.solve(rhs, transpose)
+            if self.band is not None:
+                return self.factors(y, known).solve(rhs, transpose)
+            return self.iterate(self.product(y, known), rhs, known, transpose)
+
+        return self.method.decoupled(single, r, transpose)
+
+    def freeze(self, x: Array, t: Array) -> Any:
+        """Return the stepper with the Jacobian at `x` factorised."""
+        if self.band is None:
+            return self
+        arrays, rest = eqx.partition((self, x, t), eqx.is_array)
+        fixed, x, t = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        factors = fixed.factors(self.unknowns(x), (x, t))
+        return eqx.tree_at(lambda s: s.frozen, self, factors, is_leaf=lambda x: x is None)
+
+    def error_of_factors(self, x: Array, t: Array) -> Array:
+        """Return the relative error of one solve with the frozen factors."""
+        assert self.frozen is not None
+        y = self.unknowns(x)
+        probe = _signs(y.shape[1])
+        found = self.frozen.solve(self.product(y, (x, t))(probe))
+        return jnp.max(jnp.abs(found - probe))
+
+    def start(self, x: Array, t: Array) -> Any:
+        return None if self.strategy is Strategy.DIRECT else (self.unknowns(x),) * 3
+
+    def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array]:
+        guess = self.unknowns(x) if memory is None else extrapolate(memory)
+        y, outcome = solve(self, (x, t), guess)
+        return self.advance(x, y), memory and (jax.lax.stop_gradient(y), *memory[:2]), outcome
+
+
+class MechanicalStep(_Collocated):
+    """Solves for the stage velocities alone, with `S = M + σ D + σ² ∇²V`."""
+
+    mass: Matrix
+    idle: Array | float
+
+    def unknowns(self, x: Array) -> Array:
+        return jnp.zeros_like(x, shape=(self.method.stages, len(x) // 2))
+
+    def momenta(self, y: Array) -> Array:
+        return jnp.stack([self.mass(velocity - self.idle) for velocity in y])
+
+    def positions(self, y: Array, x: Array) -> Array:
+        return x[None, : y.shape[1]] + self.dt * mix(self.method.matrix, y)
+
+    def residual(self, y: Array, known: Any) -> Array:
+        x, t = known
+        stages = zip(self.positions(y, x), self.method.nodes.tolist(), y, strict=True)
+        forces = jnp.stack([self.dynamics.force(q, t + c * self.dt, v) for q, c, v in stages])
+        return x[None, y.shape[1] :] + self.dt * mix(self.method.matrix, forces) - self.momenta(y)
+
+    def advance(self, x: Array, y: Array) -> Array:
+        q, p = jnp.split(x, 2)
+        kick = mix(self.method.update, self.momenta(y) - p[None])
+        return jnp.concatenate([q + self.dt * y.mean(axis=0), p + kick])
+
+    def size(self, change: Array, y: Array, known: Any) -> Array:
+        scale = jnp.abs(y) + jnp.abs(known[0][None, : y.shape[1]]) / self.dt
+        return relative(jnp.max(jnp.abs(change)), jnp.max(scale))
+
+    def product(self, y: Array, known: Any) -> Product:
+        equations, shift = self.dynamics.equations, self.shift
+        _, pull = jax.linearize(
+            lambda q: equations.energy.force(q, self.dynamics.args),
+            self.positions(y, known[0]).mean(axis=0),
+        )
+        return _complexified(
+            lambda v: self.mass(v) - shift * equations.external(v, None) - shift**2 * pull(v)
+        )
+
+    def iterate(self, product: Product, rhs: Array, known: Any, transpose: bool) -> Array:
+        known_diagonals, shift = self.dynamics.equations.diagonals, jnp.abs(self.shift)
+        diagonal = self.mass.values
+        if known_diagonals is not None:
+            diagonal = shift ** jnp.arange(3) @ jnp.abs(known_diagonals)
+        return conjugate_gradients(product, rhs, diagonal, _krylov_tolerance(rhs))
+
+
+class FirstOrderStep(_Collocated):
+    """Solves for the stages' increments of the whole state, with `S = I - σ ∂field/∂x`.
+
+    `floor` is how far rounding in one half of the state moves the other.
+    """
+
+    floor: Array
+
+    def unknowns(self, x: Array) -> Array:
+        return jnp.zeros_like(x, shape=(self.method.stages, len(x)))
+
+    def residual(self, y: Array, known: Any) -> Array:
+        x, t = known
+        stages = zip(y, self.method.nodes.tolist(), strict=True)
+        fields = jnp.stack([self.dynamics.field(x + dx, t + c * self.dt) for dx, c in stages])
+        return self.dt * mix(self.method.matrix, fields) - y
+
+    def advance(self, x: Array, y: Array) -> Array:
+        return x + mix(self.method.update, y)
+
+    def scale(self, y: Array, x: Array) -> Array:
+        return peaks(jnp.abs(y) + jnp.abs(x)[None], self.dynamics.halves) + self.floor
+
+    def size(self, change: Array, y: Array, known: Any) -> Array:
+        return relative(by_half(change, self.dynamics.halves), self.scale(y, known[0]))
+
+    def product(self, y: Array, known: Any) -> Product:
+        x, t = known
+        slope = jacobian_product(self.dynamics, x + y.mean(axis=0), t + self.dt / 2)
+        return _complexified(lambda v: v - self.shift * slope(v))
+
+    def iterate(self, product: Product, rhs: Array, known: Any, transpose: bool) -> Array:
+        # GMRES minimises a plain norm, so the halves are first brought to one size.
+        size = self.scale(jnp.zeros((1, len(rhs))), known[0]).ravel()
+        weights = jnp.repeat(jnp.where(jnp.all(size > 0), size, 1), len(rhs) // len(size))
+        if transpose:
+            backward, weights = jax.linear_transpose(product, rhs), 1 / weights
+        apply = (lambda v: backward(v)[0]) if transpose else product
+        tolerance = _krylov_tolerance(rhs)
+        return weights * gmres(lambda v: apply(v * weights) / weights, rhs / weights, tolerance)
+
+
+def _complexified(product: Product) -> Product:
+    """Extend a map of real vectors to complex ones."""
+    return lambda v: product(v.real) + 1j * product(v.imag) if jnp.iscomplexobj(v) else product(v)
+
+
+def _krylov_tolerance(rhs: Array) -> float:
+    return 10 * float(jnp.finfo(rhs.dtype).eps) ** 0.5
+
+
+def _signs(size: int) -> Array:
+    """Return ±1 in no regular pattern."""
+    return jnp.where(jnp.arange(size) * (np.sqrt(5) - 1).item() / 2 % 1 < 0.5, 1.0, -1.0)
+
+
+def _rounding_floor(dynamics: Dynamics, dt: Array, x: Array, t: Array) -> Array:
+    """Return how far a relative change of each entry of `x` moves each half in one step."""
+    slope, halves = jacobian_product(dynamics, x, t), dynamics.halves
+    moved = dt * slope(x * _signs(len(x)))
+    # A stiff field amplifies the change, but the implicit solve damps it again.
+    size = peaks(x, halves)
+    gain = jnp.min(jnp.where(size > 0, peaks(dt * slope(moved), halves) / size, jnp.inf))
+    return jax.lax.stop_gradient(jnp.nan_to_num(peaks(moved, halves) / jnp.sqrt(1 + gain)))
+
+
+def plain_step(
+    dynamics: Dynamics, method: Collocation, dt: Array, size: int, careful: bool
+) -> FirstOrderStep:
+    """Prepare a step for a vector field of unknown structure: substitution, then Newton."""
+    band = Band(size, size) if size <= PLAIN_DENSE_SIZE else None
+    strategy = Strategy.BOTH if careful else Strategy.CHORD
+    return FirstOrderStep(strategy, dynamics, dt, method, band, None, jnp.zeros(()))
+
+
+def full_step(
+    dynamics: FullDynamics, method: Collocation, dt: Array, x: Array, direct: bool, careful: bool
+) -> tuple[Stepper, Array | bool]:
+    """Prepare the step of a full model. Also returns whether its unchecked solves are right."""
+    equations, t = dynamics.equations, jnp.zeros_like(dt)
+    band = equations.band if direct else None
+    if band is None:
+        strategy = Strategy.NEWTON
+    elif careful:
+        strategy = Strategy.CHORD if equations.linear else Strategy.BOTH
+    else:
+        strategy = Strategy.DIRECT if equations.linear else Strategy.CHORD
+    stepper: _Collocated
+    if equations.mechanical:
+        mass = equations.energy.mass(equations.n, dynamics.args)
+        idle = 0.0 if equations.diagonals is not None else dynamics.velocity(jnp.zeros(equations.n))
+        stepper = MechanicalStep(strategy, dynamics, dt, method, band, None, mass, idle).freeze(
+            x, t
+        )
+    else:
+        floor = _rounding_floor(dynamics, dt, x, t)
+        stepper = FirstOrderStep(strategy, dynamics, dt, method, band, None, floor).freeze(x, t)
+    if strategy is not Strategy.DIRECT:
+        return stepper, True
+    return stepper, stepper.error_of_factors(x, t) <= jnp.finfo(x.dtype).eps ** (2 / 3)

@@ -1,0 +1,83 @@
+"""Symplectic Euler and Störmer-Verlet steps, which update `q` and `p` in turn."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from symjax.integration.dynamics import Dynamics
+from symjax.integration.implicit import plain_step
+from symjax.integration.newton import SOLVED, solve
+from symjax.integration.stepper import Collocation, Stepper
+
+BACKWARD_EULER = Collocation(((1.0,),))
+
+
+class ExplicitStep(Stepper):
+    """A step of a separable system. Störmer-Verlet keeps its last force for the next step."""
+
+    dynamics: Dynamics
+    dt: Array
+    symmetric: bool = eqx.field(static=True)
+
+    def start(self, x: Array, t: Array) -> Any:
+        return self.dynamics.force(x[: len(x) // 2], t) if self.symmetric else None
+
+    def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, int]:
+        q, p = jnp.split(x, 2)
+        p += self.dt / 2 * memory if self.symmetric else self.dt * self.dynamics.force(q, t)
+        q += self.dt * self.dynamics.velocity(p)
+        if self.symmetric:
+            memory = self.dynamics.force(q, t + self.dt)
+            p += self.dt / 2 * memory
+        return jnp.concatenate([q, p]), memory, SOLVED
+
+
+class _Half(Dynamics):
+    """The motion of one half of the state, with the other half and the time held."""
+
+    dynamics: Dynamics
+    held: Array
+    time: Array
+    index: int = eqx.field(static=True)
+
+    @property
+    def halves(self) -> int:
+        return 1
+
+    def both(self, half: Array) -> list[Array]:
+        state = jnp.concatenate([self.held, half] if self.index else [half, self.held])
+        return jnp.split(self.dynamics.field(state, self.time), 2)
+
+    def field(self, x: Array, t: Array) -> Array:
+        return self.both(x)[self.index]
+
+
+class PartitionedStep(Stepper):
+    """The implicit forms, for energies that are not separable and for damped systems."""
+
+    dynamics: Dynamics
+    dt: Array
+    symmetric: bool = eqx.field(static=True)
+    careful: bool = eqx.field(static=True)
+
+    def euler(self, x: Array, t: Array, dt: Array, index: int) -> tuple[Array, Array]:
+        """Step half `index` of the state implicitly, and the other half explicitly."""
+        halves = jnp.split(x, 2)
+        moving, held = halves[index], halves[1 - index]
+        half = _Half(self.dynamics, held, t, index)
+        problem = plain_step(half, BACKWARD_EULER, dt, len(held), self.careful)
+        change, outcome = solve(problem, (moving, t), jnp.zeros_like(moving)[None])
+        halves[index] = moving + change[0]
+        halves[1 - index] = held + dt * half.both(halves[index])[1 - index]
+        return jnp.concatenate(halves), outcome
+
+    def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array]:
+        if not self.symmetric:
+            x, outcome = self.euler(x, t, self.dt, 1)
+            return x, None, outcome
+        x, first = self.euler(x, t, self.dt / 2, 1)
+        x, second = self.euler(x, t + self.dt, self.dt / 2, 0)
+        return x, None, jax.lax.max(first, second)

@@ -1,0 +1,76 @@
+"""One time step, prepared for a model and a step size."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from symjax.compiling import float_dtype
+
+
+class Stepper(eqx.Module):
+    """Advances a state, with a `memory` that saves work in the next step."""
+
+    def start(self, x: Array, t: Array) -> Any:
+        """Return the memory for the first step."""
+        return None
+
+    def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array | int]:
+        """Return the next state, the next memory and the outcome of the implicit solve."""
+        raise NotImplementedError
+
+
+class Collocation(NamedTuple):
+    """A Gauss-Legendre Runge-Kutta method with one or two stages."""
+
+    coefficients: tuple[tuple[float, ...], ...]
+
+    @property
+    def stages(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return np.array(self.coefficients, float_dtype())
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return self.matrix.sum(axis=1)
+
+    @property
+    def update(self) -> np.ndarray:
+        """The weights `d` of `x_next = x + Σᵢ dᵢ (Xᵢ - x)`, which needs no further evaluation."""
+        weights = np.full(self.stages, 1 / self.stages)
+        return np.linalg.solve(np.transpose(self.coefficients), weights).astype(float_dtype())
+
+    @property
+    def shift(self) -> Any:
+        """The eigenvalue of the matrix that `decoupled` leaves to the solver."""
+        return np.linalg.eig(self.coefficients)[0][0].item()
+
+    def decoupled(self, solve: Callable[[Array], Array], r: Array, transpose: bool) -> Array:
+        """Solve for all stages with one solve of a single stage's size, a complex one for two."""
+        if self.stages == 1:
+            return solve(r[0])[None]
+        vectors = np.linalg.eig(self.coefficients)[1]
+        into, back = (np.linalg.inv(vectors)[0], vectors[:, 0])[:: -1 if transpose else 1]
+        solution = solve(into[0].item() * r[0] + into[1].item() * r[1])
+        return jnp.stack([2 * (weight.item() * solution).real for weight in back])
+
+
+def mix(weights: np.ndarray, stages: Array) -> Array:
+    """Return `weights @ stages`, written out so that it fuses with its neighbours."""
+    if weights.ndim == 2:
+        return jnp.stack([mix(row, stages) for row in weights])
+    return sum(
+        (w.item() * x for w, x in zip(weights[1:], stages[1:], strict=True)),
+        weights[0].item() * stages[0],
+    )
+
+
+def extrapolate(history: tuple[Array, ...]) -> Array:
+    """Continue the parabola through the last three solutions, the newest first."""
+    return 3 * (history[0] - history[1]) + history[2]

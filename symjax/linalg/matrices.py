@@ -1,0 +1,166 @@
+"""Users' dense and sparse matrices: their checks on the host and their products on the device."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array
+
+from symjax.compiling import float_dtype, is_traced, run_once
+from symjax.linalg.banded import Band, BandedFactors, factorise, find_band
+from symjax.linalg.krylov import conjugate_gradients
+
+
+class Matrix(eqx.Module):
+    """A square matrix, in the layout that multiplies fastest.
+
+    With no indices, `values` is the diagonal or the dense matrix. With `columns` alone each row is
+    padded to one length. With `rows` too, the three arrays list the entries.
+    """
+
+    values: Array
+    columns: Array | None = None
+    rows: Array | None = None
+    size: int = eqx.field(static=True, default=0)
+
+    @staticmethod
+    def of(matrix: sp.csr_array) -> "Matrix":
+        size, counts = matrix.shape[0], np.diff(matrix.indptr)
+        matrix = matrix.astype(float_dtype())
+        rows = np.repeat(np.arange(size, dtype=np.int32), counts)
+        if (rows == matrix.indices).all():
+            arrays: tuple = (matrix.diagonal(),)
+        elif 6 * matrix.nnz >= size**2:
+            arrays = (matrix.toarray(),)
+        elif size * counts.max() <= 3 * matrix.nnz:
+            place = rows, np.arange(matrix.nnz) - matrix.indptr[rows]
+            arrays = tuple(np.zeros((size, counts.max()), t) for t in (matrix.dtype, np.int32))
+            arrays[0][place], arrays[1][place] = matrix.data, matrix.indices
+        else:
+            arrays = matrix.data, matrix.indices.astype(np.int32), rows
+        return Matrix(*jax.device_put(arrays), size=size)  # type: ignore[misc]
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.columns is None and self.values.ndim == 1
+
+    def __call__(self, x: Array) -> Array:
+        if self.columns is None:
+            return self.values * x if self.is_diagonal else self.values @ x
+        entries = x.at[self.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if self.rows is None:
+            return jnp.sum(self.values * entries, axis=1)
+        return jax.ops.segment_sum(self.values * entries, self.rows, self.size, True)
+
+
+class Inverse(eqx.Module):
+    """The inverse of a positive definite matrix, which is never formed unless it is small."""
+
+    matrix: Matrix
+    diagonal: Array
+    factors: BandedFactors | None
+
+    @staticmethod
+    def of(matrix: sp.csr_array) -> "Inverse":
+        product, factors = Matrix.of(matrix), None
+        if not product.is_diagonal:
+            band = find_band(matrix, matrix.shape[0])
+            # A mass matrix is well conditioned, so iterating beats a wide factorisation.
+            if band.affordable and (band.width <= 64 or band.size <= 3000):
+                factors = run_once(_factorise, product, band)
+        return Inverse(product, jax.device_put(matrix.diagonal().astype(float_dtype())), factors)
+
+    def __call__(self, x: Array) -> Array:
+        if self.matrix.is_diagonal:
+            return x / self.diagonal
+        if self.factors is not None:
+            return self.factors.solve(x)
+        rtol = 10 * float(jnp.finfo(x.dtype).eps)
+        return jax.lax.custom_linear_solve(
+            self.matrix,
+            x,
+            lambda product, rhs: conjugate_gradients(product, rhs, self.diagonal, rtol),
+            symmetric=True,
+        )
+
+
+def _factorise(matrix: Matrix, band: Band) -> BandedFactors:
+    return factorise(matrix, band, matrix.values.dtype)
+
+
+def as_sparse(value: Any, name: str, size: int | None = None) -> sp.csr_array:
+    """Check a square matrix. A vector stands for a diagonal, and a number for a multiple of `I`."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is being traced by JAX, but symjax must inspect it. Build the system outside "
+            "jit, grad and vmap, and write what varies as `args` of a HamiltonianSystem."
+        )
+    if hasattr(value, "n_batch") and hasattr(value, "indices"):
+        entries = (value.to_bcoo() if hasattr(value, "to_bcoo") else value).sum_duplicates()
+        value = sp.coo_array(
+            (np.asarray(entries.data), np.asarray(entries.indices).T), entries.shape
+        )
+    if not sp.issparse(value):
+        value = np.asarray(value)
+    if value.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be a real array or SciPy sparse matrix, not {value.dtype}.")
+    if value.ndim < 2 and size is not None:
+        value = sp.diags_array(
+            np.full(size, value, float) if value.ndim == 0 else value.astype(float)
+        )
+    if value.ndim != 2 or value.shape != (size or value.shape[0],) * 2 or not value.shape[0]:
+        wanted = "square" if size is None else f"{size} × {size}, like the system"
+        raise ValueError(f"{name} has shape {value.shape}, but it must be {wanted}.")
+    matrix = sp.csr_array(value, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} holds NaN or infinite entries. Check how it was made or read.")
+    return matrix
+
+
+def symmetric_part(matrix: sp.csr_array, name: str, sign: int = 1) -> sp.csr_array:
+    """Remove rounding errors from a symmetric matrix, or a skew one with `sign=-1`."""
+    gap = sp.coo_array(abs(matrix - sign * matrix.T))
+    if gap.nnz:
+        largest = np.sqrt(np.maximum(*(abs(matrix).max(axis=a).toarray().ravel() for a in (0, 1))))
+        relative = gap.data / (largest[gap.row] * largest[gap.col])
+        if relative.max() > 1e-6:
+            i, j = gap.row[relative.argmax()], gap.col[relative.argmax()]
+            kind, operator = ("symmetric", "+") if sign == 1 else ("skew-symmetric", "-")
+            raise ValueError(
+                f"{name} is not {kind}: entry ({i}, {j}) is {matrix[i, j]:.6g} and entry "
+                f"({j}, {i}) is {matrix[j, i]:.6g}. If only one triangle is stored, mirror it; if "
+                f"the difference is rounding, pass (A {operator} A.T) / 2."
+            )
+    return sp.csr_array((matrix + sign * matrix.T) / 2)
+
+
+def definiteness(matrix: sp.csr_array) -> str:
+    """Classify a symmetric matrix as "definite", "singular" (semidefinite) or "indefinite"."""
+    from scipy.sparse.linalg import splu
+
+    diagonal = matrix.diagonal()
+    kept = np.diff(matrix.indptr) > 0
+    if (diagonal[kept] <= 0).any():
+        return "indefinite"
+    if not kept.any():
+        return "singular"
+    scale = sp.diags_array(diagonal[kept] ** -0.5)
+    scaled = scale @ matrix[kept][:, kept] @ scale
+
+    def positive(shift: float) -> bool:
+        # Without row exchanges the pivots have the signs of the eigenvalues (Sylvester's law).
+        shifted = sp.csc_array(scaled + shift * sp.eye_array(scaled.shape[0]))
+        try:
+            lu = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return False
+        return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
+
+    if positive(-1e-12):
+        return "definite" if kept.all() else "singular"
+    return "singular" if positive(1e-7) else "indefinite"

@@ -1,0 +1,185 @@
+"""Bases that do not depend on the user's units, from which `reduce` picks its default.
+
+All lie in one large basis `diag(Φ, MΦ)`, `ΦᵀMΦ = I`, that spans the positions and velocities of the
+snapshots. In its coordinates the mass is the identity, as the paper's bases assume, and the data
+are small enough for each candidate to be fitted on the host.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array
+
+from symjax.bases.basis import Basis
+from symjax.bases.closed_form import numerical_rank
+from symjax.bases.svd import truncated_svd
+from symjax.reduction.mass import Mass, mass_of
+from symjax.reduction.training import Training, over_rows
+from symjax.systems.equations import Equations, Leaves
+
+
+class Span:
+    """The span of the snapshots about `reference`, cut to `pairs` directions."""
+
+    def __init__(self, training: Training, reference: Array | None, pairs: int, least: int) -> None:
+        system, states = training.system, training.states
+        equations, n = system.equations, system.n
+        self.reference, self.linear = reference, system.is_linear
+        self.separable = system.is_separable
+        self.constrained = getattr(equations.energy, "condensation", None) is not None
+        mass = mass_of(training)
+        rows = _rows(mass, states, reference, training.weights[:n])
+        vectors, values = truncated_svd(rows, min(pairs, *rows.shape))
+        self.singular_values = values
+        self.rank = min(numerical_rank(values), vectors.shape[1])
+        kept = np.asarray(vectors)[:, : max(self.rank, least)] / training.weights[:n, None]
+        modes, momenta = map(np.asarray, _with_momenta(mass, kept))
+        lower = np.linalg.cholesky(modes.T @ momenta)
+        self.modes, self.momenta = (
+            scipy.linalg.solve_triangular(lower, x.T, lower=True).T for x in (modes, momenta)
+        )
+        self.coordinates, self.hessian = map(
+            np.asarray,
+            _project(equations, training.leaves, states, reference, self.modes, self.momenta),
+        )
+        self.q, self.p = np.split(self.coordinates, 2, axis=1)
+        sizes = [np.linalg.norm(x - x.mean(axis=0)) or np.linalg.norm(x) for x in (self.q, self.p)]
+        self.gamma = sizes[0] / sizes[1] if all(sizes) else 1.0
+
+    @property
+    def max_dim(self) -> int:
+        return 2 * self.modes.shape[1]
+
+    def candidates(self, dim: int) -> Iterator[Basis]:
+        """Yield bases of one dimension, the likeliest first."""
+        k = dim // 2
+        modal = np.isfinite(self.hessian).all()
+        if modal and self.linear and self.separable:
+            yield from self._vibration_modes(k)
+        elif modal and self.linear:
+            yield from self._normal_modes(k)
+        stacked = np.vstack([self.q, self.gamma * self.p])
+        yield self._block(_leading(stacked, k), "mass-weighted cotangent lift")
+        if modal and not self.linear and self.separable:
+            yield next(self._vibration_modes(k))
+        if not self.constrained:
+            modes = _leading(self.q + 1j * self.gamma * self.p, k)
+            real = np.block([[modes.real, -modes.imag], [modes.imag, modes.real]])
+            yield self._general(real, "mass-weighted complex SVD")
+            yield from self._svd_like(dim)
+
+    def _vibration_modes(self, k: int) -> Iterator[Basis]:
+        """Yield the Ritz modes that carry most of the energy and the motion, then of the energy."""
+        size = self.modes.shape[1]
+        squares, modes = np.linalg.eigh(self.hessian[:size, :size])
+        stacked = np.vstack([self.q, self.gamma * self.p])
+        # Modes of one frequency may be mixed freely, so gather the motion in few of them.
+        noise = 1e3 * np.finfo(squares.dtype).eps * np.abs(squares).max()
+        apart = np.diff(squares) > noise + 1e-9 * np.abs(squares[1:])
+        for group in np.split(np.arange(size), np.flatnonzero(apart) + 1):
+            if len(group) > 1:
+                modes[:, group] = modes[:, group] @ _leading(stacked @ modes[:, group], len(group))
+        motion = ((self.q @ modes) ** 2).sum(axis=0)
+        energy = np.abs(squares) * motion + ((self.p @ modes) ** 2).sum(axis=0)
+        shares = [x / (x.sum() or 1) for x in (energy, motion)]
+        first, second = (np.argsort(-x, kind="stable")[:k] for x in (sum(shares), shares[0]))
+        yield self._block(modes[:, first], "Ritz")
+        if set(first) != set(second):
+            yield self._block(modes[:, second], "energy-ranked Ritz")
+
+    def _normal_modes(self, k: int) -> Iterator[Basis]:
+        """Yield the most energetic normal modes of a positive definite energy (Williamson)."""
+        size = self.modes.shape[1]
+        scale = np.repeat([self.gamma**-0.5, self.gamma**0.5], size)
+        try:
+            lower = np.linalg.cholesky(self.hessian / scale / scale[:, None])
+        except np.linalg.LinAlgError:
+            return
+        form = lower[:size].T @ lower[size:]
+        frequencies, vectors = (x[..., size:] for x in np.linalg.eigh(1j * (form - form.T)))
+        energy = (np.abs((self.coordinates * scale) @ lower @ vectors) ** 2).sum(axis=0)
+        best = np.argsort(-energy, kind="stable")[:k]
+        modes = np.linalg.solve(lower.T, vectors[:, best] * np.sqrt(2 * frequencies[best]))
+        yield self._general(np.hstack([modes.real, modes.imag]), "normal-mode")
+
+    def _svd_like(self, dim: int) -> Iterator[Basis]:
+        import warnings
+
+        from symjax.bases.svd_like import svd_like
+
+        if dim <= min(len(self.q), self.rank):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                basis = svd_like(np.hstack([self.q, self.gamma * self.p]), dim)
+            yield self._general(np.asarray(basis.matrix), "mass-weighted SVD-like")
+
+    def _block(self, modes: np.ndarray, method: str) -> Basis:
+        matrix = scipy.linalg.block_diag(self.modes @ modes, self.momenta @ modes)
+        return dataclasses.replace(self._basis(matrix, method), block_diagonal=True)
+
+    def _general(self, fitted: np.ndarray, method: str) -> Basis:
+        """Return a basis that was fitted to `[q; γp]` in the coordinates of the span."""
+        top, bottom = np.split(fitted, 2)
+        root = self.gamma**0.5
+        return self._basis(
+            np.vstack([self.modes @ top * root, self.momenta @ bottom / root]), method
+        )
+
+    def _basis(self, matrix: np.ndarray, method: str) -> Basis:
+        return Basis(
+            jax.device_put(matrix.astype(self.modes.dtype)),
+            self.reference,
+            singular_values=self.singular_values,
+            method=method,
+        )
+
+
+def _leading(rows: np.ndarray, count: int) -> np.ndarray:
+    """Return orthonormal columns that best span the rows of a small array."""
+    square = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
+    return np.linalg.svd(square)[2][:count].T
+
+
+@jax.jit
+def _rows(mass: Mass, states: Array, reference: Array | None, weights: Array) -> Array:
+    """Return positions and velocities, weighted by the masses and brought to one size."""
+    q, p = jnp.split(states if reference is None else states - reference[None], 2, axis=1)
+    halves = [x * weights[None] for x in (q, over_rows(mass.solve, p, p.shape[1]))]
+    return jnp.concatenate(
+        [x / jnp.maximum(jnp.linalg.norm(x), jnp.finfo(x.dtype).tiny) for x in halves]
+    )
+
+
+@jax.jit
+def _with_momenta(mass: Mass, modes: Array) -> tuple[Array, Array]:
+    settled = jax.lax.map(mass.settle, modes.T)
+    return settled.T, jax.lax.map(mass.apply, settled).T
+
+
+@jax.jit
+def _project(
+    equations: Equations,
+    args: Leaves,
+    states: Array,
+    reference: Array | None,
+    modes: Array,
+    momenta: Array,
+) -> tuple[Array, Array]:
+    """Return the snapshots, and the Hessian at their mean, in the coordinates of the span."""
+    n, size = modes.shape
+    q, p = jnp.split(states if reference is None else states - reference[None], 2, axis=1)
+    _, curvature = jax.linearize(lambda x: equations.gradient(x, args), states.mean(axis=0))
+
+    def column(i: Array) -> Array:
+        pair = jnp.concatenate(
+            [modes[:, i % size] * (i < size), momenta[:, i % size] * (i >= size)]
+        )
+        image = curvature(pair)
+        return jnp.concatenate([image[:n] @ modes, image[n:] @ momenta])
+
+    hessian = jax.lax.map(column, jnp.arange(size if equations.separable else 2 * size))
+    return jnp.hstack([q @ momenta, p @ modes]), hessian

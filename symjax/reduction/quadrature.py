@@ -1,0 +1,265 @@
+"""Empirical quadrature: a few weighted rows that stand for the whole of a local term.
+
+The weights are fitted, by greedy non-negative least squares (Lawson and Hanson), to three things
+along the snapshots: the term's reduced gradient, its value, and its Hessian in random directions
+of the basis. The last keeps modes that the snapshots barely excite from getting a wrong stiffness.
+
+A row adds `slopes[row, :, sample] @ maps[row]` to the gradient, so the inner product of two rows'
+contributions is a product of two small ones. The fit needs those alone, for the chosen rows, and
+never forms the matrix of all contributions.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array
+
+from symjax.reduction.galerkin import Samples, local_term, row_maps, with_casimirs
+from symjax.reduction.model import ReducedSystem, origin
+from symjax.reduction.parts import ExactTerm
+from symjax.reduction.training import Training
+from symjax.systems.equations import Leaves
+from symjax.systems.parameters import array_leaves
+from symjax.terms.analysis import generic_args
+from symjax.terms.local import Density
+
+# How many states the fit sees, at most and at least, and how many rows times states it affords.
+STATES = (40, 240)
+STATE_BUDGET = 5e7
+# Rows are handled in blocks of this many inputs, and one such block is the pool to choose from.
+BLOCK = 24_000
+# The weights of the term's value, its Hessian, and its gradient at other parameters in the fit.
+VALUE_WEIGHT, HESSIAN_WEIGHT, PARAMETER_WEIGHT = 0.1, 0.03, 0.1
+# A term with no more rows than this is kept whole.
+FEW_ROWS = 8
+
+
+class _Cases(NamedTuple):
+    """Reduced states, a direction at each, and the parameters of all."""
+
+    zs: np.ndarray
+    directions: np.ndarray
+    args: Leaves
+    weight: float
+
+
+class QuadratureFit:
+    """The greedy fit for all local terms of an exact model, which can be grown point by point."""
+
+    def __init__(self, rom: ReducedSystem, training: Training) -> None:
+        local = [term for term in rom.exact if term.rows]
+        self.whole = {
+            term.term: (np.arange(term.rows), np.ones(term.rows))
+            for term in local
+            if term.rows <= FEW_ROWS
+        }
+        fits = {term.term: _TermFit(rom, term, training) for term in local if term.rows > FEW_ROWS}
+        # A term that the snapshots never excite gives the fit nothing to go by.
+        self.fits = {position: fit for position, fit in fits.items() if fit.goal > 0}
+        self.rows = sum(term.rows for term in local if term.term in self.fits)
+
+    @property
+    def points(self) -> int:
+        return sum(len(fit.chosen) for fit in self.fits.values()) + sum(
+            len(x) for x, _ in self.whole.values()
+        )
+
+    @property
+    def residual(self) -> float:
+        return max((fit.residual for fit in self.fits.values()), default=0.0)
+
+    @property
+    def finished(self) -> bool:
+        return all(fit.finished for fit in self.fits.values())
+
+    def grow(self, points: int, residual: float = 0.0) -> Samples:
+        """Add rows, each to the term that fits worst, until there are `points` or the fit is that good."""
+        while not self.finished:
+            fit = max((x for x in self.fits.values() if not x.finished), key=lambda x: x.residual)
+            if fit.chosen and (self.points >= points or fit.residual <= residual):
+                break
+            fit.add_row()
+        return self.whole | {position: fit.sample() for position, fit in self.fits.items()}
+
+
+class _TermFit:
+    def __init__(self, rom: ReducedSystem, exact: ExactTerm, training: Training) -> None:
+        term = local_term(rom, exact.term)
+        rows, width = term.index.shape
+        cases = _cases(rom, training, rows * width)
+        columns = with_casimirs(rom.basis.matrix, rom.casimirs)
+        offsets, maps = map(
+            np.asarray, row_maps(term, term.index, origin(rom.basis), columns, rom.n)
+        )
+        scales = _scales(rom, cases)
+        used = np.flatnonzero(maps.any(axis=(0, 1))[: rom.dim])
+
+        def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
+            density, inputs = term.density.select(block), (maps[block], offsets[block])
+            parts = [_evaluate(density, *inputs, x.zs, x.directions, x.args) for x in cases]
+            values, slopes, curvatures = (
+                np.concatenate(x, -1, dtype=float) for x in zip(*parts, strict=True)
+            )
+            data = np.concatenate([slopes, curvatures], axis=-1)
+            return values, data, (inputs[0][..., used] * scales[used]).astype(float)
+
+        size, value_goal, slope_goal = max(BLOCK // width, 2000), 0.0, 0.0
+        activity = np.zeros(rows)
+        # The last block is shifted back to keep one shape, and counts only its new rows.
+        for start in range(0, rows, size):
+            block = np.arange(max(0, min(start, rows - size)), min(start + size, rows))
+            values, data, tests = (x[start - block[0] :] for x in evaluate(block))
+            value_goal += values.sum(axis=0)
+            slope_goal += data.reshape(-1, data.shape[-1]).T @ tests.reshape(-1, len(used))
+            activity[start : start + size] = _norms(np.nan_to_num(data, copy=False)) * _norms(tests)
+        self.pool = np.arange(rows)
+        if rows > size:
+            chance = activity / (activity.mean() or 1) + 0.1
+            self.pool = np.sort(
+                np.random.default_rng(0).choice(rows, size, False, chance / chance.sum())
+            )
+            values, data, tests = evaluate(self.pool)
+
+        value_weights, slope_weights = _balance(
+            cases, np.asarray(value_goal), np.asarray(slope_goal)
+        )
+        value_goal = np.nan_to_num(value_goal) * value_weights
+        slope_goal = np.nan_to_num(slope_goal) * slope_weights[:, None]
+        self.values = np.nan_to_num(values) * value_weights
+        self.slopes = (np.nan_to_num(data) * slope_weights).reshape(-1, len(slope_weights))
+        self.tests, self.width = tests.reshape(-1, len(used)), width
+        self.goal = (
+            float(np.sum(value_goal**2) + np.sum(slope_goal**2)) if slope_goal.any() else 0.0
+        )
+        self.overlap = self.values @ value_goal
+        self.overlap += (
+            (self.slopes @ slope_goal * self.tests).sum(axis=1).reshape(-1, width).sum(axis=1)
+        )
+        slopes = self.slopes.reshape(len(self.pool), width, -1)
+        squares = (slopes @ slopes.mT * (tests @ tests.mT)).sum(axis=(1, 2)) + (self.values**2).sum(
+            axis=1
+        )
+        self.norms = np.sqrt(np.where(squares > 0, squares, np.inf))
+        self.chosen: list[int] = []
+        self.gram = np.empty((64, len(self.pool)))
+        self.weights = np.zeros(0)
+        self.residual, self.finished = 1.0, False
+        self.setbacks = 0
+
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.chosen)
+        return self.pool[self.chosen][order], self.weights[order]
+
+    def add_row(self) -> None:
+        count = len(self.chosen)
+        gain = (self.overlap - self.weights @ self.gram[:count]) / self.norms
+        gain[self.chosen] = 0
+        row = int(np.argmax(gain))
+        if count == len(self.gram):
+            self.gram = np.concatenate([self.gram, np.empty_like(self.gram)])
+        own = slice(row * self.width, (row + 1) * self.width)
+        products = (self.slopes[own] @ self.slopes.T * (self.tests[own] @ self.tests.T)).sum(axis=0)
+        self.gram[count] = (
+            products.reshape(-1, self.width).sum(axis=1) + self.values @ self.values[row]
+        )
+        before = self.residual
+        if gain[row] > 0:
+            self._solve([*self.chosen, row], np.append(self.weights, 0.0))
+        # Inner products hold the residual's square, so rounding ends the fit near √eps.
+        self.setbacks += not self.residual < before
+        self.finished = self.setbacks > 2 or self.residual < 1e-7
+
+    def _solve(self, chosen: list[int], weights: np.ndarray) -> None:
+        """Move to the least-squares weights, dropping each row whose weight reaches zero."""
+        kept = np.arange(len(chosen))
+        norms = self.norms[chosen]
+        gram = self.gram[: len(chosen), chosen] / norms / norms[:, None]
+        overlap, weights = self.overlap[chosen] / norms, weights * norms
+        while True:
+            try:
+                factor = scipy.linalg.cho_factor(gram[np.ix_(kept, kept)], check_finite=False)
+            except np.linalg.LinAlgError:
+                return
+            best = scipy.linalg.cho_solve(factor, overlap[kept], check_finite=False)
+            if (best > 0).all():
+                break
+            reach = np.full(len(kept), np.inf)
+            np.divide(weights, weights - best, out=reach, where=(best <= 0) & (weights > best))
+            reach[(best <= 0) & (weights <= best)] = 0
+            stays = np.arange(len(kept)) != np.argmin(reach)
+            kept, weights = kept[stays], (weights + reach.min() * (best - weights))[stays]
+        if len(kept) < len(chosen):
+            self.gram[: len(kept)] = self.gram[kept]
+        self.chosen, self.weights = [chosen[i] for i in kept], best / norms[kept]
+        self.residual = float(np.sqrt(max(1 - overlap[kept] @ best / self.goal, 0)))
+
+
+def _norms(blocks: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("rws,rws->r", blocks, blocks))
+
+
+def _cases(rom: ReducedSystem, training: Training, inputs: int) -> list[_Cases]:
+    """Spread the states of the fit over the runs, and repeat some at other parameters."""
+    rng, cases = np.random.default_rng(0), []
+    count = max(int(np.clip(STATE_BUDGET / inputs, *STATES)) // len(training.runs), 24)
+    for number, run in enumerate(training.runs):
+        # A stride could lock onto a period of the motion, so each stretch gives a random state.
+        stretches = np.array_split(np.arange(len(run.xs)), min(count, len(run.xs)))
+        xs = np.asarray(run.xs)[[rng.choice(stretch) for stretch in stretches]]
+        zs = np.asarray(rom.basis.project(xs))
+        sizes = [np.sqrt(np.mean(half**2)) for half in np.split(zs, 2, axis=1)]
+        directions = rng.standard_normal(zs.shape) * np.repeat(sizes, rom.dim // 2)
+        if rom.casimirs is not None:
+            fixed = (xs - np.asarray(origin(rom.basis))) @ np.asarray(rom.casimirs)
+            zs, directions = np.hstack([zs, fixed]), np.hstack([directions, 0 * fixed])
+        args = array_leaves(run.args)
+        cases.append(_Cases(zs, directions.astype(zs.dtype), args, 1.0))
+        if args:
+            moved = jax.device_put(generic_args(args, number))
+            cases.append(_Cases(zs[::3], cases[-1].directions[::3], moved, PARAMETER_WEIGHT))
+    return cases
+
+
+def _scales(rom: ReducedSystem, cases: list[_Cases]) -> np.ndarray:
+    """Return the typical size of each half of `z`, which turns a gradient into an energy."""
+    zs = np.concatenate([case.zs[:, : rom.dim] for case in cases])
+    return np.repeat(
+        [np.sqrt(np.mean(half**2)) or 1 for half in np.split(zs, 2, axis=1)], rom.dim // 2
+    )
+
+
+def _balance(
+    cases: list[_Cases], values: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return weights that give each kind of datum of each run its share of the fit."""
+    ends = np.cumsum([len(case.zs) for case in cases])[:-1]
+
+    def weights(data: np.ndarray, share: float) -> np.ndarray:
+        result = []
+        for case, part in zip(cases, np.split(data.reshape(len(data), -1), ends), strict=True):
+            finite = np.isfinite(part).all(axis=1)
+            result.append(finite * share * case.weight / (np.linalg.norm(part[finite]) or np.inf))
+        return np.concatenate(result)
+
+    gradients, hessians = np.split(slopes, 2)
+    both = [weights(gradients, 1.0), weights(hessians, HESSIAN_WEIGHT)]
+    return weights(values, VALUE_WEIGHT), np.concatenate(both)
+
+
+@jax.jit
+def _evaluate(
+    density: Density, maps: Array, offsets: Array, zs: Array, directions: Array, args: Leaves
+) -> tuple[Array, Array, Array]:
+    """Return each row's density, its derivative, and the change of that along the directions."""
+    bound = density.bind(args)
+    derivative = jax.grad(lambda y: bound(y).sum())
+
+    def one(pair: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        y = maps @ pair[0] + offsets
+        return bound(y), *jax.jvp(derivative, (y,), (maps @ pair[1],))
+
+    values, slopes, curvatures = jax.lax.map(one, (zs, directions))
+    return values.T, jnp.moveaxis(slopes, 0, -1), jnp.moveaxis(curvatures, 0, -1)

@@ -1,0 +1,182 @@
+"""Choosing the default basis, for a given dimension or tolerance."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from symjax.bases.basis import Basis, as_state
+from symjax.bases.svd import truncated_svd
+from symjax.errors import ToleranceError, warn
+from symjax.reduction.candidates import Span
+from symjax.reduction.galerkin import project
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.poisson import PoissonGeometry, PoissonSpan
+from symjax.reduction.training import Errors, Training
+
+# A basis that mixes q and p makes steps dearer and explicit integrators implicit, so it must
+# beat one that does not by this factor.
+MIXING_PENALTY = 1.5
+# The mean is the reference when it is this many times larger than the motion about it.
+LARGE_OFFSET = 3.0
+# The search for a tolerance: its largest dimension, and its growth from one trial to the next.
+MAX_DIM = 600
+GROWTH = 1.15
+
+
+class Choice(NamedTuple):
+    """An exact Galerkin model and its errors: from runs, if it `ran`, and else of projection."""
+
+    rom: ReducedSystem
+    errors: Errors
+    ran: bool
+
+
+class Selection:
+    def __init__(self, training: Training, reference: Any, bar: Any) -> None:
+        self.training, self.reference, self.bar = training, reference, bar
+        poisson = training.system.equations.poisson
+        self.geometry = None if poisson is None else PoissonGeometry(poisson)
+
+    def model(self, basis: Basis) -> ReducedSystem:
+        return project(self.training.system, basis, self.geometry and self.geometry.casimirs)
+
+    def given(self, basis: Basis) -> ReducedSystem:
+        return self.model(
+            basis if self.geometry is None else self.geometry.adapt(basis, self.training)
+        )
+
+    def spans(self, pairs: int, least: int) -> list[Any]:
+        if self.geometry is not None:
+            return [PoissonSpan(self.geometry, self.training, x, pairs) for x in self.references]
+        return [Span(self.training, x, pairs, least) for x in self.references]
+
+    @functools.cached_property
+    def references(self) -> list[Array | None]:
+        training, system = self.training, self.training.system
+        if not (isinstance(self.reference, str) and self.reference == "auto"):
+            return [resolve_reference(self.reference, training)]
+        states = np.asarray(training.states)
+        mean = states.mean(axis=0)
+        mean[system.n :] = 0
+        weights = training.weights[: system.n]
+        offset = np.linalg.norm(weights * mean[: system.n])
+        motion = np.sqrt(
+            sum(np.sum((weights * (x - mean)[: system.n]) ** 2) for x in states) / len(states)
+        )
+        if offset > LARGE_OFFSET * motion > 0:
+            return [jax.device_put(mean)] + [None] * system.is_linear
+        if (
+            system.is_linear
+            and np.asarray(system.vector_field(0 * mean, training.runs[0].args)).any()
+        ):
+            return [None, jax.device_put(mean)]
+        return [None]
+
+    def for_dim(self, dim: int) -> Choice:
+        k, system = dim // 2, self.training.system
+        # Ritz modes sharpen as the span grows, which only a linear system rewards.
+        spans = self.spans(max(10 * k, 200) if system.is_linear else 2 * k, k)
+        if dim > spans[0].max_dim:
+            raise ValueError(
+                f"dim={dim} is more than {len(self.training.states)} snapshots of this system can "
+                f"span. Choose dim of at most {spans[0].max_dim}, or save more snapshots."
+            )
+        if spans[0].rank < k:
+            warn(
+                f"The snapshots span only {spans[0].rank} pairs of directions, so dim="
+                f"{2 * spans[0].rank} is enough. The other columns are arbitrary: they are valid, "
+                "but add no accuracy."
+            )
+        return self.best(spans, dim, "score")
+
+    def for_tolerance(self, tol: float) -> Choice:
+        """Grow the dimension, from the least whose projection is good enough, until `tol` is met."""
+        spans = self.spans(MAX_DIM // 2, 1)
+        most = max(2, min(span.max_dim for span in spans))
+        dim, tried = min(most, self._least_dim(tol)), []
+        while True:
+            choice = self.best(spans, dim, "state", tol, last=dim >= most)
+            if choice.errors.state <= tol:
+                return choice
+            if choice.ran:
+                tried.append(choice)
+            if dim >= most:
+                break
+            dim = min(most, max(dim + 2, 2 * int(GROWTH * dim / 2)))
+        rom, errors, _ = min(tried, key=lambda choice: choice.errors.state)
+        raise ToleranceError(
+            f"No model meets tol={tol:g}. The best reached is an error of {errors.state:.3g} at dim "
+            f"{rom.dim}, and the search ends at dim {most}. Loosen tol or save more snapshots; that "
+            "model is this error's `best`.",
+            rom,
+            errors.state,
+        )
+
+    def _least_dim(self, tol: float) -> int:
+        """Return the dimension below which not even POD, less one for a reference, meets `tol`."""
+        states = self.training.states
+        values = np.asarray(truncated_svd(states, min(MAX_DIM, *states.shape))[1], float)
+        tails = np.cumsum(values[::-1] ** 2)[::-1]
+        return max(2, (int((tails > tol**2 * tails[0]).sum()) - 1) // 2 * 2)
+
+    def best(
+        self, spans: list[Any], dim: int, measure: str, enough: float = 0.0, last: bool = True
+    ) -> Choice:
+        """Return the candidate that simulates best, skipping those whose projection rules them out.
+
+        The first whose error is `enough` ends the trials. Unless this is the `last` dimension of a
+        search, only those that may get there are run.
+        """
+        training, best, lowest, tried = self.training, None, math.inf, []
+        for rom in self._models(spans, dim):
+            self.bar.set_postfix_str(f"{rom.basis.method} basis, dim {dim}")
+            mixes = rom.separable and not rom.basis.block_diagonal
+            penalty = MIXING_PENALTY if mixes else 1.0
+            errors = training.projection_errors(rom)
+            bound = getattr(errors, measure)
+            if best is not None and bound > enough and (penalty * bound >= lowest or not last):
+                continue
+            if ran := training.timed and (last or bound <= enough):
+                errors = training.errors(rom)
+            value = getattr(errors, measure)
+            tried.append(f"{rom.basis.method} {value:.2g}")
+            self.bar.update()
+            # Near ties go to the earlier candidate, so that rounding does not decide them.
+            if best is None or penalty * value < 0.99 * lowest or value <= enough:
+                best, lowest = Choice(rom, errors, ran), penalty * value
+            # Without a run to judge by, a small projection error is no evidence: keep the likeliest.
+            if value <= enough or not training.timed:
+                break
+        if best is None:
+            raise ValueError(
+                f"No symplectic basis of dim={dim} fits these snapshots. Try a smaller dim."
+            )
+        how = f"by its simulated error (tried: {', '.join(tried)})"
+        if not training.timed:
+            how = "without a trial, since the snapshots have no times"
+        about = "" if best.rom.basis.reference is None else " about a reference state"
+        return best._replace(
+            rom=best.rom.noting(f"chose the {best.rom.basis.method} basis{about}, {how}")
+        )
+
+    def _models(self, spans: list[Any], dim: int) -> Iterator[ReducedSystem]:
+        for span in spans:
+            if dim <= span.max_dim:
+                yield from map(self.model, span.candidates(dim))
+
+
+def resolve_reference(reference: Any, training: Training) -> Array | None:
+    if not isinstance(reference, str):
+        size = training.system.state_size
+        return None if reference is None else as_state(reference, "reference", size).astype(float)
+    if reference not in ("mean", "initial"):
+        raise ValueError(
+            f'reference must be "auto", "mean", "initial", None or a state, not {reference!r}.'
+        )
+    states = np.asarray(training.states)
+    return jax.device_put(states.mean(axis=0) if reference == "mean" else states[0])

@@ -1,0 +1,73 @@
+"""Checks of the states, damping and loads that users give."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array
+
+from symjax.compiling import float_dtype, is_traced
+from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
+
+
+def as_vector(value: Any, size: int, name: str, layout: str = "") -> Array:
+    """Check one real vector, and return it in the working precision."""
+    traced = is_traced(value)
+    array = jnp.asarray(value) if traced else np.asarray(value)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+    if array.shape != (size,):
+        hint = " For several at once, use jax.vmap." if array.shape[1:] == (size,) else layout
+        raise ValueError(f"{name} has shape {array.shape}, but it must have {size} entries.{hint}")
+    if traced:
+        return jnp.asarray(array, float_dtype())
+    if not np.isfinite(array).all():
+        first = np.flatnonzero(~np.isfinite(array))[0]
+        raise ValueError(f"{name} holds NaN or infinite values, the first at index {first}.")
+    if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
+        return value
+    return jax.device_put(array.astype(float_dtype()))
+
+
+def check_inputs(u: Any, loads: Array | None) -> Array:
+    """Check the values `u` that multiply the columns of `loads`."""
+    if loads is None:
+        raise ValueError(
+            "A forcing was given, but the system has no loads for it to act through. "
+            "Build the system with `loads=B`, one column for each entry of u(t)."
+        )
+    u = jnp.ravel(jnp.asarray(u, float_dtype()))
+    if len(u) != loads.shape[1]:
+        raise ValueError(
+            f"The forcing has {len(u)} entries, but loads has {loads.shape[1]} columns. "
+            "u(t) must give one number for each column."
+        )
+    return u
+
+
+def as_damping(damping: Any, n: int) -> sp.csr_array | None:
+    if damping is None:
+        return None
+    matrix = symmetric_part(as_sparse(damping, "damping", n), "damping")
+    if definiteness(matrix) == "indefinite":
+        raise ValueError(
+            "damping has a negative eigenvalue, so it would feed energy in. It must be positive "
+            "semidefinite: check its sign, which is that of D in M q̈ + D q̇ + K q = B u."
+        )
+    return matrix if matrix.nnz else None
+
+
+def as_loads(loads: Any, n: int) -> Array | None:
+    if loads is None:
+        return None
+    matrix = np.asarray(loads.toarray() if sp.issparse(loads) else loads, float_dtype())
+    if matrix.ndim not in (1, 2) or len(matrix) != n:
+        raise ValueError(
+            f"loads has shape {matrix.shape}, but it must be ({n}, inputs): one column of forces "
+            "on the positions for each input."
+        )
+    if not np.isfinite(matrix).all():
+        raise ValueError("loads holds NaN or infinite entries. Check how it was made or read.")
+    return jax.device_put(matrix.reshape(n, -1))

@@ -1,0 +1,111 @@
+"""A function as data: a flat list of named operations, with its arrays as pytree leaves."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from symjax.terms.operations import OPERATIONS
+
+
+class Foreign(NamedTuple):
+    """An operation without a name of ours: it runs as JAX traced it, and cannot be saved."""
+
+    name: str
+    function: Callable[..., Array]
+
+
+class Node(NamedTuple):
+    """One value of a graph.
+
+    `op` is a key of `OPERATIONS`, or one of `input` and `array` (parameter `index`), `literal`
+    (an array filled with the parameter `value`) and `foreign` (parameter `call`).
+    """
+
+    op: str
+    operands: tuple[int, ...]
+    params: tuple[tuple[str, Any], ...]
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.params)
+
+    def apply(self, *operands: Array) -> Array:
+        """Compute this node from the values of its operands."""
+        if self.op == "literal":
+            return jnp.full(self.shape, self.options["value"], self.dtype)
+        if self.op == "foreign":
+            return self.options["call"].function(*operands)
+        result = OPERATIONS[self.op](*operands, **self.options)
+        return result if result.dtype == self.dtype else result.astype(self.dtype)
+
+
+class Program:
+    """Nodes in the order of evaluation. Equal programs share their compiled code."""
+
+    def __init__(self, nodes: Sequence[Node], outputs: Sequence[int]) -> None:
+        self.nodes = tuple(nodes)
+        self.outputs = tuple(outputs)
+        self._hash = hash((self.nodes, self.outputs))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Program)
+            and (self.nodes, self.outputs) == (other.nodes, other.outputs)
+        )
+
+    def __repr__(self) -> str:
+        return f"Program({len(self.nodes)} nodes)"
+
+    def run(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        values: list[Array] = []
+        for node in self.nodes:
+            if node.op == "input":
+                values.append(jnp.asarray(inputs[node.options["index"]], node.dtype))
+            elif node.op == "array":
+                values.append(arrays[node.options["index"]])
+            else:
+                values.append(node.apply(*(values[i] for i in node.operands)))
+        return [values[i] for i in self.outputs]
+
+    def with_arrays_as_inputs(self, first: int) -> "Program":
+        """Return the program that takes its arrays as inputs, from position `first` on."""
+        nodes = [
+            node._replace(op="input", params=(("index", first + node.options["index"]),))
+            if node.op == "array"
+            else node
+            for node in self.nodes
+        ]
+        return Program(nodes, self.outputs)
+
+    def foreign_names(self) -> set[str]:
+        """Return the operations that keep this program from being saved."""
+        names = set()
+        for node in self.nodes:
+            if node.op == "foreign":
+                names.add(node.options["call"].name)
+            elif node.op == "map":
+                names |= node.options["body"].foreign_names()
+        return names
+
+
+class Graph(eqx.Module):
+    """A program with the constant arrays that it reads. Calling it gives a list of outputs."""
+
+    program: Program = eqx.field(static=True)
+    arrays: tuple[Array, ...]
+
+    def __call__(self, *inputs: Array) -> list[Array]:
+        return self.program.run(self.arrays, inputs)
