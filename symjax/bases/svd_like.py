@@ -50,8 +50,7 @@ def svd_like(
     view = make_view(source, gamma, reference, "states")
     matrix, weights, factor = fit_pairs(source, view, dim)
     check_span(source, dim, 2)
-    if not is_traced(factor):
-        warn_if_completed(*_rank_and_columns(np.asarray(factor)), dim)
+    warn_if_rank_deficient(factor, dim)
     return Basis(view.to_user(matrix), view.reference, singular_values=weights, method="svd_like")
 
 
@@ -68,13 +67,16 @@ def fit_pairs(source: Source, view: View, dim: int) -> tuple[Array, Array, Array
     return matrix, weights, factor
 
 
-def _rank_and_columns(factor: np.ndarray) -> tuple[int, int]:
-    """Return the rank of the data, and the dimension of the least symplectic space to hold it."""
-    _, values, directions = np.linalg.svd(factor)
+def warn_if_rank_deficient(factor: Float[Array, "size size"], dim: int) -> None:
+    """Warn if a symplectic space of fewer than `dim` dimensions holds all of the data."""
+    if is_traced(factor):
+        return
+    _, values, directions = np.linalg.svd(np.asarray(factor))
     rank = numerical_rank(values)
     q, p = np.split(directions[:rank], 2, axis=1)
     areas = np.linalg.svd(q @ p.T - p @ q.T, compute_uv=False)
-    return rank, 2 * (rank - int(np.sum(areas > np.finfo(factor.dtype).eps ** 0.4)) // 2)
+    conjugate_pairs = int(np.sum(areas > np.finfo(factor.dtype).eps ** 0.4)) // 2
+    warn_if_completed(rank, 2 * (rank - conjugate_pairs), dim)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -1,0 +1,248 @@
+"""The compiled loop of `nlp_psd`: preconditioned descent on the projection error."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from symjax.bases.svd import noise_level
+from symjax.compiling import is_traced
+from symjax.errors import warn
+from symjax.geometry.stiefel import retract
+from symjax.geometry.symplectic import (
+    apply_poisson,
+    apply_symplectic_inverse,
+    symplectic_gram_schmidt,
+)
+from symjax.progress import progress_bar
+
+# The steps taken in one chart, between two updates of the preconditioner.
+ROUND = 50
+# A round that lowers the squared error by less than this fraction, on level ground, is the last.
+STALL = 1e-4
+# The weight of the mean square of `C⁺C - I`, against a loss that is 1 at the centre of a chart.
+PENALTY = 1e-3
+
+
+class Problem(NamedTuple):
+    """`‖X - A A⁺ X‖²` for `A = A₁ C` with `A₁ = Q T`, as `constant + ‖target - T C C⁺ source‖²`.
+
+    Attributes:
+        triangle: `T`; `None` stands for the identity.
+        source: `A₁⁺ X`, with its columns compressed.
+        target: `Qᵀ X`, compressed in the same way.
+        constant: The squared error outside the span of `A₁`.
+    """
+
+    triangle: Float[Array, "2r 2r"] | None
+    source: Float[Array, "2r columns"]
+    target: Float[Array, "2r columns"]
+    constant: Float[Array, ""]
+
+    def orthonormal(self, c: Array) -> Array:
+        """Return `T c`, the coordinates in which lengths are those of the full space."""
+        return c if self.triangle is None else self.triangle @ c
+
+    def solve(self, y: Array, trans: int = 0) -> Array:
+        """Return `T⁻¹ y`, or `T⁻ᵀ y` with `trans=1`."""
+        if self.triangle is None:
+            return y
+        return jax.scipy.linalg.solve_triangular(self.triangle, y, trans=trans)
+
+    def error(self, c: Array, z: Array | None = None) -> Float[Array, ""]:
+        """Return the squared error for reduced coordinates `z`, by default `C⁺ source`."""
+        z = apply_symplectic_inverse(c, self.source) if z is None else z
+        return self.constant + jnp.sum((self.target - self.orthonormal(c) @ z) ** 2)
+
+
+class Chart(NamedTuple):
+    """Coordinates about `centre` in which the error's Hessian is near the identity."""
+
+    centre: Float[Array, "2r 2k"]
+    normal: Float[Array, "2r 2k"]
+    scaling: Float[Array, "2k 2k"]
+    error: Float[Array, ""]
+
+
+def _chart(problem: Problem, c: Array) -> Chart:
+    # Moving C by H, which is J-orthogonal to it, changes the residual r by -H z - C H⁺ r. The
+    # first term spans as many orders of magnitude as the singular values; the second bounds it.
+    z = apply_symplectic_inverse(c, problem.source)
+    rest = problem.solve(apply_poisson(problem.source - c @ z), trans=1)
+    turned = apply_poisson(problem.orthonormal(c).T)
+    spread = jnp.sqrt(jnp.linalg.norm(rest.T @ rest))
+    left, values, _ = jnp.linalg.svd(jnp.hstack([z, spread * turned]), full_matrices=False)
+    error = problem.error(c)
+    scaling = left * (jnp.sqrt(error / 2) / values)[None] @ left.T
+    normal = jnp.linalg.qr(problem.solve(apply_poisson(c), trans=1))[0]
+    return Chart(c, normal, scaling, error)
+
+
+def _objective(
+    problem: Problem, chart: Chart, method: str, shift: Array
+) -> tuple[Array, tuple[Array, Array]]:
+    """Return the loss at `shift` in the chart, the matrix there, and its squared error."""
+    along = chart.normal.T @ shift
+    across = problem.solve((shift - chart.normal @ along) @ chart.scaling)
+    if method == "riemannian":
+        c = retract(chart.centre, across)
+        error = problem.error(c)
+        return error / chart.error, (c, error)
+    # As a factor, `along` leaves the span alone, and so does not spoil the preconditioning.
+    c = (chart.centre + across) @ (jnp.eye(len(along), dtype=along.dtype) + along)
+    # With C⁺C divided out the error depends on the span alone, so violating the constraint gains
+    # nothing and the penalty needs no growing weight.
+    gram = apply_symplectic_inverse(c, c)
+    error = problem.error(c, jnp.linalg.solve(gram, apply_symplectic_inverse(c, problem.source)))
+    violation = jnp.mean((gram - jnp.eye(len(gram), dtype=gram.dtype)) ** 2)
+    return error / chart.error + PENALTY * violation, (c, error)
+
+
+class Search(NamedTuple):
+    """The state of the descent.
+
+    Attributes:
+        point: The current `C`.
+        best, best_error: The best `C` so far, and its squared error.
+        params, memory: The optimiser's variables and state. They run on from chart to chart,
+            so that schedules and momentum survive.
+        slope: The squared norm of the preconditioned gradient.
+        converged: Whether there is nothing more to gain.
+    """
+
+    point: Float[Array, "2r 2k"]
+    best: Float[Array, "2r 2k"]
+    best_error: Float[Array, ""]
+    params: Float[Array, "2r 2k"]
+    memory: Any
+    slope: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+@eqx.filter_jit
+def begin(problem: Problem, c: Array, optimizer: Any) -> Search:
+    """Return the state before the first step."""
+    params = jnp.zeros_like(c)
+    memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), optimizer.init(params))
+    error = problem.error(c)
+    # With as many columns as the space has, or no error left, there is nothing to choose.
+    done = _is_exact(error) | (c.shape[0] == c.shape[1])
+    return Search(c, c, error, params, memory, jnp.zeros_like(error), done)
+
+
+def _is_exact(error: Array) -> Bool[Array, ""]:
+    return error <= noise_level(error.dtype) ** 2
+
+
+@eqx.filter_jit
+def advance(
+    problem: Problem, search: Search, steps: Array, optimizer: Any, method: str
+) -> tuple[Search, Float[Array, " round"]]:
+    """Take `steps` steps, `ROUND` at most, and return the error after each."""
+    chart = _chart(problem, search.point)
+    origin, before = search.params, search.best_error
+
+    def objective(params: Array) -> tuple[Array, tuple[Array, Array]]:
+        return _objective(problem, chart, method, params - origin)
+
+    def step(index: Array, state: tuple) -> tuple:
+        search, errors = state
+        (value, (c, error)), gradient = jax.value_and_grad(objective, has_aux=True)(search.params)
+        params, memory = jax.lax.cond(
+            index < steps,
+            lambda: update(search, value, gradient),
+            lambda: (search.params, search.memory),
+        )
+        better = error < search.best_error
+        best, best_error = jnp.where(better, c, search.best), jnp.fmin(error, search.best_error)
+        search = Search(c, best, best_error, params, memory, jnp.sum(gradient**2), search.converged)
+        return search, errors.at[index].set(error)
+
+    def update(search: Search, value: Array, gradient: Array) -> tuple[Array, Any]:
+        change, memory = optimizer.update(
+            gradient,
+            search.memory,
+            search.params,
+            value=value,
+            grad=gradient,
+            value_fn=lambda params: objective(params)[0],
+        )
+        return search.params + change.astype(origin.dtype), memory
+
+    errors = jnp.full(ROUND + 1, jnp.nan, origin.dtype)
+    search, errors = jax.lax.fori_loop(0, steps + 1, step, (search, errors))
+    stalled = (search.best_error > (1 - STALL) * before) & (search.slope < STALL)
+    return search._replace(
+        point=symplectic_gram_schmidt(search.point),
+        converged=stalled | _is_exact(search.best_error),
+    ), jnp.sqrt(errors[1:])
+
+
+def descend(
+    problem: Problem, c: Array, optimizer: Any, method: str, steps: int, progress: bool | None
+) -> tuple[Array, Float[Array, " steps"], Any]:
+    """Return the best `C`, the error at the start and after each step, and whether it converged."""
+    lengths = np.diff([*range(0, steps, ROUND), steps])
+    if is_traced(problem, c):
+        return _descend_traced(*_no_derivative((problem, c)), optimizer, method, lengths)
+    search = begin(problem, c, optimizer)
+    history = [np.sqrt(np.asarray(search.best_error))[None]]
+    with progress_bar("Optimising the basis", steps, progress) as bar:
+        for length in lengths:
+            if search.converged:
+                break
+            search, errors = advance(problem, search, np.asarray(length), optimizer, method)
+            recent = np.asarray(errors)[:length]
+            history.append(recent[np.isfinite(recent)])
+            if len(history[-1]) < length and not search.converged:
+                warn(
+                    "The optimiser diverged, so nlp_psd returns the best basis before that. "
+                    "Lower its learning rate, or leave optimizer unset."
+                )
+                break
+            bar.set_postfix_str(f"error {recent[-1]:.3e}", refresh=False)
+            bar.update(length)
+    record = np.concatenate(history)
+    return search.best, _beside(record, search.best_error), bool(search.converged)
+
+
+@jax.jit
+def _beside(values: ArrayLike, neighbour: Array) -> Array:
+    """Return `values` on the devices of `neighbour`."""
+    return values + 0 * neighbour
+
+
+def _descend_traced(
+    problem: Problem, c: Array, optimizer: Any, method: str, lengths: np.ndarray
+) -> tuple[Array, Array, Array]:
+    """Do the same in one program. The history keeps its full length, and ends level."""
+
+    def one_round(search: Search, length: Array) -> tuple[Search, Array]:
+        return jax.lax.cond(
+            search.converged,
+            lambda: (search, jnp.full(ROUND, jnp.sqrt(search.best_error))),
+            lambda: advance(problem, search, length, optimizer, method),
+        )
+
+    first = begin(problem, c, optimizer)
+    last, errors = jax.lax.scan(one_round, first, lengths)
+    history = jnp.append(jnp.sqrt(first.best_error), errors.ravel()[: lengths.sum()])
+    return last.best, history, last.converged
+
+
+@jax.custom_jvp
+def _no_derivative(values: Any) -> Any:
+    return values
+
+
+@_no_derivative.defjvp
+def _refuse_derivative(primal: tuple, tangent: tuple) -> tuple:
+    raise TypeError(
+        "nlp_psd has no derivative, since it is itself an optimisation. Pass its inputs through "
+        "jax.lax.stop_gradient, or use svd_like, which has one."
+    )

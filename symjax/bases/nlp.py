@@ -1,0 +1,217 @@
+"""The basis that minimises the projection error (Peng and Mohseni, 2016, Algorithm 3)."""
+
+import dataclasses
+import functools
+import numbers
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from symjax.bases.basis import Basis, as_basis, check_dim
+from symjax.bases.closed_form import check_span, real_form, repeat_on_diagonal
+from symjax.bases.data import (
+    Reference,
+    Source,
+    View,
+    compress,
+    make_view,
+    open_snapshots,
+    snapshot_count,
+    squared_norm,
+    state_size,
+)
+from symjax.bases.descent import Problem, descend
+from symjax.bases.svd import decompose
+from symjax.bases.svd_like import fit_pairs, warn_if_rank_deficient
+from symjax.geometry.symplectic import (
+    join_pairs,
+    symplectic_gram_schmidt,
+    symplectic_inverse,
+)
+
+# Over the whole manifold, the snapshots are represented by this many principal components.
+MOST_COMPONENTS = 512
+
+
+class OptimizedBasis(Basis):
+    """A `Basis` with the record of the optimisation that found it.
+
+    Attributes:
+        history: The relative projection error of `[q; γp]` at the start and after each step.
+        converged: Whether the error had stopped falling, at a point where the gradient is small.
+    """
+
+    history: Float[Array, " steps"] = eqx.field(kw_only=True)
+    converged: bool | Bool[Array, ""] = eqx.field(kw_only=True)
+
+
+def nlp_psd(
+    snapshots: Any,
+    dim: int,
+    *,
+    gamma: ArrayLike = 1.0,
+    reference: Reference = None,
+    search_dim: int | Literal["auto"] | None = "auto",
+    method: Literal["riemannian", "penalty"] = "riemannian",
+    optimizer: Any = None,
+    steps: int = 1000,
+    start: Basis | ArrayLike | None = None,
+    progress: bool | None = None,
+) -> OptimizedBasis:
+    """Return a symplectic `A = A₁ C` that minimises `‖X - A A⁺ X‖`, and is no worse than `start`.
+
+    Args:
+        snapshots, dim, gamma, reference: As for `cotangent_lift`.
+        search_dim: The number of columns of `A₁`, which is `start` extended by the pairs that
+            hold the most of what it misses. A step then costs the same whatever the size and
+            number of the snapshots. `"auto"` is `dim + max(dim, 60)`, or the state's size if
+            that is less. `None` searches the whole manifold.
+        method: `"riemannian"` stays on the manifold. `"penalty"` leaves it, at a price in the
+            loss, and is brought back at the end.
+        optimizer: Any optax optimiser; by default L-BFGS. It works in preconditioned
+            coordinates, where the loss is near 1 and its Hessian near the identity.
+        steps: The most steps to take.
+        start: A symplectic basis of `dim` columns; by default the best of `cotangent_lift`,
+            `complex_svd` and `svd_like`. Its reference state is used unless one is given.
+        progress: Whether to show a progress bar; by default on a terminal only.
+    """
+    source = open_snapshots(snapshots)
+    size = state_size(source)
+    dim = check_dim(dim, size)
+    search_dim = _check_search_dim(search_dim, dim, size)
+    optimizer = _check_options(method, optimizer, steps)
+    if start is not None:
+        start = _check_start(start, dim, size)
+        reference = start.reference if reference is None else reference
+    else:
+        check_span(source, dim, 4)
+    view = make_view(source, gamma, reference, "states")
+    if start is None:
+        initial = _best_closed_form(source, view, dim)
+    else:
+        initial = symplectic_gram_schmidt(view.from_user(start.matrix.astype(source.dtype)))
+
+    total = jnp.maximum(squared_norm(source, view), jnp.finfo(source.dtype).tiny)
+    missed = _squared_error(source, view, initial)
+    space, problem, point = _pose(source, view, initial, search_dim, total, missed / total)
+    best, history, converged = descend(problem, point, optimizer, method, steps, progress)
+    matrix = symplectic_gram_schmidt(best if space is None else space @ best)
+    matrix = _least([initial, matrix], [missed, _squared_error(source, view, matrix)])
+    return OptimizedBasis(
+        view.to_user(matrix),
+        view.reference,
+        method="nlp_psd",
+        history=history,
+        converged=converged,
+    )
+
+
+def _check_search_dim(search_dim: Any, dim: int, size: int) -> int:
+    if search_dim is None:
+        return size
+    if isinstance(search_dim, str) and search_dim == "auto":
+        return min(dim + max(dim, 60), size)
+    search_dim = check_dim(search_dim, size, "search_dim")
+    if search_dim < dim:
+        raise ValueError(
+            f"search_dim={search_dim} is less than dim={dim}, but the basis is sought inside a "
+            "space of search_dim columns. Raise it, or pass None for the whole manifold."
+        )
+    return search_dim
+
+
+def _check_options(method: str, optimizer: Any, steps: int) -> Any:
+    """Return the optimiser, able to take a line search's extra arguments."""
+    if method not in ("riemannian", "penalty"):
+        raise ValueError(f'method must be "riemannian" or "penalty", not {method!r}.')
+    if not isinstance(steps, numbers.Integral) or steps < 0:
+        raise ValueError(f"steps must be a whole number, zero or more, not {steps!r}.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(1e-2), not {optimizer!r}."
+        )
+    return _with_extra_arguments(optimizer)
+
+
+@functools.lru_cache(maxsize=8)
+def _with_extra_arguments(optimizer: Any) -> Any:
+    # Cached, since the compiled loop is reused only for the very same functions.
+    import optax
+
+    return optax.lbfgs() if optimizer is None else optax.with_extra_args_support(optimizer)
+
+
+def _check_start(start: Basis | ArrayLike, dim: int, size: int) -> Basis:
+    start = as_basis(start, size)
+    if not start.symplectic or start.dual is not None:
+        raise ValueError(
+            f"start ({start.method}) is not a canonical symplectic basis. "
+            "Start from cotangent_lift, complex_svd or svd_like."
+        )
+    if start.dim != dim:
+        raise ValueError(f"start has {start.dim} columns, but dim={dim}. Make them equal.")
+    return start
+
+
+def _squared_error(source: Source, view: View, matrix: Array) -> Float[Array, ""]:
+    return squared_norm(source, dataclasses.replace(view, removed=matrix))
+
+
+def _best_closed_form(source: Source, view: View, dim: int) -> Float[Array, "2n dim"]:
+    paired, _, factor = fit_pairs(source, view, dim)
+    check_span(source, dim, 4)
+    warn_if_rank_deficient(factor, dim)
+    real, _ = decompose(source, dataclasses.replace(view, layout="halves"), dim // 2)
+    complex_, _ = decompose(source, dataclasses.replace(view, layout="complex"), dim // 2)
+    candidates = [repeat_on_diagonal(real), real_form(complex_), paired]
+    return _least(candidates, [_squared_error(source, view, matrix) for matrix in candidates])
+
+
+@jax.jit
+def _least(candidates: list[Array], errors: list[Array]) -> Array:
+    """Return the first candidate with the least error."""
+    return jnp.stack(candidates)[jnp.nanargmin(jnp.stack(errors))]
+
+
+def _pose(
+    source: Source, view: View, initial: Array, search_dim: int, total: Array, error: Array
+) -> tuple[Array | None, Problem, Array]:
+    """Return the search space `A₁`, the problem in it, and the `C` that gives `initial`."""
+    size, dim = initial.shape
+    if search_dim == size:
+        count = min(size, snapshot_count(source) or size, max(MOST_COMPONENTS, 4 * dim))
+        vectors, values = decompose(source, view, count)
+        return None, _problem(None, values[:, None] * vectors.T, initial, total, error), initial
+    space = initial
+    if search_dim > dim:
+        missed = dataclasses.replace(view, removed=initial, layout="complex")
+        space = _widen(initial, real_form(decompose(source, missed, (search_dim - dim) // 2)[0]))
+    triangle, columns = _coordinates(space)
+    point = repeat_on_diagonal(np.eye(search_dim // 2, dim // 2, dtype=initial.dtype))
+    return space, _problem(triangle, compress(source, view, columns), point, total, error), point
+
+
+@jax.jit
+def _widen(basis: Array, extra: Array) -> Array:
+    return symplectic_gram_schmidt(join_pairs(basis, extra))
+
+
+@jax.jit
+def _coordinates(space: Array) -> tuple[Array, Array]:
+    orthonormal, triangle = jnp.linalg.qr(space)
+    return triangle, jnp.hstack([symplectic_inverse(space).T, orthonormal])
+
+
+@jax.jit
+def _problem(
+    triangle: Array | None, rows: Array, point: Array, total: Array, error: Array
+) -> Problem:
+    """Return the problem for rows `[A₁⁺x, Qᵀx]`, or `x`, whose value at `point` is `error`."""
+    data = rows.T / jnp.sqrt(total)
+    problem = Problem(triangle, data[: len(point)], data[-len(point) :], jnp.zeros_like(error))
+    return problem._replace(constant=jnp.maximum(error - problem.error(point), 0))
