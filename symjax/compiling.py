@@ -27,6 +27,26 @@ def float_dtype() -> np.dtype:
     return np.dtype(jnp.result_type(float))
 
 
+def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """Map over the first axis in batches of a few megabytes, if a row needs `size` numbers."""
+    count, limit = len(jax.tree.leaves(rows)[0]), max(1, 2**18 // size)
+    batches = -(-count // limit)
+    if batches <= 1:
+        return jax.vmap(function)(rows)
+    # The last batch overlaps the one before, so that all have one shape and compile once.
+    length = -(-count // batches)
+    starts = np.minimum(np.arange(batches) * length, count - length)
+
+    def batch(start: Any) -> Any:
+        chosen = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), rows)
+        return jax.vmap(function)(chosen)
+
+    def join(x: Any) -> Any:
+        return jnp.concatenate([x[:-1].reshape(-1, *x.shape[2:]), x[-1, batches * length - count :]])
+
+    return jax.tree.map(join, jax.lax.map(jax.checkpoint(batch, prevent_cse=False), starts))
+
+
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a set-up computation on concrete arrays now, even inside `jit`, as one program.
 

@@ -12,13 +12,14 @@ from jaxtyping import Array
 
 from symjax.analysis.report import Report
 from symjax.bases.basis import Basis
+from symjax.compiling import over_rows
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import symplectic_defect
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.simulate import integrate, simulate
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.training import half_sums, over_rows, quadratic_energy
+from symjax.reduction.training import half_sums, quadratic_energy
 from symjax.systems.equations import Equations, Leaves
 from symjax.systems.parameters import array_leaves
 from symjax.systems.system import System

@@ -102,6 +102,18 @@ class Nonlinearity(eqx.Module):
     def __call__(self, read: Array) -> Array:
         return self.outputs @ self.gradient(self.values(read))
 
+    def slope(self, read: Array) -> Array:
+        """Return the Jacobian as a constant for an iteration, with zeros where it is not finite."""
+        fixed, read = jax.lax.stop_gradient((self, read))
+        return jnp.nan_to_num(jax.jacfwd(fixed)(read), posinf=0, neginf=0)
+
+    def rounding(self, read: Array) -> Array:
+        """Return the sizes to which the rounding errors of the gradient are relative."""
+        fixed, read = jax.lax.stop_gradient((self, read))
+        values = fixed.values(read)
+        gradient, change = jax.jvp(fixed.gradient, (values,), (values,))
+        return jnp.nan_to_num(jnp.abs(gradient) + jnp.abs(change), posinf=0)
+
 
 class ReducedDynamics(Dynamics):
     """`ż = matrix @ z + drift + loads @ u(t) + nonlinearity`.
@@ -119,10 +131,16 @@ class ReducedDynamics(Dynamics):
     forcing: Forcing | None
     separable: bool = eqx.field(static=True)
     damped: bool = eqx.field(static=True)
+    mechanical: bool = eqx.field(static=True)
 
     @property
     def explicit(self) -> bool:
         return self.separable and not self.damped
+
+    @property
+    def oscillating(self) -> bool:
+        """Whether it is nonlinear, undamped and mechanical, as `modal.Oscillators` needs."""
+        return self.explicit and self.mechanical and self.nonlinearity is not None
 
     def inputs(self, t: Array) -> Array:
         assert self.forcing is not None

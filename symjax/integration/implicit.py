@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from symjax.integration.dynamics import Dynamics, FullDynamics, jacobian_product
 from symjax.integration.newton import Implicit, Strategy, by_half, peaks, relative, solve
-from symjax.integration.stepper import Collocation, Stepper, extrapolate, mix
+from symjax.integration.stepper import Collocation, History, Stepper, mix
 from symjax.linalg.banded import Band, BandedFactors, factorise
 from symjax.linalg.krylov import conjugate_gradients, gmres
 from symjax.linalg.matrices import Matrix
@@ -83,12 +83,12 @@ class _Collocated(Implicit, Stepper):
         return jnp.max(jnp.abs(found - probe))
 
     def start(self, x: Array, t: Array) -> Any:
-        return None if self.strategy is Strategy.DIRECT else (self.unknowns(x),) * 3
+        return None if self.strategy is Strategy.DIRECT else History.of(self.unknowns(x), 3)
 
     def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array]:
-        guess = self.unknowns(x) if memory is None else extrapolate(memory)
-        y, outcome = solve(self, (x, t), guess)
-        return self.advance(x, y), memory and (jax.lax.stop_gradient(y), *memory[:2]), outcome
+        guess = self.unknowns(x) if memory is None else memory.guess()
+        y, outcome, rate = solve(self, (x, t), guess)
+        return self.advance(x, y), memory and memory.after(y, rate), outcome
 
 
 class MechanicalStep(_Collocated):

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from symjax.integration.dynamics import Dynamics, FullDynamics, ReducedDynamics
 from symjax.integration.implicit import full_step, plain_step
+from symjax.integration.modal import Oscillators, modal_step
 from symjax.integration.newton import UNSOLVED
 from symjax.integration.partitioned import ExplicitStep, PartitionedStep
 from symjax.integration.semilinear import reduced_step
@@ -55,6 +56,7 @@ class Integrator(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
     accuracy: ClassVar[int]
+    implicit: ClassVar[bool] = False
 
     def prepare(
         self, dynamics: Dynamics, dt: Array, x: Array, plan: Plan
@@ -88,12 +90,15 @@ class Integrator(diffrax.AbstractSolver):
 
 class _Gauss(Integrator):
     method: ClassVar[Collocation]
+    implicit: ClassVar[bool] = True
 
     def prepare(
         self, dynamics: Dynamics, dt: Array, x: Array, plan: Plan
     ) -> tuple[Stepper, Array | bool]:
         if isinstance(dynamics, FullDynamics):
             return full_step(dynamics, self.method, dt, x, plan.direct, plan.careful)
+        if isinstance(dynamics, Oscillators):
+            return modal_step(dynamics, self.method, dt, x, plan.careful), True
         if isinstance(dynamics, ReducedDynamics):
             return reduced_step(dynamics, self.method, dt, x, plan.careful), True
         return plain_step(dynamics, self.method, dt, len(x), plan.careful), True

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from symjax.integration.dynamics import Dynamics
 from symjax.integration.newton import SOLVED_SLOWLY, UNSOLVED
 from symjax.integration.stepper import Stepper
 
@@ -43,14 +42,13 @@ Advance = Callable[[Carry], Carry]
 
 def march(
     stepper: Stepper,
-    dynamics: Dynamics,
     x0: Array,
     dt: Array,
     schedule: Schedule,
     propagate: bool,
     tick: Callable[[Array], None] | None,
-) -> tuple[Array, Array, Carry]:
-    """Return the saved states, their energies and the final carry.
+) -> tuple[Array, Carry]:
+    """Return the saved states after `x0`, and the final carry.
 
     With `propagate`, a step is the same affine map at all times, and is raised to a power.
     """
@@ -72,21 +70,20 @@ def march(
             return _power(stepper, x0, 0 * dt, length)
         return _repeat(one, length, max(SHORT, math.isqrt(schedule.steps)))
 
-    states, energies = [x0[None]], [dynamics.energy(x0)[None]]
+    states = [x0[None][:0]]
     whole, rest = divmod(schedule.steps, schedule.save_every)
     for count, length in ((whole, schedule.save_every), (1, rest)):
         if count and length:
             advance = stretch(length)
 
-            def save(carry: Carry, _: None, advance: Advance = advance) -> tuple[Carry, tuple]:
+            def save(carry: Carry, _: None, advance: Advance = advance) -> tuple[Carry, Array]:
                 carry = advance(carry)
-                return carry, (carry.x, dynamics.energy(carry.x))
+                return carry, carry.x
 
             body = jax.checkpoint(save, prevent_cse=False)
-            carry, (xs, values) = jax.lax.scan(body, carry, length=count)
+            carry, xs = jax.lax.scan(body, carry, length=count)
             states.append(xs)
-            energies.append(values)
-    return jnp.concatenate(states), jnp.concatenate(energies), carry
+    return jnp.concatenate(states), carry
 
 
 def _repeat(advance: Advance, count: int, block: int) -> Advance:

@@ -7,7 +7,7 @@ function theorem, so they do not depend on how the solution was found.
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,10 @@ CHORD_LIMIT = 40
 NEWTON_LIMIT = 60
 # An iteration that shrinks its correction by less than this has stalled.
 STALL = 0.7
+# A rate of convergence that was measured in an earlier step grows by this in each later one.
+AGEING = 1.05
+# Derivatives are solved for this many times less closely than states.
+TANGENT_SLACK = 16
 
 SOLVED, SOLVED_SLOWLY, UNSOLVED = 0, 1, 2
 
@@ -47,14 +51,24 @@ class Implicit(eqx.Module):
         """Measure a change of `y`, in units in which rounding errors are about `eps`."""
         raise NotImplementedError
 
-    def restart(self, guess: Array, known: Any) -> Array:
-        """Return the guess for Newton's method, once extrapolation has proved unreliable."""
-        return jnp.zeros_like(guess)
-
     @property
     def unrolled(self) -> int:
         """How many iterations to write out ahead of the loop, which pays for small systems."""
         return 0
+
+
+class SmallImplicit(Implicit):
+    """A small equation `f(y) - y = 0` whose frozen Jacobian is already inside `f`."""
+
+    @property
+    def unrolled(self) -> int:
+        return 1
+
+    def correct(self, r: Array, y: Array, known: Any, fresh: bool, transpose: bool) -> Array:
+        if not fresh:
+            return r
+        jacobian = -jax.jacfwd(self.residual)(y, known).reshape(y.size, y.size)
+        return jnp.linalg.solve(jacobian.T if transpose else jacobian, r.ravel()).reshape(r.shape)
 
 
 def relative(change: Array, scale: Array) -> Array:
@@ -72,40 +86,55 @@ def peaks(x: Array, halves: int) -> Array:
     return jnp.max(jnp.abs(by_half(x, halves)), axis=(0, 2), keepdims=True)
 
 
+class _Progress(NamedTuple):
+    """An iterate, the size of the change that led to it, and its ratio to the change before."""
+
+    y: Array
+    size: Array
+    rate: Array
+    count: Array | int
+
+
 def _iterate(
     improve: Callable[[Array], tuple[Array, Array]],
     y: Array,
     patient: bool,
+    rate: Array | float = 1.0,
     needed: Array | bool = True,
     unrolled: int = 0,
-) -> tuple[Array, Array]:
-    """Repeat `y, size of the change = improve(y)`; return `y` and whether it converged."""
+) -> tuple[_Progress, Array]:
+    """Repeat `y, size of the change = improve(y)`; return the end and whether it converged.
+
+    `rate` stands in for the rate of convergence until two iterations have measured it.
+    """
     eps = float(jnp.finfo(y.dtype).eps)
     tolerance = min(64 * eps, 2.5e-7)
     noise = eps ** (1 / 2 if patient else 2 / 3)
 
-    def converged(size: Array, before: Array) -> Array:
-        # After a change of `size`, at the rate `size / before`, about their product remains.
-        foreseen = (size * size <= tolerance * before) & (size <= 30 * eps ** (2 / 3))
-        at_noise = (size > STALL * before) & (size <= noise)
-        return (size <= tolerance) | (jnp.isfinite(before) & (foreseen | at_noise))
+    def stalled(state: _Progress) -> Array:
+        return (state.count > 1) & ~(state.rate <= STALL)
 
-    def unfinished(state: tuple) -> Array:
-        _, size, before, count = state
-        hopeful = (
-            count < NEWTON_LIMIT if patient else (count < CHORD_LIMIT) & (size <= STALL * before)
-        )
-        return needed & hopeful & ~jnp.isnan(size) & ~converged(size, before)
+    def converged(state: _Progress) -> Array:
+        # What remains after a change is about its size times the rate.
+        size = state.size
+        foreseen = (size * state.rate <= tolerance) & (size <= 30 * eps ** (2 / 3))
+        return (size <= tolerance) | foreseen | (stalled(state) & (size <= noise))
 
-    def once(state: tuple) -> tuple:
-        return *improve(state[0]), state[1], state[3] + 1
+    def unfinished(state: _Progress) -> Array:
+        hopeful = state.count < (NEWTON_LIMIT if patient else CHORD_LIMIT)
+        hopeful &= ~jnp.isnan(state.size) & (patient | ~stalled(state))
+        return needed & hopeful & ~converged(state)
 
-    infinite = jnp.asarray(jnp.inf, y.dtype)
-    state: tuple = (y, infinite, infinite, 0)
+    def once(state: _Progress) -> _Progress:
+        y, size = improve(state.y)
+        rate = jnp.where(state.count > 0, jnp.maximum(size, eps) / state.size, state.rate)
+        return _Progress(y, size, rate, state.count + 1)
+
+    state = _Progress(y, jnp.asarray(jnp.inf, y.dtype), jnp.asarray(rate, y.dtype), 0)
     for _ in range(unrolled):
         state = once(state)
-    y, size, before, _ = jax.lax.while_loop(unfinished, once, state)
-    return y, converged(size, before)
+    state = jax.lax.while_loop(unfinished, once, state)
+    return state, converged(state)
 
 
 def _converge(
@@ -113,64 +142,73 @@ def _converge(
     improve: Callable[[Array, bool], tuple[Array, Array]],
     guess: Array,
     restart: Array,
-    unrolled: int = 0,
-) -> tuple[Array, Array]:
+    rate: Array | float,
+) -> tuple[Array, Array, Array]:
     """Run the problem's strategy. The result is NaN where it fails."""
     newton = problem.strategy is Strategy.NEWTON
-    y, solved = _iterate(lambda y: improve(y, newton), guess, newton, unrolled=unrolled)
-    outcome = jnp.where(solved, SOLVED, UNSOLVED)
+    end, solved = _iterate(
+        lambda y: improve(y, newton), guess, newton, rate, unrolled=problem.unrolled
+    )
+    y, outcome = end.y, jnp.where(solved, SOLVED, UNSOLVED)
     if problem.strategy is Strategy.BOTH:
         # A loop that makes no trip costs nothing under `vmap`, where `cond` runs both branches.
-        y, rescued = _iterate(
-            lambda y: improve(y, True), jnp.where(solved, y, restart), True, ~solved
-        )
-        outcome = jnp.where(rescued, SOLVED_SLOWLY, outcome)
-    return jnp.where(outcome == UNSOLVED, jnp.nan, y), outcome
+        start = jnp.where(solved, y, restart)
+        second, rescued = _iterate(lambda y: improve(y, True), start, True, needed=~solved)
+        y, outcome = second.y, jnp.where(rescued, SOLVED_SLOWLY, outcome)
+    return jnp.where(outcome == UNSOLVED, jnp.nan, y), outcome, jnp.minimum(AGEING * end.rate, 1)
 
 
-def solve(problem: Implicit, known: Any, guess: Array) -> tuple[Array, Array]:
-    """Return the solution, and one of `SOLVED`, `SOLVED_SLOWLY` and `UNSOLVED`."""
+def solve(
+    problem: Implicit, known: Any, guess: Array, rate: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Return the solution; one of `SOLVED`, `SOLVED_SLOWLY` and `UNSOLVED`; and the next `rate`.
+
+    Given the `rate` of the step before, one iteration can be known to be enough.
+    """
+    rate = jnp.ones((), guess.dtype) if rate is None else rate
     if problem.strategy is Strategy.DIRECT:
         zero = jnp.zeros_like(guess)
         y = problem.correct(problem.residual(zero, known), zero, known, False, False)
-        return y, jnp.asarray(SOLVED)
-    y, outcome = _solve((problem, known), jax.lax.stop_gradient(guess))
-    return y, jax.lax.stop_gradient(outcome).astype(int)
+        return y, jnp.asarray(SOLVED), rate
+    y, outcome, rate = _solve((problem, known), *jax.lax.stop_gradient((guess, rate)))
+    return y, jax.lax.stop_gradient(outcome).astype(int), rate
 
 
 @eqx.filter_custom_jvp
-def _solve(given: tuple[Implicit, Any], guess: Array) -> tuple[Array, Array]:
+def _solve(given: tuple[Implicit, Any], guess: Array, rate: Array) -> tuple[Array, Array, Array]:
     problem, known = given
 
     def improve(y: Array, fresh: bool) -> tuple[Array, Array]:
         change = problem.correct(problem.residual(y, known), y, known, fresh, False)
         return y + change, problem.size(change, y + change, known)
 
-    y, outcome = _converge(problem, improve, guess, problem.restart(guess, known), problem.unrolled)
-    return y, outcome.astype(y.dtype)
+    y, outcome, rate = _converge(problem, improve, guess, jnp.zeros_like(guess), rate)
+    return y, outcome.astype(y.dtype), rate
 
 
 @_solve.def_jvp
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (problem, known), guess = primals
-    y, outcome = _solve((problem, known), guess)
+    problem, known = primals[0]
+    results = y, *_ = _solve(*primals)
+    zeros = tuple(map(jnp.zeros_like, results))
     _, push = eqx.filter_jvp(lambda x: x[0].residual(y, x[1]), (primals[0],), (tangents[0],))
     if push is None:
-        return (y, outcome), (jnp.zeros_like(y), jnp.zeros_like(outcome))
+        return results, zeros
     _, slope = jax.linearize(lambda y: -problem.residual(y, known), y)
 
     def solver(transpose: bool) -> Callable[[Callable[[Array], Array], Array], Array]:
         def refine(product: Callable[[Array], Array], rhs: Array) -> Array:
             def improve(x: Array, fresh: bool) -> tuple[Array, Array]:
                 change = problem.correct(rhs - product(x), y, known, fresh, transpose)
-                return x + change, relative(change, jnp.max(jnp.abs(x + change)))
+                scale = TANGENT_SLACK * jnp.max(jnp.abs(x + change))
+                return x + change, relative(jnp.max(jnp.abs(change)), scale)
 
             zero = jnp.zeros_like(rhs)
             newton = problem.strategy is Strategy.NEWTON
             first = zero if newton else problem.correct(rhs, y, known, False, transpose)
-            return _converge(problem, improve, first, zero, problem.unrolled)[0]
+            return _converge(problem, improve, first, zero, 1.0)[0]
 
         return refine
 
     change = jax.lax.custom_linear_solve(slope, push, solver(False), solver(True))
-    return (y, outcome), (change, jnp.zeros_like(outcome))
+    return results, (change, *zeros[1:])

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from symjax.integration.dynamics import Nonlinearity, ReducedDynamics
-from symjax.integration.newton import SOLVED, Implicit, Strategy, peaks, relative, solve
-from symjax.integration.stepper import Collocation, Stepper, extrapolate
+from symjax.integration.newton import SOLVED, SmallImplicit, Strategy, peaks, relative, solve
+from symjax.integration.stepper import Collocation, History, Stepper
 
 
-class _Push(Implicit):
+class _Push(SmallImplicit):
     """The equation for the nonlinear part of the field at the stages, `(stages, written)`.
 
     Its linearisation at the start, `frozen`, is moved to the linear part, so that plain
@@ -24,22 +24,12 @@ class _Push(Implicit):
     response: Float[Array, "stages*(values+written) stages*written"]
     halves: int = eqx.field(static=True)
 
-    @property
-    def unrolled(self) -> int:
-        return 2
-
     def residual(self, y: Array, known: Any) -> Array:
         extra, count = self.nonlinearity, len(self.nonlinearity.offsets)
         values = (known[0] + self.response @ y.ravel()).reshape(len(y), -1)
         return (
             jnp.stack([extra.outputs @ extra.gradient(v[:count]) - v[count:] for v in values]) - y
         )
-
-    def correct(self, r: Array, y: Array, known: Any, fresh: bool, transpose: bool) -> Array:
-        if not fresh:
-            return r
-        jacobian = -jax.jacfwd(self.residual)(y, known).reshape(y.size, y.size)
-        return jnp.linalg.solve(jacobian.T if transpose else jacobian, r.ravel()).reshape(r.shape)
 
     def size(self, change: Array, y: Array, known: Any) -> Array:
         return relative(peaks(change, self.halves), peaks(y, self.halves) + known[1])
@@ -66,9 +56,8 @@ class SemilinearStep(Stepper):
     def start(self, x: Array, t: Array) -> Any:
         if self.push is None:
             return None
-        return (
-            jnp.zeros_like(x, shape=(self.method.stages, len(self.push.nonlinearity.outputs))),
-        ) * 3
+        shape = self.method.stages, len(self.push.nonlinearity.outputs)
+        return History.of(jnp.zeros_like(x, shape=shape), 5)
 
     def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array | int]:
         free = self.propagator @ x + self.constant
@@ -80,9 +69,8 @@ class SemilinearStep(Stepper):
         assert self.landing is not None and self.gain is not None
         rounding = self.floor + jnp.max(self.gain * jnp.abs(x)[None, None], axis=2, keepdims=True)
         known = free[len(x) :], jax.lax.stop_gradient(rounding)
-        y, outcome = solve(self.push, known, extrapolate(memory))
-        memory = (jax.lax.stop_gradient(y), *memory[:2])
-        return x + free[: len(x)] + self.landing @ y.ravel(), memory, outcome
+        y, outcome, rate = solve(self.push, known, memory.guess(), memory.rate)
+        return x + free[: len(x)] + self.landing @ y.ravel(), memory.after(y, rate), outcome
 
 
 def reduced_step(
@@ -93,9 +81,7 @@ def reduced_step(
     matrix = dynamics.matrix
     if extra is not None:
         reads, writes = slice(*extra.reads), slice(*extra.writes)
-        frozen = jax.lax.stop_gradient(
-            jnp.nan_to_num(jax.jacfwd(extra)(z[reads]), posinf=0, neginf=0)
-        )
+        frozen = extra.slope(z[reads])
         matrix = matrix.at[writes, reads].add(frozen)
 
     # Increments of the stages, `(stages, dim)`, for sources `(stages, dim)` added to the field.
@@ -123,13 +109,11 @@ def reduced_step(
     constant = constant.at[dim:].add(jnp.tile(jnp.pad(extra.offsets, (0, written)), stages))
     strategy = Strategy.BOTH if careful else Strategy.CHORD
     push = _Push(strategy, extra, seen[..., writes].reshape(len(seen), -1), halves)
-    values = extra.values(z[reads])
-    rounding = jnp.abs(extra.gradient(values)) + jnp.abs(
-        jax.jvp(extra.gradient, (values,), (values,))[1]
-    )
-    floor = peaks(jnp.abs(extra.outputs) @ jnp.nan_to_num(rounding, posinf=0), halves)
+    floor = peaks(jnp.abs(extra.outputs) @ extra.rounding(z[reads]), halves)
     gain = jnp.abs(frozen).reshape(1, halves, -1, frozen.shape[1]).max(axis=2)
     gain = jnp.pad(gain, ((0, 0), (0, 0), (reads.start, dim - reads.stop)))
+    # An error in the push matters only through the state that it moves in one step.
+    gain += jnp.repeat(jnp.eye(2), dim // 2, axis=1)[None, -halves:] / dt
     landing = landing[..., writes].reshape(dim, -1)
     return SemilinearStep(
         dynamics, dt, method, propagator, constant, loading, landing, push, floor, gain

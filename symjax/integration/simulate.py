@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, is_transforming
+from symjax.compiling import float_dtype, is_traced, is_transforming, over_rows
 from symjax.errors import warn
 from symjax.integration.baselines import DiffraxStep, check_baseline
 from symjax.integration.dynamics import Dynamics, Forcing, FullDynamics, ReducedDynamics
 from symjax.integration.integrators import ImplicitMidpoint, Integrator, Plan
 from symjax.integration.loop import Carry, Schedule, march
+from symjax.integration.modal import Oscillators
 from symjax.integration.trajectory import Held, Status, Trajectory
 from symjax.progress import progress_bar
 from symjax.systems.checks import check_inputs
@@ -259,15 +260,20 @@ def _run(
         dynamics, x0 = subject.launch(x0, args, forcing)
         damped = dynamics.damped
     own = isinstance(integrator, Integrator)
-    stepper, trusted = (
-        integrator.prepare(dynamics, dt, x0, plan)
-        if own
-        else (DiffraxStep(integrator, dynamics, dt), True)
-    )
-    linear = isinstance(dynamics, ReducedDynamics) and dynamics.nonlinearity is None
+    reduced = isinstance(dynamics, ReducedDynamics)
+    modal = None
+    if own and reduced and dynamics.oscillating:
+        modal = Oscillators.of(dynamics, x0, diagonalise=integrator.implicit)
+    start = x0 if modal is None else modal.enter(x0)
+    stepper, trusted = DiffraxStep(integrator, dynamics, dt), True
+    if own:
+        stepper, trusted = integrator.prepare(modal or dynamics, dt, start, plan)
     tick = None if bar is None else lambda step: jax.debug.callback(_show, bar, step)
-    propagate = own and linear and forcing is None
-    states, energies, carry = march(stepper, dynamics, x0, dt, schedule, propagate, tick)
+    propagate = own and reduced and dynamics.nonlinearity is None and forcing is None
+    states, carry = march(stepper, start, dt, schedule, propagate, tick)
+    states = jnp.concatenate([x0[None], states if modal is None else modal.leave(states)])
+    extra = dynamics.nonlinearity if reduced else None
+    energies = over_rows(dynamics.energy, states, len(x0) + (len(extra.offsets) if extra else 0))
     ts = schedule.saved() * dt
     carry = carry._replace(unsolved=jnp.where(trusted, carry.unsolved, schedule.steps))
     status, time = jax.lax.stop_gradient(

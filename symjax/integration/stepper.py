@@ -1,9 +1,11 @@
 """One time step, prepared for a model and a step size."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -41,15 +43,19 @@ class Collocation(NamedTuple):
         return self.matrix.sum(axis=1)
 
     @property
+    def weights(self) -> np.ndarray:
+        return np.full(self.stages, 1 / self.stages)
+
+    @property
     def update(self) -> np.ndarray:
         """The weights `d` of `x_next = x + Σᵢ dᵢ (Xᵢ - x)`, which needs no further evaluation."""
-        weights = np.full(self.stages, 1 / self.stages)
-        return np.linalg.solve(np.transpose(self.coefficients), weights).astype(float_dtype())
+        return np.linalg.solve(np.transpose(self.coefficients), self.weights).astype(float_dtype())
 
     @property
     def shift(self) -> Any:
         """The eigenvalue of the matrix that `decoupled` leaves to the solver."""
-        return np.linalg.eig(self.coefficients)[0][0].item()
+        value = np.linalg.eig(self.coefficients)[0][0].item()
+        return value if self.stages > 1 else value.real
 
     def decoupled(self, solve: Callable[[Array], Array], r: Array, transpose: bool) -> Array:
         """Solve for all stages with one solve of a single stage's size, a complex one for two."""
@@ -71,6 +77,22 @@ def mix(weights: np.ndarray, stages: Array) -> Array:
     )
 
 
-def extrapolate(history: tuple[Array, ...]) -> Array:
-    """Continue the parabola through the last three solutions, the newest first."""
-    return 3 * (history[0] - history[1]) + history[2]
+class History(NamedTuple):
+    """The last few solutions of an implicit step, the newest first, and the rate of convergence."""
+
+    solutions: Array
+    rate: Array
+
+    @staticmethod
+    def of(zero: Array, length: int) -> "History":
+        return History(jnp.stack([zero] * length), jnp.ones((), zero.dtype))
+
+    def guess(self) -> Array:
+        """Continue the polynomial through the solutions."""
+        length = len(self.solutions)
+        weights = [(-1.0) ** i * math.comb(length, i + 1) for i in range(length)]
+        return mix(np.array(weights), self.solutions)
+
+    def after(self, solution: Array, rate: Array) -> "History":
+        solutions = jnp.concatenate([solution[None], self.solutions[:-1]])
+        return jax.lax.stop_gradient(History(solutions, rate))

@@ -17,8 +17,9 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.bases.closed_form import numerical_rank
 from symjax.bases.svd import truncated_svd
+from symjax.compiling import over_rows
 from symjax.reduction.mass import Mass, mass_of
-from symjax.reduction.training import Training, over_rows
+from symjax.reduction.training import Training
 from symjax.systems.equations import Equations, Leaves
 
 

@@ -48,6 +48,7 @@ def project(system: System, basis: Basis, casimirs: Array | None = None) -> Redu
         test=test,
         tested=tested,
         casimirs=casimirs,
+        mechanical=equations.mechanical,
     )
 
 

@@ -56,6 +56,8 @@ class ReducedSystem(ReducedModel):
     # Orthonormal directions along which a Poisson system cannot move. The quadratic and the
     # sampled terms have a column for each, after those of the basis.
     casimirs: Float[Array, "size casimirs"] | None = None
+    # Whether the kinetic energy is quadratic and positive definite, which allows faster steps.
+    mechanical: bool = eqx.field(static=True, default=False)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -203,6 +205,7 @@ class ReducedSystem(ReducedModel):
             forcing,
             self.separable and self.basis.block_diagonal,
             self.damped,
+            self.mechanical,
         )
 
     def _quadratic(self, pieces: Quadratic, left: Array, args: Leaves) -> list[Array]:

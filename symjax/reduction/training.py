@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.snapshots import as_snapshots, split_parts
+from symjax.compiling import over_rows
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.simulate import integrate
 from symjax.integration.trajectory import Trajectory
@@ -195,15 +196,6 @@ def half_sums(values: Array, n: int) -> Array:
 def quadratic_energy(equations: Equations, args: Leaves, x: Array) -> Array:
     """Return `xᵀ ∇²H x` for a linear system: the square of the energy norm, if it is one."""
     return x @ jax.jvp(lambda x: equations.gradient(x, args), (jnp.zeros_like(x),), (x,))[1]
-
-
-def over_rows(function: Any, rows: Any, size: int) -> Any:
-    """Map over snapshots in batches of a few megabytes."""
-    count = len(jax.tree.leaves(rows)[0])
-    limit = max(1, 2**19 // size)
-    if count <= 16 * limit:
-        return jax.vmap(function)(rows)
-    return jax.lax.map(function, rows, batch_size=max(limit, 8))
 
 
 @jax.jit
