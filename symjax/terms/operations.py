@@ -23,7 +23,8 @@ LAX_ELEMENTWISE = """
 
 @jax.custom_jvp
 def _slope(partial: Array, x: Array) -> Array:
-    return jnp.zeros_like(x)
+    # Under vmap the value must be batched whenever its tangent is, so it has to read `x`.
+    return lax.select(jnp.zeros(x.shape, bool), x, jnp.zeros_like(x))
 
 
 @_slope.defjvp
