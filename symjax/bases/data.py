@@ -79,7 +79,7 @@ class View(eqx.Module):
 def open_snapshots(snapshots: Any) -> Source:
     """Return the snapshots as one array if they are in memory, and as a stream if not."""
     parts = split_parts(snapshots)
-    return Stream(parts) if any(map(is_streamed, parts)) else as_snapshots(parts)
+    return Stream(parts) if any(map(is_streamed, parts)) else as_snapshots(snapshots)
 
 
 def state_size(source: Source) -> int:
@@ -142,13 +142,15 @@ def _compress(rows: Array, total: Array | None, offset: Any, columns: Array, sha
     return jnp.pad(r + q.T @ (stacked - fixed), ((0, columns.shape[1] - len(r)), (0, 0)))
 
 
-def squared_norm(source: Source, view: View) -> Float[Array, ""]:
-    """Return the sum of the squares of `view(source)`, in one pass."""
-    return fold(source, view, _add_squares, np.zeros((), source.dtype))
+def frobenius_norm(source: Source, view: View) -> Float[Array, ""]:
+    """Return the norm of `view(source)`, in one pass."""
+    return fold(source, view, _add_norm, np.zeros((), source.dtype))
 
 
-def _add_squares(rows: Array, total: Array, offset: Any, shards: int) -> Array:
-    return total + jnp.sum(rows**2)
+def _add_norm(rows: Array, total: Array, offset: Any, shards: int) -> Array:
+    # In float32, the squares of quantities in SI units can overflow or vanish.
+    largest = jnp.maximum(jnp.abs(rows).max(), jnp.finfo(rows.dtype).tiny)
+    return jnp.hypot(total, largest * jnp.linalg.norm(rows / largest))
 
 
 def fold(source: Source, view: View, update: Callable[..., Any], total: Any, *args: Any) -> Any:

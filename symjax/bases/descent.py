@@ -176,7 +176,9 @@ def advance(
 
     errors = jnp.full(ROUND + 1, jnp.nan, origin.dtype)
     search, errors = jax.lax.fori_loop(0, steps + 1, step, (search, errors))
-    stalled = (search.best_error > (1 - STALL) * before) & (search.slope < STALL)
+    # The ground is also level far out in the chart, where too long a step may have landed.
+    level = (search.slope < STALL) & (errors[steps] < (1 + STALL) * search.best_error)
+    stalled = level & (search.best_error > (1 - STALL) * before)
     return search._replace(
         point=symplectic_gram_schmidt(search.point),
         converged=stalled | _is_exact(search.best_error),
@@ -185,7 +187,7 @@ def advance(
 
 def descend(
     problem: Problem, c: Array, optimizer: Any, method: str, steps: int, progress: bool | None
-) -> tuple[Array, Float[Array, " steps"], Any]:
+) -> tuple[Array, Float[Array, " steps"], Bool[Array, ""]]:
     """Return the best `C`, the error at the start and after each step, and whether it converged."""
     lengths = np.diff([*range(0, steps, ROUND), steps])
     if is_traced(problem, c):
@@ -208,7 +210,7 @@ def descend(
             bar.set_postfix_str(f"error {recent[-1]:.3e}", refresh=False)
             bar.update(length)
     record = np.concatenate(history)
-    return search.best, _beside(record, search.best_error), bool(search.converged)
+    return search.best, _beside(record, search.best_error), search.converged
 
 
 @jax.jit

@@ -19,16 +19,17 @@ from symjax.bases.data import (
     Source,
     View,
     compress,
+    frobenius_norm,
     make_view,
     open_snapshots,
     snapshot_count,
-    squared_norm,
     state_size,
 )
 from symjax.bases.descent import Problem, descend
-from symjax.bases.svd import decompose
+from symjax.bases.svd import decompose, generic_table
 from symjax.bases.svd_like import fit_pairs, warn_if_rank_deficient
 from symjax.geometry.symplectic import (
+    apply_symplectic_inverse,
     join_pairs,
     symplectic_gram_schmidt,
     symplectic_inverse,
@@ -47,7 +48,7 @@ class OptimizedBasis(Basis):
     """
 
     history: Float[Array, " steps"] = eqx.field(kw_only=True)
-    converged: bool | Bool[Array, ""] = eqx.field(kw_only=True)
+    converged: Bool[Array, ""] = eqx.field(kw_only=True)
 
 
 def nlp_psd(
@@ -96,12 +97,12 @@ def nlp_psd(
     else:
         initial = symplectic_gram_schmidt(view.from_user(start.matrix.astype(source.dtype)))
 
-    total = jnp.maximum(squared_norm(source, view), jnp.finfo(source.dtype).tiny)
-    missed = _squared_error(source, view, initial)
+    total = jnp.maximum(frobenius_norm(source, view), jnp.finfo(source.dtype).tiny)
+    missed = _projection_error(source, view, initial)
     space, problem, point = _pose(source, view, initial, search_dim, total, missed / total)
     best, history, converged = descend(problem, point, optimizer, method, steps, progress)
     matrix = symplectic_gram_schmidt(best if space is None else space @ best)
-    matrix = _least([initial, matrix], [missed, _squared_error(source, view, matrix)])
+    matrix = _least([initial, matrix], [missed, _projection_error(source, view, matrix)])
     return OptimizedBasis(
         view.to_user(matrix),
         view.reference,
@@ -158,8 +159,8 @@ def _check_start(start: Basis | ArrayLike, dim: int, size: int) -> Basis:
     return start
 
 
-def _squared_error(source: Source, view: View, matrix: Array) -> Float[Array, ""]:
-    return squared_norm(source, dataclasses.replace(view, removed=matrix))
+def _projection_error(source: Source, view: View, matrix: Array) -> Float[Array, ""]:
+    return frobenius_norm(source, dataclasses.replace(view, removed=matrix))
 
 
 def _best_closed_form(source: Source, view: View, dim: int) -> Float[Array, "2n dim"]:
@@ -169,7 +170,7 @@ def _best_closed_form(source: Source, view: View, dim: int) -> Float[Array, "2n 
     real, _ = decompose(source, dataclasses.replace(view, layout="halves"), dim // 2)
     complex_, _ = decompose(source, dataclasses.replace(view, layout="complex"), dim // 2)
     candidates = [repeat_on_diagonal(real), real_form(complex_), paired]
-    return _least(candidates, [_squared_error(source, view, matrix) for matrix in candidates])
+    return _least(candidates, [_projection_error(source, view, matrix) for matrix in candidates])
 
 
 @jax.jit
@@ -190,14 +191,22 @@ def _pose(
     space = initial
     if search_dim > dim:
         missed = dataclasses.replace(view, removed=initial, layout="complex")
-        space = _widen(initial, real_form(decompose(source, missed, (search_dim - dim) // 2)[0]))
+        space = _widen(initial, decompose(source, missed, (search_dim - dim) // 2)[0])
     triangle, columns = _coordinates(space)
     point = repeat_on_diagonal(np.eye(search_dim // 2, dim // 2, dtype=initial.dtype))
     return space, _problem(triangle, compress(source, view, columns), point, total, error), point
 
 
 @jax.jit
-def _widen(basis: Array, extra: Array) -> Array:
+def _widen(basis: Array, modes: Array) -> Array:
+    """Return the pairs of `basis`, then one pair for each complex mode."""
+    # With data of low rank a mode can lie in the span so far. Nudged, it adds some other direction.
+    n, count = modes.shape
+    nudge = jnp.finfo(basis.dtype).eps ** 0.4 / n**0.5 * generic_table(2 * n, count, basis.dtype)
+    extra = real_form(modes + jax.lax.complex(nudge[:n], nudge[n:]))
+    extra -= basis @ apply_symplectic_inverse(basis, extra)
+    pair_by_pair = np.arange(2 * count).reshape(2, count).T.ravel()
+    extra = jnp.linalg.qr(extra[:, pair_by_pair])[0][:, np.argsort(pair_by_pair)]
     return symplectic_gram_schmidt(join_pairs(basis, extra))
 
 
@@ -211,7 +220,7 @@ def _coordinates(space: Array) -> tuple[Array, Array]:
 def _problem(
     triangle: Array | None, rows: Array, point: Array, total: Array, error: Array
 ) -> Problem:
-    """Return the problem for rows `[A₁⁺x, Qᵀx]`, or `x`, whose value at `point` is `error`."""
-    data = rows.T / jnp.sqrt(total)
+    """Return the problem for rows `[A₁⁺x, Qᵀx]`, or `x`, whose value at `point` is `error²`."""
+    data = rows.T / total
     problem = Problem(triangle, data[: len(point)], data[-len(point) :], jnp.zeros_like(error))
-    return problem._replace(constant=jnp.maximum(error - problem.error(point), 0))
+    return problem._replace(constant=jnp.maximum(error**2 - problem.error(point), 0))

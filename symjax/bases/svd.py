@@ -60,7 +60,7 @@ def noise_level(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.8
 
 
-def _generic(height: int, width: int, dtype: Any, offset: Any = 0) -> Array:
+def generic_table(height: int, width: int, dtype: Any, offset: Any = 0) -> Array:
     """Return rows of a fixed table of numbers in (-½, ½) that have no pattern.
 
     An integer hash compiles in a fraction of the time that `jax.random` takes.
@@ -75,7 +75,7 @@ def _generic(height: int, width: int, dtype: Any, offset: Any = 0) -> Array:
 
 def fix_phases(vectors: Inexact[Array, "width rank"]) -> Inexact[Array, "width rank"]:
     """Remove each column's arbitrary sign or phase, which would follow rounding errors."""
-    overlap = (_generic(len(vectors), 1, vectors.dtype).T + 0.25) @ vectors
+    overlap = (generic_table(len(vectors), 1, vectors.dtype).T + 0.25) @ vectors
     overlap = jnp.where(overlap == 0, 1, overlap)
     return vectors * (overlap.conj() / jnp.abs(overlap))
 
@@ -109,7 +109,7 @@ def _probe(
     rows: Array, total: Any, offset: Any, blank: Array, shards: int = 1
 ) -> tuple[Array, Array]:
     """Return as many fixed combinations of the rows as `blank` has columns, and `‖X‖²`."""
-    weights = _generic(len(rows), blank.shape[1], rows.dtype, offset)
+    weights = generic_table(len(rows), blank.shape[1], rows.dtype, offset)
     result = _image(rows, weights, jnp.iscomplexobj(blank)), jnp.sum(rows**2)
     return result if total is None else jax.tree.map(jnp.add, total, result)
 
