@@ -1,7 +1,9 @@
 """Systems given by an energy function."""
 
+import contextlib
 import dataclasses
 import inspect
+import numbers
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, run_once
+from symjax.compiling import float_dtype, is_traced
 from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, DENSE_SIZE, find_band
 from symjax.linalg.matrices import Matrix, as_sparse, symmetric_part
 from symjax.systems.checks import as_damping, as_loads
@@ -21,6 +23,9 @@ from symjax.systems.equations import Equations, Leaves, TracedEnergy
 from symjax.systems.parameters import array_leaves, as_parameters
 from symjax.systems.system import System
 from symjax.terms.analysis import analyse
+from symjax.terms.host import run_quickly
+
+TRACING_ERRORS = (TypeError, ValueError, IndexError)
 
 
 class HamiltonianSystem(System):
@@ -43,15 +48,21 @@ class HamiltonianSystem(System):
         damping: Any = None,
         loads: Any = None,
     ) -> None:
-        if isinstance(n, bool) or not hasattr(n, "__index__") or n < 1:
+        if callable(n) and not callable(H):
+            raise TypeError("The function comes first: call HamiltonianSystem(H, n).")
+        whole = isinstance(n, numbers.Integral) or (
+            eqx.is_array(n)
+            and not is_traced(n)
+            and not np.ndim(n)
+            and np.asarray(n).dtype.kind in "iu"
+        )
+        if isinstance(n, bool) or not whole or n < 1:
             raise ValueError(f"n must be a positive whole number, the length of q, not {n!r}.")
         n = operator.index(n)
-        self.args = as_parameters(args)
-        leaves = array_leaves(self.args)
         dissipation = as_damping(damping, n)
-        found = analyse(_trace(H, (n, n), self.args), (n, n), leaves)
-        energy = TracedEnergy(found.energy)
-        mechanical = found.lumped and bool(run_once(_has_mass, energy, np.zeros(n), leaves))
+        jaxpr, self.args = _trace_with_parameters(H, (n, n), args)
+        leaves = array_leaves(self.args)
+        found = analyse(jaxpr, (n, n), leaves)
         links = None
         if found.pattern is not None:
             halves = slice(n), slice(n, None)
@@ -59,11 +70,11 @@ class HamiltonianSystem(System):
             if dissipation is not None:
                 links = links + abs(dissipation) + abs(dissipation) @ found.pattern[n:, n:]
         equations = Equations(
-            energy,
-            find_band(links, n, 1 if mechanical else 2),
+            TracedEnergy(found.energy),
+            find_band(links, n, 1 if found.lumped else 2),
             n,
             found.separable,
-            mechanical,
+            found.lumped,
             linear=not found.split.terms,
             damping=None if dissipation is None else Matrix.of(dissipation),
             loads=as_loads(loads, n),
@@ -84,9 +95,9 @@ class PoissonSystem(System):
     def __init__(self, H: Callable[..., Any], poisson: Any, *, args: Any = None) -> None:
         matrix = symmetric_part(as_sparse(poisson, "poisson"), "poisson", sign=-1)
         n = matrix.shape[0]
-        self.args = as_parameters(args)
+        jaxpr, self.args = _trace_with_parameters(H, (n, 0), args)
         leaves = array_leaves(self.args)
-        found = analyse(_trace(H, (n, 0), self.args), (n, 0), leaves)
+        found = analyse(jaxpr, (n, 0), leaves)
         links = None if found.pattern is None else sp.csr_array(abs(matrix) @ found.pattern)
         equations = Equations(
             TracedEnergy(found.energy),
@@ -108,7 +119,7 @@ def with_frequency(equations: Equations, args: Leaves) -> Equations:
     if narrow or not band.affordable or is_traced(equations, args):
         return equations
     noise = np.random.default_rng(0).standard_normal(equations.size).astype(float_dtype())
-    estimate = float(run_once(_highest_frequency, equations, noise, args))
+    estimate = float(run_quickly(_highest_frequency, equations, noise, args))
     if not 0 < estimate < np.inf:
         return equations
     return dataclasses.replace(equations, frequency=2.0 ** np.ceil(np.log2(estimate)).item())
@@ -123,10 +134,30 @@ def _highest_frequency(equations: Equations, noise: Array, args: Leaves) -> Arra
     return jnp.sqrt(jnp.linalg.norm(jax.lax.fori_loop(0, 12, power, noise)))
 
 
-def _has_mass(energy: TracedEnergy, rest: Array, args: Leaves) -> Array:
-    """Return whether every mass is finite and positive."""
-    mass = energy.mass(len(rest), args).values
-    return jnp.all((mass > 0) & jnp.isfinite(mass))
+def _trace_with_parameters(
+    function: Callable[..., Any], sizes: tuple[int, int], args: Any
+) -> tuple[Any, Any]:
+    """Return the jaxpr and the default parameters, with Python integers as floats where `H` allows.
+
+    A stiffness given as `2` may then become `2.5`, and an index stays an index.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    whole = [slot for slot, leaf in enumerate(leaves) if type(leaf) is int]
+
+    def attempt(floats: list[int]) -> tuple[Any, Any]:
+        tree = structure.unflatten(float(x) if i in floats else x for i, x in enumerate(leaves))
+        parameters = as_parameters(tree)
+        return _trace(function, sizes, parameters), parameters
+
+    if whole:
+        with contextlib.suppress(*TRACING_ERRORS):
+            return attempt(whole)
+    result, floats = attempt([]), list[int]()
+    for slot in whole:
+        with contextlib.suppress(*TRACING_ERRORS):
+            result = attempt([*floats, slot])
+            floats.append(slot)
+    return result
 
 
 def _trace(function: Callable[..., Any], sizes: tuple[int, int], args: Any) -> Any:
@@ -146,32 +177,46 @@ def _trace(function: Callable[..., Any], sizes: tuple[int, int], args: Any) -> A
     except ValueError:
         pass
     leaves, structure = jax.tree.flatten(args)
+    faults: list[str] = []
 
-    def flat(q: Array, p: Array, *arrays: Array) -> Array:
+    def flat(q: Array, p: Array, *arrays: Array) -> Any:
         remaining = iter(arrays)
         tree = structure.unflatten(next(remaining) if eqx.is_array(x) else x for x in leaves)
         known = {"q": q, "x": q, "p": p, "args": tree}
-        return _as_scalar(function(*(known[name] for name in names)), call)
+        value = function(*(known[name] for name in names))
+        if (fault := _fault_of(value)) is not None:
+            faults.append(fault)
+        return None if fault else jnp.asarray(value, float_dtype())
 
+    traced_args = (args is not None) * (
+        " The numbers in args are traced too, so keep sizes and loop counts outside them."
+    )
     states = [jax.ShapeDtypeStruct((size,), float_dtype()) for size in sizes]
     try:
-        return jax.make_jaxpr(flat)(*states, *array_leaves(args))
+        jaxpr = jax.make_jaxpr(flat)(*states, *array_leaves(args))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {call}: {str(error).splitlines()[0]} Write it with jax.numpy in "
             "place of numpy and math, and with jnp.where in place of `if` and boolean masks."
+            + traced_args
         ) from error
-    except (TypeError, ValueError, IndexError) as error:
+    except TRACING_ERRORS as error:
         error.add_note(
-            f"This was raised by {call}, called with {names[0]} of length n = {sizes[0]}."
+            f"This was raised by {call}, called with {names[0]} of length n = {sizes[0]}. Check "
+            "that n and the arrays in the function agree." + traced_args
         )
         raise
+    if faults:
+        raise ValueError(f"{call} must return a real scalar, but it returned {faults[0]}")
+    return jaxpr
 
 
-def _as_scalar(value: Any, call: str) -> Array:
-    if not eqx.is_array_like(value) or jnp.ndim(value):
-        got = f"shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
-        raise ValueError(f"{call} must return a scalar, but it returned {got}. Sum the energy.")
-    if jnp.iscomplexobj(value):
-        raise ValueError(f"{call} must return a real scalar, not a complex one. Take `.real`.")
-    return jnp.asarray(value, float_dtype())
+def _fault_of(value: Any) -> str | None:
+    """Say why a result is not an energy, and what to do about it."""
+    if value is None:
+        return "None. Add a `return`."
+    if not eqx.is_array_like(value):
+        return f"a {type(value).__name__}. Return the total energy alone."
+    if jnp.ndim(value):
+        return f"shape {jnp.shape(value)}. Sum the energy with jnp.sum."
+    return "a complex one. Take its `.real`." if jnp.iscomplexobj(value) else None

@@ -75,7 +75,8 @@ class System(eqx.Module):
             rows, width = term.local.index.shape
             of = "x" if equations.poisson is not None else " and ".join(term.reads)
             lines.append(
-                f"  local term at {term.line}: {rows} rows, each of {width} value(s) of {of}"
+                f"  local term at {term.line}: {_count(rows, 'row')}, "
+                f"each of {_count(width, 'value')} of {of}"
             )
         band = equations.band
         shape = "dense" if band.width == band.size else f"half-bandwidth {band.width}"
@@ -93,6 +94,10 @@ class System(eqx.Module):
     def as_start(self, x0: Any) -> Array:
         """Check an initial state."""
         return self.as_state(x0, "x0")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 class Description(str):

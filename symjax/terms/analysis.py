@@ -1,22 +1,28 @@
 """Tracing a user's energy, splitting it, and checking the split against the function."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import scipy.sparse as sp
 from jax.extend import core
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, run_once
+from symjax.compiling import float_dtype
 from symjax.terms.builder import Builder
+from symjax.terms.checking import agrees, generic_args, judge
+from symjax.terms.fingerprint import as_function, jaxpr_key
 from symjax.terms.graph import Graph
-from symjax.terms.sparsity import hessian_pattern
-from symjax.terms.split import Split, Term, find_roots, is_quadratic, reads, split_energy
-from symjax.terms.tracing import Tracer
+from symjax.terms.roots import is_quadratic
+from symjax.terms.sparsity import Dependence, Halves, Inputs
+from symjax.terms.split import Split, Term, split_energy, weigh
+from symjax.terms.tracing import Care, Tracer
+
+__all__ = ["Analysis", "NotDifferentiable", "agrees", "analyse", "generic_args", "unread"]
+
+
+class NotDifferentiable(TypeError):
+    """JAX cannot take the gradient of the energy, so there are no equations of motion."""
 
 
 class Analysis(NamedTuple):
@@ -27,7 +33,7 @@ class Analysis(NamedTuple):
         energy: The whole of it, as a graph.
         pattern: Where its Hessian can be nonzero; `None` if anywhere.
         separable: Whether `H = T(p) + V(q)`.
-        lumped: Whether, further, `T` is quadratic with a diagonal Hessian.
+        lumped: Whether, further, `T` is quadratic with a diagonal, positive Hessian.
     """
 
     original: Graph
@@ -40,20 +46,23 @@ class Analysis(NamedTuple):
 
 def analyse(closed: Any, sizes: tuple[int, int], args: Sequence[Array]) -> Analysis:
     """Analyse the jaxpr of a scalar function of `q`, `p` and the parameter arrays `args`."""
-    reference = _as_one_operation(closed)
-    if is_traced(closed.consts, args):
-        obstacle = "was built from traced values; build the system outside `jit`, `grad` and `vmap`"
-        obstacle += " and pass what varies as `args`"
-        return unread(reference, obstacle)
     obstacle = "could not be split in a way that reproduces its value and gradient"
-    for read_rules in (True, False):
-        try:
-            analysis = _read(closed, reference, sizes, args, read_rules)
-            if agrees(reference, analysis.energy, analysis.split, *_probes(sizes, args)):
-                return analysis
-        except Exception as error:  # An analysis that fails must cost speed, never the model.
-            obstacle = f"could not be analysed ({type(error).__name__}: {str(error)[:200]})"
-    return unread(reference, obstacle)
+    # Inside `jit` and the like, the arrays made here must still be concrete.
+    with jax.core.eval_context():
+        reference = _as_one_operation(closed)
+        for care in Care:
+            try:
+                found = _read(closed, reference, sizes, care)
+                verdict = judge(reference, found.energy, found.split, sizes, args)
+            except Exception as error:  # An analysis that fails must cost speed, never the model.
+                obstacle = f"could not be analysed ({type(error).__name__}: {str(error)[:200]})"
+                _require_gradient(reference, closed)
+                continue
+            if verdict.split and found.separable and not verdict.separable:
+                return Analysis(reference, found.energy, found.split)
+            if verdict.split:
+                return found._replace(lumped=found.lumped and verdict.lumped)
+        return unread(reference, obstacle)
 
 
 def unread(original: Graph, obstacle: str) -> Analysis:
@@ -64,78 +73,15 @@ def unread(original: Graph, obstacle: str) -> Analysis:
     return Analysis(original, original, Split(zero, one, None, (term,)))
 
 
-def generic_args(args: Sequence[Array], seed: int = 0, spread: float = 0.1) -> list[np.ndarray]:
-    """Return parameters near `args` at which no term vanishes by accident."""
-    rng = np.random.default_rng(seed)
-
-    def shifted(value: np.ndarray) -> np.ndarray:
-        if value.dtype.kind not in "fc":
-            return value
-        shift = spread * rng.uniform(0.5, 1, value.shape)
-        return np.asarray(value * (1 + shift) if value.any() else shift, value.dtype)
-
-    return [shifted(np.asarray(value)) for value in args]
-
-
-def agrees(
-    reference: Graph,
-    energy: Graph,
-    split: Split,
-    q: np.ndarray,
-    p: np.ndarray,
-    args: Sequence[np.ndarray],
-) -> bool:
-    """Return whether `energy` and `split` reproduce the value and gradient of `reference`.
-
-    `q`, `p` and each of `args` hold one case a line. Cases where the reference is not finite
-    are passed over.
-    """
-    results = run_once(_evaluate, reference, energy, split, q, p, args)
-    tolerance = np.finfo(float_dtype()).eps ** 0.5
-    for (value, gradient), *others in zip(*(zip(*map(np.asarray, x)) for x in results)):  # noqa: B905
-        if not np.isfinite(value).all() or not np.isfinite(gradient).all():
-            continue
-        scale = np.abs(value).sum() + np.abs(others[-1][0]).sum()
-        for parts, slopes in others:
-            if not abs(parts.sum() - value.sum()) <= tolerance * scale:
-                return False
-            for half in (slice(q.shape[1]), slice(q.shape[1], None)):
-                gap, size = (np.abs(x[half]).max(initial=0) for x in (slopes - gradient, gradient))
-                if not gap <= tolerance * size:
-                    return False
-    return True
-
-
-def _evaluate(
-    reference: Graph, energy: Graph, split: Split, q: Array, p: Array, args: Sequence[Array]
-) -> Any:
-    def as_parts(graph: Graph) -> Callable[..., Array]:
-        return lambda q, p, args: jnp.stack(graph(q, p, *args))
-
-    def case(values: tuple) -> Any:
-        q, p, args = values
-        results = []
-        for function in (as_parts(reference), as_parts(energy), split):
-            parts, pull = jax.vjp(functools.partial(function, args=args), q, p)
-            results.append((parts, jnp.concatenate(pull(jnp.ones_like(parts)))))
-        return results
-
-    return jax.lax.map(case, (q, p, args))
-
-
-def _probes(sizes: tuple[int, int], args: Sequence[Array]) -> tuple[Any, Any, Any]:
-    """Return states of several sizes and shapes, so that some lie in the energy's domain."""
-    rng = np.random.default_rng(0)
-    noise = rng.standard_normal((4, sum(sizes)))
-    states = np.stack(
-        [noise[0], 0.01 * noise[1], 0.5 + 0.05 * noise[2], np.cumsum(1 + 0.05 * noise[3])]
-    ).astype(float_dtype())
-    cases = [generic_args(args, seed) for seed in range(3)] + [list(map(np.asarray, args))]
-    return (
-        states[:, : sizes[0]],
-        states[:, sizes[0] :],
-        [np.stack(x) for x in zip(*cases, strict=True)],
-    )
+def _require_gradient(reference: Graph, closed: Any) -> None:
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in closed.jaxpr.invars]
+    try:
+        jax.eval_shape(jax.grad(lambda *inputs: reference(*inputs)[0], (0, 1)), *shapes)
+    except Exception as error:
+        raise NotDifferentiable(
+            f"JAX cannot differentiate the Hamiltonian: {str(error).splitlines()[0]} Give loops "
+            "a fixed length, and a callback or an iteration a jax.custom_jvp."
+        ) from error
 
 
 def _inputs(builder: Builder, closed: Any) -> list[int]:
@@ -150,31 +96,56 @@ def _as_one_operation(closed: Any) -> Graph:
     constants = [
         builder.constant(x, v.aval) for x, v in zip(closed.consts, jaxpr.constvars, strict=True)
     ]
-    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    function = core.jaxpr_as_fun(core.ClosedJaxpr(opened, []))
-    results = [var.aval for var in jaxpr.outvars]
-    return builder.graph(Tracer(builder).foreign("H", function, constants + inputs, results))
+    # Compiled code keeps this function alive, so it must not hold on to the constants.
+    names, equations, (output,) = [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars
+
+    def function(*operands: Array) -> list[Array]:
+        known = dict(zip(names, operands, strict=True))
+
+        def read(var: Any) -> Any:
+            return var.val if isinstance(var, core.Literal) else known[var]
+
+        for equation in equations:
+            with equation.ctx.manager:
+                results = as_function(equation)(*map(read, equation.invars))
+            known.update(zip(equation.outvars, results, strict=True))
+        return [jax.numpy.asarray(read(output), output.aval.dtype)]
+
+    tracer, key = Tracer(builder, Care.LITERAL), jaxpr_key(jaxpr)
+    return builder.graph(tracer.foreign("H", function, key, constants + inputs, [output.aval]))
 
 
-def _read(
-    closed: Any, original: Graph, sizes: tuple[int, int], args: Sequence[Array], read_rules: bool
-) -> Analysis:
+def _read(closed: Any, original: Graph, sizes: tuple[int, int], care: Care) -> Analysis:
     builder = Builder()
-    tracer = Tracer(builder, read_rules=read_rules)
-    (energy,) = tracer.jaxpr(closed, _inputs(builder, closed), record_lines=True)
+    (energy,) = Tracer(builder, care).jaxpr(closed, _inputs(builder, closed), record_lines=True)
     builder.fold([energy])
-    roots, _ = find_roots(builder, energy)
-    pattern = hessian_pattern(builder, roots, sizes, generic_args(args))
-    n = sizes[0]
-    if pattern is None:
-        separable = all(reads(builder, root) != "qp" for root in roots)
-    else:
-        separable = not pattern[:n, n:].nnz
-    kinetic = [root for root in roots if "p" in reads(builder, root)]
+    affine, summands = weigh(builder, energy)
+    halves = Halves(builder, sizes)
+    split, inputs = split_energy(builder, affine, summands, halves.reads_of)
+    dependence, n = Dependence(builder, sizes), sizes[0]
+    pattern = dependence.pattern(summands, _judged_by_rows(builder, inputs))
+    mixed = {root: x for root, x in summands.items() if halves.reads_of(root) == "qp"}
+    coarse = halves.pattern(mixed)
+    separable = coarse is not None and not coarse[0, 1]
+    kinetic = {root: x for root, x in summands.items() if "p" in halves.reads_of(root)}
     lumped = separable and all(is_quadratic(builder, root) for root in kinetic)
     if lumped:
-        mass = hessian_pattern(builder, kinetic, sizes, generic_args(args))
+        mass = dependence.pattern(kinetic)
         lumped = mass is not None and not sp.triu(mass[n:, n:], 1).nnz
-    return Analysis(
-        original, builder.graph([energy]), split_energy(builder, energy), pattern, separable, lumped
-    )
+    return Analysis(original, builder.graph([energy]), split, pattern, separable, lumped)
+
+
+def _judged_by_rows(builder: Builder, inputs: dict[int, Inputs]) -> dict[int, Inputs]:
+    """Return the local roots that hold matrix products or factorisations of nonlinear values."""
+
+    def nonlinear(index: int) -> bool:
+        return builder.labels[index].degree > 1
+
+    return {
+        root: read
+        for root, read in inputs.items()
+        if any(
+            nonlinear(i) and builder.nodes[i].op in ("dot_general", "foreign")
+            for i in builder.reached([root], nonlinear)
+        )
+    }

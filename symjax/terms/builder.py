@@ -1,7 +1,8 @@
 """A graph under construction, which labels each value by how it depends on the inputs."""
 
 import enum
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import is_traced, run_once
+from symjax.compiling import is_traced
+from symjax.terms import host
 from symjax.terms.graph import Graph, Node, Program
-from symjax.terms.operations import linear_groups
+from symjax.terms.lines import user_line
+from symjax.terms.operations import MOVES, linear_groups
+from symjax.terms.simplify import simplify
+
+# Operations without a name of ours that may be linear in some of their operands.
+FOREIGN_LINEAR = (
+    "triangular_solve",
+    "tridiagonal_solve",
+    "custom_linear_solve",
+    "reduce_window_sum",
+    "bcsr_dot_general",
+    "coo_matvec",
+    "csr_matvec",
+)
 
 
 class Degree(enum.IntEnum):
@@ -40,7 +55,9 @@ def plain(value: Any) -> Any:
     """Return `value` as hashable Python numbers and tuples."""
     if isinstance(value, list) or (isinstance(value, tuple) and not hasattr(value, "function")):
         return tuple(plain(each) for each in value)
-    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
+    # NaN equals nothing, but tuples that hold the very same NaN are equal.
+    return math.nan if isinstance(value, float | complex) and value != value else value
 
 
 class Builder:
@@ -49,9 +66,11 @@ class Builder:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.labels: list[Label] = []
-        self.lines: list[str] = []
         self.arrays: list[Any] = []
-        self.line = ""
+        self.traceback: Any = None
+        self._tracebacks: list[Any] = []
+        self._values: dict[int, np.ndarray] = {}
+        self._memory: dict[Hashable, Any] = {}
         self._known: dict[Node, int] = {}
         self._array_nodes: dict[int, tuple[int, Any]] = {}
         self._inputs = 0
@@ -64,12 +83,16 @@ class Builder:
         return self._append(node, label)
 
     def literal(self, value: Any, shape: Sequence[int], dtype: Any) -> int:
+        value = np.asarray(value).astype(dtype)
         return self._append(Node("literal", (), (("value", plain(value)),), plain(shape), dtype))
 
     def constant(self, value: Any, aval: Any) -> int:
+        """Add an array. One that is being traced has no value to inspect, like a parameter."""
         if id(value) not in self._array_nodes:
             # Holding the value keeps its id from being reused.
-            node = self._append(self._constant_node(value, aval))
+            node = self._append(
+                self._constant_node(value, aval), Label(parametric=is_traced(value))
+            )
             self._array_nodes[id(value)] = node, value
         return self._array_nodes[id(value)][0]
 
@@ -77,17 +100,32 @@ class Builder:
         """Add an operation whose result has the shape and dtype of `like`."""
         options = tuple((name, plain(value)) for name, value in sorted(params.items()))
         node = Node(op, tuple(operands), options, plain(like.shape), like.dtype)
-        simpler = self._simplify(node)
+        simpler = simplify(self, node)
         return self._append(node, self._label(node)) if simpler is None else simpler
 
-    def reached(self, outputs: Iterable[int]) -> list[int]:
-        """Return the nodes that `outputs` depend on, in the order of evaluation."""
+    def line(self, index: int) -> str:
+        """Return where the user wrote a node."""
+        return user_line(self._tracebacks[index])
+
+    def remember(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """Return `compute()`, which runs once for each key."""
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
+
+    def reached(
+        self, outputs: Iterable[int], through: Callable[[int], Any] = lambda _: True
+    ) -> list[int]:
+        """Return the nodes that `outputs` depend on, in the order of evaluation.
+
+        The search ends at nodes for which `through` is false.
+        """
         seen, stack = set(), list(outputs)
         while stack:
             index = stack.pop()
             if index not in seen:
                 seen.add(index)
-                stack.extend(self.nodes[index].operands)
+                stack.extend(self.nodes[index].operands if through(index) else ())
         return sorted(seen)
 
     def graph(self, outputs: Sequence[int], skip_inputs: int = 0) -> Graph:
@@ -110,37 +148,59 @@ class Builder:
 
     def fold(self, outputs: Sequence[int]) -> None:
         """Compute, once, everything under `outputs` that depends on no input."""
-        wanted = set(outputs)
-        for index in self.reached(outputs):
-            if not self.labels[index].fixed:
-                wanted.update(self.nodes[index].operands)
-        pending = sorted(
+
+        def stays(index: int) -> bool:
+            node = self.nodes[index]
+            # A broadcast is cheaper to repeat than to store.
+            spreads = (
+                node.op == "broadcast_in_dim" and node.size > self.nodes[node.operands[0]].size
+            )
+            return spreads or not self.labels[index].fixed or not isinstance(node.dtype, np.dtype)
+
+        pending = [
             i
-            for i in wanted
-            if self.labels[i].fixed
-            and self.nodes[i].op not in ("array", "literal")
-            and isinstance(self.nodes[i].dtype, np.dtype)
-        )
-        if pending:
-            for index, value in zip(pending, run_once(_call, self.graph(pending)), strict=True):
-                self.nodes[index] = self._constant_node(value, self.nodes[index])
+            for i in self.reached(outputs, stays)
+            if not stays(i) and self.nodes[i].op not in ("array", "literal")
+        ]
+        self._compute(pending)
+        for index in pending:
+            self.nodes[index] = self._constant_node(self._values[index], self.nodes[index])
 
     def value(self, index: int) -> np.ndarray:
         """Return the value of a node that depends on no input."""
-        self.fold([index])
-        node = self.nodes[index]
-        if node.op == "literal":
-            return np.broadcast_to(np.asarray(node.options["value"], node.dtype), node.shape)
-        return np.asarray(self.arrays[node.options["index"]])
+        self._compute([index])
+        return self._values[index]
+
+    def _compute(self, wanted: Sequence[int]) -> None:
+        values = self._values
+        for index in self.reached(wanted, lambda i: i not in values):
+            node = self.nodes[index]
+            if index in values or not isinstance(node.dtype, np.dtype):
+                continue
+            if node.op == "literal":
+                value = np.asarray(node.options["value"], node.dtype)
+            elif node.op == "array":
+                value = np.asarray(self.arrays[node.options["index"]])
+            elif (node.op in host.ARITHMETIC or node.op in MOVES) and values.keys() >= {
+                *node.operands
+            }:
+                value = host.evaluate(node, [values[i] for i in node.operands])
+            else:
+                continue
+            values[index] = np.broadcast_to(value, node.shape)
+        if rest := [index for index in wanted if index not in values]:
+            results = host.run_quickly(_call, self.graph(rest))
+            values.update(zip(rest, map(np.asarray, results), strict=True))
 
     def _constant_node(self, value: Any, aval: Any) -> Node:
         if not is_traced(value) and isinstance(aval.dtype, np.dtype):
-            host = np.asarray(value, aval.dtype)
-            if host.size and (host.size == 1 or (host == host.flat[0]).all()):
+            array = np.asarray(value, aval.dtype)
+            if array.size and (array.size == 1 or (array == array.flat[0]).all()):
                 return Node(
-                    "literal", (), (("value", host.flat[0].item()),), host.shape, host.dtype
+                    "literal", (), (("value", plain(array.flat[0])),), aval.shape, aval.dtype
                 )
-            value = value if isinstance(value, jax.Array) else host
+            # The user may change a NumPy array later, and the device may share its memory.
+            value = value if isinstance(value, jax.Array) else array.copy()
         self.arrays.append(value)
         return Node("array", (), (("index", len(self.arrays) - 1),), aval.shape, aval.dtype)
 
@@ -149,7 +209,7 @@ class Builder:
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
             self.labels.append(label)
-            self.lines.append(self.line)
+            self._tracebacks.append(self.traceback)
         return self._known[node]
 
     def _label(self, node: Node) -> Label:
@@ -176,44 +236,6 @@ class Builder:
             return _transposes(node, operands, sorted(slots))
         return any(slots <= set(group) for group in linear_groups(node.op, len(operands)))
 
-    def _simplify(self, node: Node) -> int | None:
-        """Give one spelling to what can be written in several, so that squares are recognised."""
-        if not node.operands:
-            return None
-        first, last = self.nodes[node.operands[0]], self.nodes[node.operands[-1]]
-        same = (first.shape, first.dtype) == (node.shape, node.dtype)
-        if node.op == "convert" and same:
-            return node.operands[0]
-        if first.op == "literal" and node.op in ("broadcast_in_dim", "reshape", "slice"):
-            return self.literal(first.options["value"], node.shape, node.dtype)
-        if first.op == "literal" and node.op == "convert" and first.dtype.kind != "c":
-            value = np.asarray(first.options["value"]).astype(node.dtype)
-            return self.literal(value, node.shape, node.dtype)
-        if node.op == "mul" and node.operands[0] == node.operands[1]:
-            return self.add("integer_pow", node.operands[:1], node, y=2)
-        if node.op == "pow" and same and last.op == "literal" and last.dtype.kind != "c":
-            exponent = float(last.options["value"])
-            if exponent.is_integer() and abs(exponent) <= 64:
-                return self.add("integer_pow", node.operands[:1], node, y=int(exponent))
-        if node.op == "integer_pow":
-            return self._simplify_power(node, first)
-        return None
-
-    def _simplify_power(self, node: Node, base: Node) -> int | None:
-        exponent = node.options["y"]
-        if exponent == 1:
-            return node.operands[0]
-        if exponent % 2 or base.op not in ("abs", "sqrt"):
-            return None
-        inner = base.operands[0]
-        if base.op == "abs":
-            argument = self.nodes[inner]
-            if argument.dtype.kind != "c":
-                return self.add("integer_pow", [inner], node, y=exponent)
-            parts = [self.add(part, [inner], node) for part in ("real", "imag")]
-            inner = self.add("add", [self.add("mul", [x, x], node) for x in parts], node)
-        return self.add("integer_pow", [inner], node, y=exponent // 2)
-
 
 def _call(graph: Graph) -> list[Array]:
     return graph()
@@ -229,11 +251,7 @@ def _transposes(node: Node, operands: Sequence[Node], slots: Sequence[int]) -> b
 
         return jax.linear_transpose(partial, *(values[slot] for slot in slots))(cotangent)
 
-    if node.options["call"].name not in (
-        "triangular_solve",
-        "custom_linear_solve",
-        "reduce_window_sum",
-    ):
+    if node.options["call"].name not in FOREIGN_LINEAR:
         return False
     try:
         jax.eval_shape(

@@ -1,7 +1,7 @@
 """Pulling scalar parameters out of linear and quadratic expressions.
 
-A value is rewritten as `Σⱼ θⱼ(args) Vⱼ`, with scalars `θⱼ` and arrays `Vⱼ` that do not depend on the
-parameters. Each `Vⱼ` is projected once, and a new parameter value then costs nothing of size `n`.
+A value is rewritten as `Σⱼ θⱼ(args) Vⱼ`, with scalars `θⱼ` and arrays `Vⱼ` free of parameters. Each
+`Vⱼ` is projected once, and a new parameter value then costs nothing of size `n`.
 """
 
 import itertools
@@ -13,7 +13,7 @@ import numpy as np
 from symjax.compiling import float_dtype
 from symjax.terms.builder import Builder
 from symjax.terms.graph import Node
-from symjax.terms.operations import linear_groups
+from symjax.terms.operations import ELEMENTWISE, linear_groups
 
 # The scalar nodes whose product is θ, mapped to the node V.
 Sum = dict[tuple[int, ...], int]
@@ -33,7 +33,10 @@ class Factoring:
 
     def __call__(self, index: int) -> Sum | None:
         """Return the factored form of a node, or `None` where a parameter acts as a field."""
-        for each in self.builder.reached([index]):
+        labels = self.builder.labels
+        for each in self.builder.reached(
+            [index], lambda i: labels[i].parametric and i not in self._sums
+        ):
             if each not in self._sums:
                 self._sums[each] = self._factor(each)
         return self._sums[index]
@@ -64,10 +67,70 @@ class Factoring:
             return {(): index}
         if not label.degree and node.size == 1:
             return self._entries(index)
-        result = self._distribute(node)
+        result = self._distribute(index)
         if result is not None and len(result) <= MAX_SUMMANDS:
             return result
-        return self._entries(index) if not label.degree and node.size <= MAX_SCALARS else None
+        if label.degree:
+            return self._rewritten(node)
+        return self._entries(index) if node.size <= MAX_SCALARS else self._piecewise(node)
+
+    def _rewritten(self, node: Node) -> Sum | None:
+        """Spell a quotient, or a choice that parameters make, with products."""
+        builder = self.builder
+        if node.op == "div" and not builder.labels[node.operands[1]].degree:
+            top, bottom = node.operands
+            inverse = builder.add("integer_pow", [bottom], builder.nodes[bottom], y=-1)
+            return self(builder.add("mul", [top, inverse], node))
+        if node.op != "select_n" or not builder.labels[node.operands[0]].parametric:
+            return None
+        which, *cases = node.operands
+        like, products = builder.nodes[which], []
+        for number, case in enumerate(cases):
+            pair = [which, builder.literal(number, (), like.dtype)]
+            chosen = builder.add("eq", pair, like._replace(dtype=np.dtype(bool)))
+            weight = like._replace(dtype=node.dtype)
+            products.append(
+                builder.add(
+                    "mul",
+                    [builder.add("convert", [chosen], weight, dtype=node.dtype.name), case],
+                    node,
+                )
+            )
+        return self(self.total(products))
+
+    def _piecewise(self, node: Node) -> Sum | None:
+        """Factor any function of arrays that take a few values, such as one for each material."""
+        builder = self.builder
+        sums = [each for i in node.operands if (each := self._sums[i]) is not None]
+        if node.op not in ELEMENTWISE or len(sums) < len(node.operands) or node.dtype.kind != "f":
+            return None
+        kinds = np.zeros(node.size, int)
+        for value in (value for each in sums for value in each.values()):
+            entries = np.broadcast_to(builder.value(value), node.shape).ravel()
+            pairs = kinds * node.size + np.unique(entries, return_inverse=True)[1]
+            _, examples, kinds = np.unique(pairs, return_index=True, return_inverse=True)
+            if len(examples) > MAX_SCALARS:
+                return None
+
+        def at(example: int, index: int, summands: Sum) -> int:
+            like, products = builder.nodes[index]._replace(shape=()), []
+            for scalars, value in summands.items():
+                entry = np.broadcast_to(builder.value(value), node.shape).flat[example]
+                theta = builder.add(
+                    "convert", [self.coefficient(scalars)], like, dtype=like.dtype.name
+                )
+                entry = builder.literal(entry, (), like.dtype)
+                products.append(builder.add("mul", [theta, entry], like) if scalars else entry)
+            return self.total(products)
+
+        summands = []
+        for kind, example in enumerate(examples):
+            operands = [at(example, i, each) for i, each in zip(node.operands, sums, strict=True)]
+            theta = builder.add(node.op, operands, node._replace(shape=()), **node.options)
+            theta = builder.add("convert", [theta], self.scalar, dtype=self.scalar.dtype.name)
+            mask = (kinds == kind).reshape(node.shape).astype(node.dtype)
+            summands.append(((theta,), builder.constant(mask, node)))
+        return self.collect(summands)
 
     def _entries(self, index: int) -> Sum | None:
         """Write a small array as the sum of its entries times unit arrays."""
@@ -86,14 +149,16 @@ class Factoring:
             entry = builder.add("reshape", [entry], like, new_sizes=(), dimensions=None)
             if len(parts) > 1:
                 entry = builder.add(part, [entry], like._replace(dtype=np.finfo(node.dtype).dtype))
+            if builder.nodes[entry].options.get("value") == 0:
+                continue
             entry = builder.add("convert", [entry], self.scalar, dtype=self.scalar.dtype.name)
             values = np.zeros(node.shape, node.dtype)
             values[place] = unit
             summands[(entry,)] = builder.constant(values, node)
-        return summands
+        return summands or None
 
-    def _distribute(self, node: Node) -> Sum | None:
-        builder = self.builder
+    def _distribute(self, index: int) -> Sum | None:
+        builder, node = self.builder, self.builder.nodes[index]
         sums = [each for i in node.operands if (each := self._sums[i]) is not None]
         if not sums or len(sums) < len(node.operands) or node.dtype.kind not in "fc":
             return None
@@ -113,6 +178,8 @@ class Factoring:
                 return {(power,): again([last])}
             return self.collect([((*s, power), again([a, last])) for s, a in sums[0].items()])
         groups = linear_groups(node.op, len(sums))
+        if node.op == "foreign" and builder.labels[index].linear:
+            groups = [[s for s, i in enumerate(node.operands) if builder.labels[i].degree]]
         if not parametric <= {slot for group in groups for slot in group}:
             return None
         if len(groups) > 1:

@@ -1,14 +1,14 @@
-"""Which entries of its operands each entry of a node reads."""
+"""Which entries of its operands each entry of a copy, a reduction or a product reads."""
 
 import math
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from symjax.terms import host
 from symjax.terms.builder import Builder
 from symjax.terms.graph import Node
+from symjax.terms.host import positions
 from symjax.terms.operations import MOVES, linear_groups
 
 
@@ -18,11 +18,6 @@ class Unreadable(Exception):
     def __init__(self, node: int, reason: str) -> None:
         super().__init__(reason)
         self.node = node
-
-
-def positions(shape: Sequence[int]) -> np.ndarray:
-    """Return the flat index of every entry of an array."""
-    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
 def is_move(builder: Builder, index: int) -> bool:
@@ -38,22 +33,28 @@ def origins(builder: Builder, index: int) -> tuple[list[int], np.ndarray]:
     """Follow a chain of copies back to the nodes that it copies from.
 
     Returns those nodes and, for each entry of the result, its position among their flattened and
-    concatenated entries. An entry that an out-of-range index fills has position -1.
+    concatenated entries.
     """
+    return builder.remember(("origins", index), lambda: _origins(builder, index))
+
+
+def _origins(builder: Builder, index: int) -> tuple[list[int], np.ndarray]:
     chain: set[int] = set()
     found: set[int] = set()
+    fills: dict[int, int] = {}
     stack = [index]
     while stack:
         current = stack.pop()
-        label = builder.labels[current]
+        node, label = builder.nodes[current], builder.labels[current]
         alike = label.degree == builder.labels[index].degree and not label.fixed
         if not alike or not is_move(builder, current):
             found.add(current)
         elif current not in chain:
             chain.add(current)
-            node = builder.nodes[current]
             stack += [node.operands[s] for s in linear_groups(node.op, len(node.operands))[0]]
-    sources, numbered, start = sorted(found), {}, 0
+            if node.op == "gather" and node.options["mode"] == "fill":
+                fills[current] = builder.literal(node.options["fill"] or 0, (), node.dtype)
+    sources, numbered, start = sorted({*found, *fills.values()}), {}, 0
     for source in sources:
         numbered[source] = start + positions(builder.nodes[source].shape)
         start += builder.nodes[source].size
@@ -61,53 +62,51 @@ def origins(builder: Builder, index: int) -> tuple[list[int], np.ndarray]:
         node = builder.nodes[current]
         (data,) = linear_groups(node.op, len(node.operands))
         operands = [
-            numbered[i] if slot in data else builder.value(i)
+            np.asarray(numbered[i]) if slot in data else builder.value(i)
             for slot, i in enumerate(node.operands)
         ]
-        numbered[current] = _move(node, operands)
+        fill = numbered[fills[current]] if current in fills else 0
+        numbered[current] = host.move(node, operands, fill)
     return sources, numbered[index].ravel()
 
 
-def _move(node: Node, operands: list[np.ndarray]) -> np.ndarray:
-    # The common cases stay in NumPy, since each eager JAX call is a compilation.
-    x, options = operands[0], node.options
-    match node.op:
-        case "slice":
-            strides = options["strides"] or (1,) * x.ndim
-            return x[tuple(map(slice, options["start_indices"], options["limit_indices"], strides))]
-        case "reshape" if options["dimensions"] is None:
-            return x.reshape(node.shape)
-        case "concatenate":
-            return np.concatenate(operands, options["dimension"])
-        case "transpose":
-            return x.transpose(options["permutation"])
-        case "broadcast_in_dim":
-            new = set(range(len(node.shape))) - set(options["broadcast_dimensions"])
-            return np.broadcast_to(np.expand_dims(x, sorted(new)), node.shape)
-        case "gather":
-            options["fill"] = -1
-    with jax.core.eval_context():
-        return np.asarray(MOVES[node.op](*map(jnp.asarray, operands), **options))
+def locate(entries: np.ndarray, lengths: Sequence[int], steps: Sequence[int]) -> np.ndarray:
+    """Unravel flat `entries` by `lengths`, and sum their coordinates times `steps`."""
+    result = np.zeros_like(entries)
+    for length, inner, step in zip(lengths, host.strides(lengths), steps, strict=True):
+        if length > 1 and step:
+            result += entries // inner % length * step
+    return result
 
 
-def broadcast_positions(operand: Node, result: Node) -> np.ndarray:
-    """Return, for each entry of an elementwise result, the entry of the operand that it reads."""
-    return np.broadcast_to(positions(operand.shape), result.shape).ravel()
+def along(
+    shape: Sequence[int], axes: Sequence[int], entries: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the flat positions of some or all `entries` of the subarray that `axes` span."""
+    lengths, steps = [shape[axis] for axis in axes], host.strides(shape)
+    entries = positions([math.prod(lengths)]) if entries is None else entries
+    return locate(entries, lengths, [steps[axis] for axis in axes])
 
 
-def reduced_positions(operand: Node, axes: Sequence[int]) -> np.ndarray:
-    """Return the operand's positions as `(entries of the result, entries reduced into each)`."""
-    length = math.prod(operand.shape[axis] for axis in axes)
-    kept = [axis for axis in range(len(operand.shape)) if axis not in axes]
-    return positions(operand.shape).transpose(*kept, *axes).reshape(-1, length)
+def others(shape: Sequence[int], axes: Sequence[int]) -> list[int]:
+    return [axis for axis in range(len(shape)) if axis not in axes]
 
 
-def contracted_positions(builder: Builder, node: Node) -> list[np.ndarray]:
-    """Return the positions of both factors of a product as `(batch, free, contracted)`."""
-    factors = []
+def broadcast_positions(operand: Node, result: Node, entries: np.ndarray) -> np.ndarray:
+    """Return the entries of an operand that `entries` of an elementwise result read."""
+    if operand.shape == result.shape:
+        return entries
+    if operand.size == 1:
+        return np.zeros_like(entries[..., :1])
+    steps = [s * (n > 1) for s, n in zip(host.strides(operand.shape), operand.shape, strict=True)]
+    return locate(entries, result.shape, steps)
+
+
+def contracted_positions(builder: Builder, node: Node) -> list[tuple[np.ndarray, ...]]:
+    """Return, for both factors of a product, the offsets of its batch, free and summed entries."""
+    factors: list[tuple[np.ndarray, ...]] = []
     for index, contracted, batch in zip(node.operands, *node.options["numbers"], strict=True):
         shape = builder.nodes[index].shape
-        free = [axis for axis in range(len(shape)) if axis not in (*batch, *contracted)]
-        sizes = [math.prod(shape[axis] for axis in axes) for axes in (batch, free, contracted)]
-        factors.append(positions(shape).transpose(*batch, *free, *contracted).reshape(sizes))
+        free = others(shape, (*batch, *contracted))
+        factors.append(tuple(along(shape, axes) for axes in (batch, free, contracted)))
     return factors

@@ -17,14 +17,15 @@ LAX_ELEMENTWISE = """
     abs acos acosh add asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp complex
     conj cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma igammac imag
     integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg polygamma pow real
-    rem rsqrt select_n sign sin sinh sqrt stop_gradient sub tan tanh
+    nextafter rem rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sinh sqrt stop_gradient sub tan tanh zeta
 """.split()  # noqa: SIM905
 
 
 @jax.custom_jvp
 def _slope(partial: Array, x: Array) -> Array:
-    # Under vmap the value must be batched whenever its tangent is, so it has to read `x`.
-    return lax.select(jnp.zeros(x.shape, bool), x, jnp.zeros_like(x))
+    # Under `vmap`, JAX needs the value to be batched wherever its derivative is.
+    return jnp.where(False, partial + x, 0)
 
 
 @_slope.defjvp
@@ -86,6 +87,7 @@ ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "round": lambda x, *, method: lax.round(x, lax.RoundingMethod(method)),
     "convert": _convert,
     "slope": symjax_slope,
+    "attach": lambda value, slopes: lax.stop_gradient(value) + slopes,
     "log2": jnp.log2,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fma": lambda a, b, c: a * b + c,
@@ -127,6 +129,7 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "fft": lambda x, *, kind, lengths: lax.fft(x, lax.FftType(kind), lengths),
     "cumsum": lax.cumsum,
     "map": _map,
+    "iota": lambda *, dtype, shape, dimension: lax.broadcasted_iota(dtype, shape, dimension),
 }
 
 # Operations whose parameters carry over from the JAX primitive under the same names.
@@ -166,6 +169,11 @@ def translate(primitive: str, params: dict[str, Any]) -> tuple[str, dict[str, An
             return "add", {}
         case "square":
             return "integer_pow", {"y": 2}
+        case "le_to" | "lt_to" | "eq_to":
+            return primitive[:2], {}
+        case "iota":
+            options = {"shape": params["shape"], "dimension": params["dimension"]}
+            return "iota", {"dtype": jnp.dtype(params["dtype"]).name, **options}
         case "fmuladd":
             return "fma", {}
         case "round":
@@ -195,6 +203,10 @@ def _mode(params: dict[str, Any]) -> str:
     return {"CLIP": "clip", "PROMISE_IN_BOUNDS": "promise_in_bounds"}.get(
         getattr(params["mode"], "name", ""), "fill"
     )
+
+
+# Factorisations and solves, which treat each matrix of a stack on its own.
+BLOCKWISE = ("cholesky", "eigh", "lu", "qr", "svd", "triangular_solve")
 
 
 def linear_groups(op: str, count: int) -> Sequence[Sequence[int]]:

@@ -1,171 +1,181 @@
 """The sparsity pattern of the Hessian, from the graph of the energy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array
 
-from symjax.compiling import float_dtype
 from symjax.terms import indexing
-from symjax.terms.builder import Builder
+from symjax.terms.builder import Builder, Degree
 from symjax.terms.graph import Node
+from symjax.terms.host import positions
 from symjax.terms.indexing import Unreadable
+from symjax.terms.links import LINKED, links, support
 from symjax.terms.operations import ELEMENTWISE, REDUCTIONS
 
 # Past this many entries for each unknown, a pattern is as good as dense.
 MAX_FILL = 400
-MAX_KERNEL = 343
+
+# The affine nodes that the rows of a term read, each with its entries as `(columns, rows)`.
+Inputs = Sequence[tuple[int, np.ndarray]]
 
 
-def hessian_pattern(
-    builder: Builder, roots: Sequence[int], sizes: tuple[int, int], args: Sequence[Array]
-) -> sp.csr_array | None:
-    """Return where the Hessian of a weighted sum of `roots` can be nonzero; `None` if anywhere.
-
-    `args` are generic parameter values, at which the zeros of a parametric matrix are read.
-    """
-    walk = _Dependence(builder, sizes, args)
-    pattern = sp.csr_array((sum(sizes),) * 2, dtype=bool)
-    try:
-        for root in roots:
-            node = builder.nodes[root]
-            if node.op == "mul" and all(builder.labels[i].degree == 1 for i in node.operands):
-                a, b = (walk.elementwise(i, node) for i in node.operands)
-            else:
-                a = b = walk.of(root)
-            walk.require_sparse(root, np.diff(a.indptr) @ np.diff(b.indptr).astype(float) / 20)
-            pattern = pattern + a.T @ b
-    except Unreadable:
-        return None
-    return sp.csr_array(pattern + pattern.T)
-
-
-def _links(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
+def _matrix(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
     rows, columns = (x.ravel() for x in np.broadcast_arrays(rows, columns))
-    valid = (rows >= 0) & (columns >= 0)
-    return sp.csr_array((np.ones(valid.sum(), bool), (rows[valid], columns[valid])), shape)
+    return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
-class _Dependence:
+class Dependence:
     """For each node, the boolean matrix of which unknowns each of its entries depends on."""
 
-    def __init__(self, builder: Builder, sizes: tuple[int, int], args: Sequence[Array]) -> None:
-        self.builder, self.sizes, self.args = builder, sizes, args
+    def __init__(self, builder: Builder, sizes: tuple[int, int]) -> None:
+        self.builder, self.sizes = builder, sizes
+        self.columns = sum(sizes)
+        self.limit = MAX_FILL * self.columns
         self.known: dict[int, sp.csr_array] = {}
 
     def of(self, index: int) -> sp.csr_array:
+        def needed(i: int) -> bool:
+            return i not in self.known and bool(self.builder.labels[i].degree)
+
+        for each in filter(needed, self.builder.reached([index], needed)):
+            self.known[each] = self.compute(each)
         if index not in self.known:
-            for each in self.builder.reached([index]):
-                if each not in self.known:
-                    self.known[each] = self.compute(each)
+            return sp.csr_array((self.builder.nodes[index].size, self.columns), dtype=bool)
         return self.known[index]
 
+    def pattern(
+        self, summands: Mapping[int, int], rows: Mapping[int, Inputs] = {}
+    ) -> sp.csr_array | None:
+        """Return where the Hessian of a sum can be nonzero; `None` if anywhere.
+
+        `summands` maps each root to its weighted form. A root in `rows` is judged by the inputs
+        of its rows, which spares following the inside of a wide density.
+        """
+        pattern = sp.csr_array((self.columns,) * 2, dtype=bool)
+        try:
+            for root, weighted in summands.items():
+                a, b = [self.of_rows(root, rows[root])] * 2 if root in rows else self.factors(root)
+                used = support(self.builder, weighted).ravel()
+                if root not in rows and not used.all():
+                    a, b = a[used], b[used]
+                self.require_sparse(root, np.diff(a.indptr) @ np.diff(b.indptr).astype(float) / 20)
+                pattern = pattern + a.T @ b
+        except Unreadable:
+            return None
+        return sp.csr_array(pattern + pattern.T)
+
+    def factors(self, root: int) -> list[sp.csr_array]:
+        """Return the two sets of unknowns that each entry of a root couples."""
+        builder, node = self.builder, self.builder.nodes[root]
+        if node.op == "mul" and all(
+            builder.labels[i].degree == Degree.AFFINE for i in node.operands
+        ):
+            return [self.elementwise(i, node) for i in node.operands]
+        return [self.of(root)] * 2
+
+    def of_rows(self, root: int, inputs: Inputs) -> sp.csr_array:
+        count = max(columns.shape[1] for _, columns in inputs)
+        total = sp.csr_array((count, self.columns), dtype=bool)
+        for index, columns in inputs:
+            reads = _matrix(positions([count]), columns, (count, self.builder.nodes[index].size))
+            total = total + self.through(root, reads, self.of(index))
+        return total
+
     def require_sparse(self, index: int, entries: float) -> None:
-        if entries > MAX_FILL * sum(self.sizes):
+        if entries > self.limit:
             raise Unreadable(index, "is dense")
 
-    def through(self, index: int, links: sp.csr_array, source: sp.csr_array) -> sp.csr_array:
-        self.require_sparse(index, np.diff(source.indptr)[links.indices].sum())
-        return links @ source
+    def through(self, index: int, reads: sp.csr_array, source: sp.csr_array) -> sp.csr_array:
+        self.require_sparse(index, np.diff(source.indptr)[reads.indices].sum())
+        return reads @ source
+
+    def pick(self, index: int, source: sp.csr_array, entries: np.ndarray) -> sp.csr_array:
+        self.require_sparse(index, np.diff(source.indptr)[entries].sum())
+        return source[entries]
 
     def elementwise(self, operand: int, result: Node) -> sp.csr_array:
         node = self.builder.nodes[operand]
         if node.shape == result.shape:
             return self.of(operand)
-        links = _links(
-            np.arange(result.size),
-            indexing.broadcast_positions(node, result),
-            (result.size, node.size),
-        )
-        return self.through(operand, links, self.of(operand))
+        entries = np.broadcast_to(positions(node.shape), result.shape).ravel()
+        return self.pick(operand, self.of(operand), entries)
+
+    def of_input(self, node: Node) -> sp.csr_array:
+        entries, start = positions([node.size]), node.options["index"] * self.sizes[0]
+        return _matrix(entries, start + entries, (node.size, self.columns))
 
     def compute(self, index: int) -> sp.csr_array:
         builder, node = self.builder, self.builder.nodes[index]
-        total = sp.csr_array((node.size, sum(self.sizes)), dtype=bool)
-        if not builder.labels[index].degree:
-            return total
         if node.op == "input":
-            start = node.options["index"] * self.sizes[0]
-            return _links(np.arange(node.size), start + np.arange(node.size), total.shape)
+            return self.of_input(node)
         if indexing.is_move(builder, index):
             sources, origin = indexing.origins(builder, index)
-            stacked = sp.vstack([self.known[source] for source in sources], format="csr")
-            links = _links(np.arange(node.size), origin, (node.size, stacked.shape[0]))
-            return self.through(index, links, stacked)
+            return self.pick(index, sp.vstack(list(map(self.of, sources)), format="csr"), origin)
+        parts = []
         for slot, operand in enumerate(node.operands):
             if not builder.labels[operand].degree:
                 continue
-            if node.op in ELEMENTWISE:
-                total = total + self.elementwise(operand, node)
+            if node.op in ELEMENTWISE or (node.op, slot) == ("scatter_add", 0):
+                parts.append(self.elementwise(operand, node))
             else:
-                links = _links(*self.reads(index, slot), (node.size, builder.nodes[operand].size))
-                total = total + self.through(index, links, self.known[operand])
+                reads = _matrix(*self.reads(index, slot), (node.size, builder.nodes[operand].size))
+                parts.append(self.through(index, reads, self.of(operand)))
+        total = sum(parts[1:], parts[0])
+        if node.op in ("mul", "select_n") and builder.labels[index].degree == Degree.AFFINE:
+            used = support(builder, index).reshape(-1, 1)
+            if not used.all():
+                total = sp.csr_array(total.multiply(used))
+                total.eliminate_zeros()
         return total
-
-    def value(self, index: int) -> np.ndarray:
-        """Return a node's value, or ones where it depends on the state."""
-        label = self.builder.labels[index]
-        if label.fixed:
-            return self.builder.value(index)
-        if label.degree:
-            return np.broadcast_to(1, self.builder.nodes[index].shape)
-        with jax.core.eval_context():
-            return np.asarray(self.builder.graph([index], skip_inputs=2)(*self.args)[0])
 
     def reads(self, index: int, slot: int) -> tuple[np.ndarray, np.ndarray]:
         """Return pairs of an entry of a node and an entry of one operand that it reads."""
         builder, node = self.builder, self.builder.nodes[index]
-        operand = builder.nodes[node.operands[slot]]
-        entries = np.arange(node.size)
+        shape, entries = builder.nodes[node.operands[slot]].shape, positions((node.size, 1))
         if node.op in REDUCTIONS:
-            return entries[:, None], indexing.reduced_positions(operand, node.options["axes"])
+            axes = node.options["axes"]
+            first = indexing.along(shape, indexing.others(shape, axes), entries)
+            return entries, first + indexing.along(shape, axes)
         if node.op == "map" and node.options["mapped"][slot]:
-            return entries[:, None], np.arange(operand.size).reshape(node.size, -1)
-        if node.op == "dot_general":
-            factors = indexing.contracted_positions(builder, node)
-            other = self.value(node.operands[1 - slot]).reshape(-1)[factors[1 - slot]]
-            self.require_sparse(index, np.count_nonzero(other) * factors[slot].shape[1])
-            batch, free, contracted = np.nonzero(other)
-            result = entries.reshape(len(other), factors[0].shape[1], factors[1].shape[1])
-            result = result[batch, :, free] if slot == 0 else result[batch, free, :]
-            return result, factors[slot][batch, :, contracted]
-        if node.op == "sparse_dot" and slot == 2:
-            return self.sparse_reads(index)
-        if node.op == "scatter_add" and slot == 0:
-            return entries, entries
-        with jax.core.eval_context():
-            if node.op == "scatter_add" and not builder.labels[node.operands[1]].degree:
-                places = self.value(node.operands[1])
-                zeros = jnp.zeros(node.shape, node.dtype)
-                updates = jnp.zeros(operand.shape, operand.dtype)
-                _, pull = jax.vjp(lambda x: node.apply(zeros, places, x), updates)
-                (targets,) = pull(jnp.asarray(entries.reshape(node.shape) + 1, node.dtype))
-                return np.asarray(targets).real.astype(int).ravel() - 1, np.arange(operand.size)
-            if node.op == "convolve" and builder.nodes[node.operands[1 - slot]].size <= MAX_KERNEL:
-                return entries, self.convolution_reads(node, slot)
+            return entries, positions(shape).reshape(node.size, -1)
+        if node.op in LINKED:
+            found = links(builder, index, self.limit)
+            return found.result, found.factors[slot]
+        if node.op == "gather" and slot == 1:
+            batch = indexing.others(node.shape, node.options["numbers"][0])
+            starts = positions(node.shape).transpose(*batch, *node.options["numbers"][0])
+            starts = starts.reshape(np.prod(shape[:-1], dtype=int), -1, 1)
+            return starts, positions(shape).reshape(len(starts), 1, -1)
         raise Unreadable(index, "is dense")
 
-    def sparse_reads(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        node = self.builder.nodes[index]
-        (axes, dense_axes), _ = node.options["numbers"]
-        places, shape = self.value(node.operands[1]), node.options["shape"]
-        if len(shape) != 2 or places.shape[1:] != (2,) or len(axes) != 1:
-            raise Unreadable(index, "is a batched sparse product")
-        places = places[(places < np.array(shape)).all(axis=1)]
-        dense = np.moveaxis(
-            indexing.positions(self.builder.nodes[node.operands[2]].shape), dense_axes[0], 0
-        )
-        return indexing.positions(node.shape)[places[:, 1 - axes[0]]], dense[places[:, axes[0]]]
 
-    def convolution_reads(self, node: Node, slot: int) -> np.ndarray:
-        """Convolve the numbered entries with each tap of the kernel alone."""
-        image, kernel = (self.builder.nodes[node.operands[i]] for i in (slot, 1 - slot))
-        real = node._replace(dtype=float_dtype())
-        numbers = jnp.asarray(indexing.positions(image.shape) + 1, real.dtype)
-        taps = np.flatnonzero(self.value(node.operands[1 - slot]))
-        units = np.eye(kernel.size, dtype=real.dtype)[taps].reshape(-1, *kernel.shape)
-        found = jax.vmap(lambda tap: real.apply(*[numbers, tap][:: 1 - 2 * slot]))(units)
-        return np.rint(np.asarray(found)).astype(int).reshape(len(taps), node.size) - 1
+class Halves(Dependence):
+    """The same with two unknowns, `q` and `p`, so that nothing is too dense to follow."""
+
+    def __init__(self, builder: Builder, sizes: tuple[int, int]) -> None:
+        super().__init__(builder, sizes)
+        self.columns = 2
+
+    def reads_of(self, index: int) -> str:
+        """Return the halves of the state that a node depends on: `"q"`, `"p"` or `"qp"`."""
+        named = self.builder.labels[index].reads
+        if len(named) > 1:
+            named = frozenset("qp"[column] for column in np.unique(self.of(index).indices)) or named
+        return "".join(sorted(named, reverse=True))
+
+    def require_sparse(self, index: int, entries: float) -> None:
+        pass
+
+    def of_input(self, node: Node) -> sp.csr_array:
+        return _matrix(positions([node.size]), node.options["index"], (node.size, 2))
+
+    def compute(self, index: int) -> sp.csr_array:
+        node, named = self.builder.nodes[index], self.builder.labels[index].reads
+        columns = np.array(["qp".index(half) for half in named])
+        if len(named) > 1:
+            try:
+                return super().compute(index)
+            except Unreadable:
+                columns = np.unique(np.concatenate([self.of(i).indices for i in node.operands]))
+        return _matrix(positions((node.size, 1)), columns, (node.size, 2))

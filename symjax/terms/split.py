@@ -1,6 +1,5 @@
 """Splitting an energy into a quadratic part, local terms and an opaque rest."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -8,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from symjax.terms.builder import Builder, Degree
+from symjax.terms.builder import Builder
 from symjax.terms.factoring import Factoring
 from symjax.terms.graph import Graph
+from symjax.terms.grouping import Summand, arrange
 from symjax.terms.indexing import Unreadable
 from symjax.terms.local import LocalTerm
+from symjax.terms.roots import find_roots, is_quadratic
 from symjax.terms.rows import read_rows
+from symjax.terms.sparsity import Inputs
 from symjax.terms.tracing import trace
 
 
@@ -51,74 +53,27 @@ class Split(eqx.Module):
 
     def __call__(self, q: Array, p: Array, args: Sequence[Array]) -> Array:
         """Return the summands of the energy, with the local terms taken row by row."""
+        return jnp.stack(self.quadratic(q, p, args) + self.nonlinear(q, p, args))
+
+    def quadratic(self, q: Array, p: Array, args: Sequence[Array]) -> list[Array]:
         parts = [a * b for a, b in zip(self.coefficients(*args), self.pieces(q, p), strict=True)]
-        parts += [] if self.field is None else self.field(q, p, *args)
-        for term in self.terms:
-            if term.local is None:
-                parts += term.total(q, p, *args)
-            else:
-                parts.append(term.local.density.bind(args)(term.local.inputs(q, p)).sum())
-        return jnp.stack(parts)
+        return parts if self.field is None else parts + self.field(q, p, *args)
+
+    def nonlinear(self, q: Array, p: Array, args: Sequence[Array]) -> list[Array]:
+        return [
+            term.total(q, p, *args)[0]
+            if term.local is None
+            else term.local.density.bind(args)(term.local.inputs(q, p)).sum()
+            for term in self.terms
+        ]
 
 
-def find_roots(builder: Builder, energy: int) -> tuple[list[int], list[int]]:
-    """Return the nonlinear values that the energy is linear in, and the nodes in between."""
-    roots, between, stack = set(), set(), [energy]
-    while stack:
-        index = stack.pop()
-        label = builder.labels[index]
-        if label.degree < Degree.NONLINEAR or index in between:
-            continue
-        if label.linear:
-            between.add(index)
-            stack.extend(builder.nodes[index].operands)
-        else:
-            roots.add(index)
-    return sorted(roots), sorted(between)
+def weigh(builder: Builder, energy: int) -> tuple[int, dict[int, int]]:
+    """Write the energy as `affine + Σ_roots sum(weight * root)`.
 
-
-def is_quadratic(builder: Builder, root: int) -> bool:
-    node = builder.nodes[root]
-    product = node.op in ("mul", "dot_general", "convolve", "sparse_dot") or (
-        node.op == "integer_pow" and node.options["y"] == 2
-    )
-    return product and all(builder.labels[i].degree <= Degree.AFFINE for i in node.operands)
-
-
-def reads(builder: Builder, index: int) -> str:
-    return "".join(sorted(builder.labels[index].reads, reverse=True))
-
-
-def split_energy(builder: Builder, energy: int) -> Split:
-    """Split the scalar node `energy`."""
+    Returns `affine`, and that product for each root whose weight is not zero.
+    """
     roots, between = find_roots(builder, energy)
-    affine, *weighted = _weigh(builder, energy, roots, between)
-    builder.fold([affine, *weighted])
-    factoring = Factoring(builder)
-    quadratic = [affine]
-    alike = defaultdict(list)
-    for root, summands in zip(roots, weighted, strict=True):
-        if is_quadratic(builder, root):
-            quadratic += trace(builder, jnp.sum, [summands])
-        elif builder.nodes[root].size:
-            alike[builder.nodes[root].shape, reads(builder, root)].append((root, summands))
-    terms = [term for group in alike.values() for term in _terms(builder, factoring, group)]
-
-    sums = [factoring(each) for each in quadratic]
-    fields = [each for each, factored in zip(quadratic, sums, strict=True) if factored is None]
-    zero = builder.literal(0, (), builder.nodes[energy].dtype)
-    pieces = factoring.collect([((), zero), *(x for each in sums for x in (each or {}).items())])
-    builder.fold(list(pieces.values()))
-    return Split(
-        builder.graph(list(pieces.values())),
-        builder.graph([factoring.coefficient(scalars) for scalars in pieces], skip_inputs=2),
-        builder.graph([factoring.total(fields)]) if fields else None,
-        tuple(terms),
-    )
-
-
-def _weigh(builder: Builder, energy: int, roots: list[int], between: list[int]) -> list[int]:
-    """Write the energy as `affine + Σ_roots sum(weight * root)`; return `affine` and each product."""
     nodes = {index: builder.nodes[index] for index in between}
     used = {energy} | {i for node in nodes.values() for i in node.operands}
     others = sorted(used - set(roots) - set(between))
@@ -126,29 +81,79 @@ def _weigh(builder: Builder, energy: int, roots: list[int], between: list[int]) 
 
     def parts(*operands: Array) -> list[Array]:
         def head(*root_values: Array) -> Array:
-            values = dict(zip(roots + others, root_values + operands[len(roots) :], strict=True))
+            values = dict(zip(roots + others, root_values + operands, strict=True))
             for index, node in nodes.items():
                 values[index] = node.apply(*(values[i] for i in node.operands))
             return values[energy]
 
-        actual = operands[: len(roots)]
-        affine, pull = jax.vjp(head, *map(jnp.zeros_like, actual))
-        weights = pull(jnp.ones_like(affine))
-        return [affine, *((w * x).real.astype(dtype) for w, x in zip(weights, actual, strict=True))]
+        zeros = [jnp.zeros(builder.nodes[i].shape, builder.nodes[i].dtype) for i in roots]
+        affine, pull = jax.vjp(head, *zeros)
+        return [affine, *pull(jnp.ones_like(affine))]
 
-    return trace(builder, parts, roots + others)
+    def product(weight: Array, root: Array) -> Array:
+        return (weight * root).real.astype(dtype)
+
+    def guarded(weight: Array, root: Array) -> Array:
+        # What the user masked out may well be NaN, which a zero weight would not remove.
+        return product(weight, jnp.where((weight == 0) & ~jnp.isfinite(root), 0, root))
+
+    affine, *weights = trace(builder, parts, others)
+    builder.fold([affine, *weights])
+    switched = [i for i in between if nodes[i].op == "select_n"]
+    switched = builder.reached(
+        i for i in switched if builder.labels[nodes[i].operands[0]].parametric
+    )
+    summands = {}
+    for root, weight in zip(roots, weights, strict=True):
+        masked = root in switched
+        if builder.labels[weight].fixed:
+            if not builder.value(weight).any():
+                continue
+            masked = not builder.value(weight).all()
+        form = guarded if masked and not is_quadratic(builder, root) else product
+        (summands[root],) = trace(builder, form, [weight, root])
+    return affine, summands
 
 
-def _terms(builder: Builder, factoring: Factoring, group: list[tuple[int, int]]) -> list[Term]:
-    """Join summands of one shape into one term, so that they are sampled on the same rows."""
-    root = group[0][0]
-    summed = factoring.total([summands for _, summands in group])
-    total = builder.graph(trace(builder, jnp.sum, [summed]))
-    try:
-        local = read_rows(builder, factoring, summed)
-    except Unreadable as obstacle:
-        if len(group) > 1:
-            return [term for each in group for term in _terms(builder, factoring, [each])]
-        line = builder.lines[min(obstacle.node, root)]
-        return [Term(total, None, reads(builder, root), line, str(obstacle))]
-    return [Term(total, local, reads(builder, root), builder.lines[root])]
+def split_energy(
+    builder: Builder, affine: int, summands: dict[int, int], reads: Callable[[int], str]
+) -> tuple[Split, dict[int, Inputs]]:
+    """Split what `weigh` returns. Also returns, for each local root, what its term's rows read."""
+    factoring = Factoring(builder)
+    quadratic, nonlinear = [affine], []
+    for root, weighted in summands.items():
+        if is_quadratic(builder, root):
+            quadratic.append(_sum(builder, weighted))
+        else:
+            nonlinear.append(Summand(weighted, (root,), reads(root)))
+    terms, inputs = [], {}
+    for summand in arrange(factoring, nonlinear):
+        total, local, obstacle = _sum(builder, summand.node), None, ""
+        blamed = summand.roots[0]
+        try:
+            local, read = read_rows(factoring, summand.node)
+            inputs.update(dict.fromkeys(summand.roots, read))
+        except Unreadable as error:
+            blamed, obstacle = min(error.node, blamed), str(error)
+        builder.fold([total])
+        line = builder.line(blamed)
+        terms.append(Term(builder.graph([total]), local, summand.reads, line, obstacle))
+
+    sums = [factoring(each) for each in quadratic]
+    fields = [each for each, factored in zip(quadratic, sums, strict=True) if factored is None]
+    zero = builder.literal(0, (), builder.nodes[affine].dtype)
+    pieces = factoring.collect([((), zero), *(x for each in sums for x in (each or {}).items())])
+    coefficients = [factoring.coefficient(scalars) for scalars in pieces]
+    builder.fold([*pieces.values(), *coefficients, *fields])
+    return Split(
+        builder.graph(list(pieces.values())),
+        builder.graph(coefficients, skip_inputs=2),
+        builder.graph([factoring.total(fields)]) if fields else None,
+        tuple(terms),
+    ), inputs
+
+
+def _sum(builder: Builder, index: int) -> int:
+    node = builder.nodes[index]
+    axes = tuple(range(len(node.shape)))
+    return builder.add("reduce_sum", [index], node._replace(shape=()), axes=axes)
