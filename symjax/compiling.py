@@ -42,7 +42,9 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
         return jax.vmap(function)(chosen)
 
     def join(x: Any) -> Any:
-        return jnp.concatenate([x[:-1].reshape(-1, *x.shape[2:]), x[-1, batches * length - count :]])
+        return jnp.concatenate(
+            [x[:-1].reshape(-1, *x.shape[2:]), x[-1, batches * length - count :]]
+        )
 
     return jax.tree.map(join, jax.lax.map(jax.checkpoint(batch, prevent_cse=False), starts))
 

@@ -1,7 +1,8 @@
 """Implicit Runge-Kutta steps of full models."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,10 +16,26 @@ from symjax.integration.stepper import Collocation, History, Stepper, mix
 from symjax.linalg.banded import Band, BandedFactors, factorise
 from symjax.linalg.krylov import conjugate_gradients, gmres
 from symjax.linalg.matrices import Matrix
+from symjax.systems.equations import Equations
 
 Product = Callable[[Array], Array]
+Solver = Literal["direct", "krylov", "substitution"]
 
 PLAIN_DENSE_SIZE = 512
+# Below this half of frequency times step, substitution converges in a few iterations.
+GENTLE = 0.25
+
+
+class Plan(NamedTuple):
+    """Choices about implicit solves that shape the compiled program.
+
+    Attributes:
+        solver: How the linear equations of a full model's step are solved.
+        careful: Check every solve, and fall back on Newton's method where needed.
+    """
+
+    solver: Solver = "direct"
+    careful: bool = True
 
 
 class _Collocated(Implicit, Stepper):
@@ -40,6 +57,10 @@ class _Collocated(Implicit, Stepper):
     def iterate(self, product: Product, rhs: Array, known: Any, transpose: bool) -> Array:
         raise NotImplementedError
 
+    def inertia(self, rhs: Array) -> Array:
+        """Solve with `S` at a step of zero, which is enough where the step is not stiff."""
+        return rhs
+
     def advance(self, x: Array, y: Array) -> Array:
         raise NotImplementedError
 
@@ -58,7 +79,9 @@ class _Collocated(Implicit, Stepper):
     def correct(self, r: Array, y: Array, known: Any, fresh: bool, transpose: bool) -> Array:
         def single(rhs: Array) -> Array:
             if not fresh:
-                return rhs if self.frozen is None else self.frozen.solve(rhs, transpose)
+                return (
+                    self.inertia(rhs) if self.frozen is None else self.frozen.solve(rhs, transpose)
+                )
             if self.band is not None:
                 return self.factors(y, known).solve(rhs, transpose)
             return self.iterate(self.product(y, known), rhs, known, transpose)
@@ -102,6 +125,9 @@ class MechanicalStep(_Collocated):
 
     def momenta(self, y: Array) -> Array:
         return jnp.stack([self.mass(velocity - self.idle) for velocity in y])
+
+    def inertia(self, rhs: Array) -> Array:
+        return _complexified(lambda p: self.dynamics.velocity(p) - self.idle)(rhs)
 
     def positions(self, y: Array, x: Array) -> Array:
         return x[None, : y.shape[1]] + self.dt * mix(self.method.matrix, y)
@@ -214,18 +240,27 @@ def plain_step(
     return FirstOrderStep(strategy, dynamics, dt, method, band, None, jnp.zeros(()))
 
 
+def choose_solver(equations: Equations, dt: float) -> Solver:
+    """Weigh a banded solve against iterations, whose number grows as frequency times step."""
+    stiffness = equations.frequency * dt / 2
+    if stiffness <= (GENTLE if equations.mechanical else GENTLE**2):
+        return "substitution"
+    cheap = 24 * math.hypot(1, stiffness) > equations.band.width
+    return "direct" if equations.band.affordable and cheap else "krylov"
+
+
 def full_step(
-    dynamics: FullDynamics, method: Collocation, dt: Array, x: Array, direct: bool, careful: bool
+    dynamics: FullDynamics, method: Collocation, dt: Array, x: Array, plan: Plan
 ) -> tuple[Stepper, Array | bool]:
     """Prepare the step of a full model. Also returns whether its unchecked solves are right."""
     equations, t = dynamics.equations, jnp.zeros_like(dt)
-    band = equations.band if direct else None
-    if band is None:
+    band = equations.band if plan.solver == "direct" else None
+    if plan.solver == "krylov":
         strategy = Strategy.NEWTON
-    elif careful:
-        strategy = Strategy.CHORD if equations.linear else Strategy.BOTH
+    elif equations.linear and band is not None:
+        strategy = Strategy.CHORD if plan.careful else Strategy.DIRECT
     else:
-        strategy = Strategy.DIRECT if equations.linear else Strategy.CHORD
+        strategy = Strategy.BOTH if plan.careful else Strategy.CHORD
     stepper: _Collocated
     if equations.mechanical:
         mass = equations.energy.mass(equations.n, dynamics.args)

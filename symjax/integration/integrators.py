@@ -1,6 +1,6 @@
 """The symplectic integrators. Each is also a fixed-step solver for `diffrax.diffeqsolve`."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import diffrax
 import jax.numpy as jnp
@@ -8,24 +8,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from symjax.integration.dynamics import Dynamics, FullDynamics, ReducedDynamics
-from symjax.integration.implicit import full_step, plain_step
+from symjax.integration.implicit import Plan, full_step, plain_step
 from symjax.integration.modal import Oscillators, modal_step
 from symjax.integration.newton import UNSOLVED
 from symjax.integration.partitioned import ExplicitStep, PartitionedStep
 from symjax.integration.semilinear import reduced_step
 from symjax.integration.stepper import Collocation, Stepper
-
-
-class Plan(NamedTuple):
-    """Choices about implicit solves that shape the compiled program.
-
-    Attributes:
-        direct: Factorise the matrix of a full model's step, rather than iterate on it.
-        careful: Check every solve, and fall back on Newton's method where needed.
-    """
-
-    direct: bool = True
-    careful: bool = True
 
 
 class _TermDynamics(Dynamics):
@@ -96,7 +84,7 @@ class _Gauss(Integrator):
         self, dynamics: Dynamics, dt: Array, x: Array, plan: Plan
     ) -> tuple[Stepper, Array | bool]:
         if isinstance(dynamics, FullDynamics):
-            return full_step(dynamics, self.method, dt, x, plan.direct, plan.careful)
+            return full_step(dynamics, self.method, dt, x, plan)
         if isinstance(dynamics, Oscillators):
             return modal_step(dynamics, self.method, dt, x, plan.careful), True
         if isinstance(dynamics, ReducedDynamics):

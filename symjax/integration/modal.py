@@ -52,7 +52,9 @@ class Oscillators(Dynamics):
             eqx.tree_at(lambda x: x.inputs, extra, extra.inputs @ modes),
             jnp.hstack([modes.T @ extra.outputs, rest]),
             jnp.concatenate([dynamics.drift[:k] @ duals, dynamics.drift[k:] @ modes]),
-            None if dynamics.forcing is None or dynamics.loads is None else modes.T @ dynamics.loads[k:],
+            None
+            if dynamics.forcing is None or dynamics.loads is None
+            else modes.T @ dynamics.loads[k:],
         )
 
     @property

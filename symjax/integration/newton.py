@@ -158,6 +158,16 @@ def _converge(
     return jnp.where(outcome == UNSOLVED, jnp.nan, y), outcome, jnp.minimum(AGEING * end.rate, 1)
 
 
+def _correct(
+    problem: Implicit, r: Array, y: Array, known: Any, fresh: bool, transpose: bool
+) -> Array:
+    if fresh and problem.strategy is Strategy.BOTH:
+        # Untied to the iterate, XLA lifts the factorisation out of a loop that makes no trip.
+        arrays, rest = eqx.partition((problem, r, y, known), eqx.is_array)
+        problem, r, y, known = eqx.combine(jax.lax.optimization_barrier(arrays), rest)
+    return problem.correct(r, y, known, fresh, transpose)
+
+
 def solve(
     problem: Implicit, known: Any, guess: Array, rate: Array | None = None
 ) -> tuple[Array, Array, Array]:
@@ -179,7 +189,7 @@ def _solve(given: tuple[Implicit, Any], guess: Array, rate: Array) -> tuple[Arra
     problem, known = given
 
     def improve(y: Array, fresh: bool) -> tuple[Array, Array]:
-        change = problem.correct(problem.residual(y, known), y, known, fresh, False)
+        change = _correct(problem, problem.residual(y, known), y, known, fresh, False)
         return y + change, problem.size(change, y + change, known)
 
     y, outcome, rate = _converge(problem, improve, guess, jnp.zeros_like(guess), rate)
@@ -199,7 +209,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     def solver(transpose: bool) -> Callable[[Callable[[Array], Array], Array], Array]:
         def refine(product: Callable[[Array], Array], rhs: Array) -> Array:
             def improve(x: Array, fresh: bool) -> tuple[Array, Array]:
-                change = problem.correct(rhs - product(x), y, known, fresh, transpose)
+                change = _correct(problem, rhs - product(x), y, known, fresh, transpose)
                 scale = TANGENT_SLACK * jnp.max(jnp.abs(x + change))
                 return x + change, relative(jnp.max(jnp.abs(change)), scale)
 

@@ -6,7 +6,7 @@ are small enough for each candidate to be fitted on the host.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,14 @@ class Span:
     def max_dim(self) -> int:
         return 2 * self.modes.shape[1]
 
-    def candidates(self, dim: int) -> Iterator[Basis]:
-        """Yield bases of one dimension, the likeliest first."""
+    def whole(self) -> Basis:
+        return self._block(np.eye(self.modes.shape[1]), "span")
+
+    def candidates(self, dim: int, may_mix: Callable[[], bool]) -> Iterator[Basis]:
+        """Yield bases of one dimension, the likeliest first.
+
+        Those that mix `q` and `p` come last, and only if `may_mix()` holds by then.
+        """
         k = dim // 2
         modal = np.isfinite(self.hessian).all()
         if modal and self.linear and self.separable:
@@ -67,7 +73,7 @@ class Span:
         yield self._block(_leading(stacked, k), "mass-weighted cotangent lift")
         if modal and not self.linear and self.separable:
             yield next(self._vibration_modes(k))
-        if not self.constrained:
+        if not self.constrained and may_mix():
             modes = _leading(self.q + 1j * self.gamma * self.p, k)
             real = np.block([[modes.real, -modes.imag], [modes.imag, modes.real]])
             yield self._general(real, "mass-weighted complex SVD")

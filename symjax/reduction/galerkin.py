@@ -140,10 +140,15 @@ def reproject(rom: ReducedSystem, basis: Basis | Array) -> ReducedSystem:
         )
     if not isinstance(basis, Basis):
         basis = Basis(jnp.asarray(basis), rom.basis.reference)
-    new = project(system, as_basis(basis, rom.state_size), rom.casimirs)
+    new = resample(project(system, as_basis(basis, rom.state_size), rom.casimirs), rom)
+    return dataclasses.replace(new, args=rom.args)
+
+
+def resample(exact: ReducedSystem, like: ReducedSystem) -> ReducedSystem:
+    """Sample an exact model at the rows, and with the weights, of another model of its system."""
     sampled = []
-    for old in rom.sampled:
-        term = local_term(rom, old.term)
-        arrays = _sampled_arrays(new, term, term.index[old.rows], old.weights)
+    for old in like.sampled:
+        term = local_term(exact, old.term)
+        arrays = _sampled_arrays(exact, term, term.index[old.rows], old.weights)
         sampled.append(dataclasses.replace(old, **arrays))
-    return dataclasses.replace(new, sampled=tuple(sampled), exact=rom.exact)
+    return dataclasses.replace(exact, sampled=tuple(sampled), exact=like.exact)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from symjax.errors import warn
-from symjax.reduction.galerkin import sample
+from symjax.reduction.galerkin import Samples, sample
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.quadrature import QuadratureFit
 from symjax.reduction.training import Errors, Training
 
 # A sampled model is accepted if its errors in q and in p are at most this factor above those of
 # exact Galerkin, plus as much again up to the slack.
-FACTOR, SLACK = 1.05, 2e-4
-GROWTH = 1.3
+FACTOR, SLACK = 1.05, 1e-3
+GROWTH, TRIAL_POINTS = 1.3, 256
 # Sampling does not pay past this share of the rows, or this many points for each dimension.
 MAX_SHARE, MAX_POINTS_PER_DIM = 0.5, 40
 # Keeping so few rows costs too little to warn of.
@@ -70,7 +70,7 @@ def auto_quadrature(
     judge, known = training, errors
     if known is None:
         judge, known = training.rehearsed(rom), training.projection_errors(rom)
-        allowed = np.maximum(known.halves / 2, SLACK / 2)
+        allowed = np.maximum(known.halves / 2, SLACK / 10)
     else:
         allowed = FACTOR * known.halves + np.clip(known.halves, 1e-6, SLACK)
     if not math.isfinite(known.score) or not all(np.isfinite(run.xs).all() for run in judge.runs):
@@ -80,16 +80,25 @@ def auto_quadrature(
     samples = fit.grow(min(limit, 2 * rom.dim + 20), residual=goal)
     while True:
         bar.set_postfix_str(f"{fit.points} points")
-        candidate = sample(rom, samples)
-        found = judge.errors(candidate)
+        found = judge.errors(sample(rom, _padded(samples)))
         bar.update()
         if found.state <= tol if tol is not None else (found.halves <= allowed).all():
             note = f"kept {fit.points} of {fit.rows} rows, checked against a run of exact Galerkin"
-            return _noting_idle(candidate.noting(note)), errors and found
+            return _noting_idle(sample(rom, samples).noting(note)), errors and found
         if fit.finished or fit.points >= limit:
             reason = f"{fit.points} of their {fit.rows} rows were not as accurate as all"
             return _kept(rom, fit, reason), errors
         samples = fit.grow(min(limit, int(GROWTH * fit.points) + 4))
+
+
+def _padded(samples: Samples) -> Samples:
+    """Add rows of zero weight up to one of few sizes, so that trials share a compiled program."""
+
+    def pad(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        spare = max(TRIAL_POINTS, 1 << (len(rows) - 1).bit_length()) - len(rows)
+        return np.pad(rows, (0, spare), "edge"), np.pad(weights, (0, spare))
+
+    return {position: pad(*chosen) for position, chosen in samples.items()}
 
 
 def _kept(rom: ReducedSystem, fit: QuadratureFit, reason: str) -> ReducedSystem:

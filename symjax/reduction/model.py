@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis
 from symjax.integration.dynamics import Forcing, Nonlinearity, ReducedDynamics
-from symjax.integration.simulate import ReducedModel
+from symjax.integration.run import ReducedModel
 from symjax.reduction.parts import ExactTerm, LiftedEnergy, Quadratic, SampledTerm
 from symjax.systems.checks import as_vector, check_inputs
 from symjax.systems.equations import Leaves
@@ -58,6 +58,8 @@ class ReducedSystem(ReducedModel):
     casimirs: Float[Array, "size casimirs"] | None = None
     # Whether the kinetic energy is quadratic and positive definite, which allows faster steps.
     mechanical: bool = eqx.field(static=True, default=False)
+    # The largest value of the residual indicator along the training runs.
+    training_residual: float | None = eqx.field(static=True, default=None)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -156,7 +158,9 @@ class ReducedSystem(ReducedModel):
     def bare(self) -> "ReducedSystem":
         old = self.basis
         basis = Basis(old.matrix, old.reference, old.dual, block_diagonal=old.block_diagonal)
-        return dataclasses.replace(self, basis=basis, args=None, system=None, notes=())
+        return dataclasses.replace(
+            self, basis=basis, args=None, system=None, training_residual=None, notes=()
+        )
 
     def launch(
         self, x0: Array, args: Leaves, forcing: Forcing | None

@@ -5,7 +5,7 @@ model is canonical, with the Hamiltonian `H(reference + V z)`. The Casimirs are 
 along the kernel of `J`, which no column of `V` can change.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -97,7 +97,7 @@ class PoissonSpan:
         self.max_dim = vectors.shape[1]
         self.rank = min(numerical_rank(values), self.max_dim) // 2
 
-    def candidates(self, dim: int) -> Iterator[Basis]:
+    def candidates(self, dim: int, may_mix: Callable[[], bool]) -> Iterator[Basis]:
         for vectors, method in self.fits:
             if dim <= vectors.shape[1]:
                 basis = self.geometry.basis(vectors[:, :dim], self.reference, method)

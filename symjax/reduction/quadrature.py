@@ -145,7 +145,7 @@ class _TermFit:
         self.norms = np.sqrt(np.where(squares > 0, squares, np.inf))
         self.chosen: list[int] = []
         self.gram = np.empty((64, len(self.pool)))
-        self.weights = np.zeros(0)
+        self.weights, self.factor = np.zeros(0), np.zeros((0, 0))
         self.residual, self.finished = 1.0, False
         self.setbacks = 0
 
@@ -178,22 +178,27 @@ class _TermFit:
         norms = self.norms[chosen]
         gram = self.gram[: len(chosen), chosen] / norms / norms[:, None]
         overlap, weights = self.overlap[chosen] / norms, weights * norms
+        # The Cholesky factor gains a column for the new row, and is updated as rows are dropped.
+        column = scipy.linalg.solve_triangular(self.factor, gram[:-1, -1], "T", check_finite=False)
+        if not column @ column < gram[-1, -1]:
+            return
+        factor = np.pad(self.factor, (0, 1))
+        factor[:, -1] = *column, np.sqrt(gram[-1, -1] - column @ column)
         while True:
-            try:
-                factor = scipy.linalg.cho_factor(gram[np.ix_(kept, kept)], check_finite=False)
-            except np.linalg.LinAlgError:
-                return
-            best = scipy.linalg.cho_solve(factor, overlap[kept], check_finite=False)
+            best = scipy.linalg.cho_solve((factor, False), overlap[kept], check_finite=False)
             if (best > 0).all():
                 break
             reach = np.full(len(kept), np.inf)
             np.divide(weights, weights - best, out=reach, where=(best <= 0) & (weights > best))
             reach[(best <= 0) & (weights <= best)] = 0
             stays = np.arange(len(kept)) != np.argmin(reach)
+            identity = np.eye(len(kept))
+            factor = scipy.linalg.qr_delete(identity, factor, np.argmin(reach), which="col")[1][:-1]
             kept, weights = kept[stays], (weights + reach.min() * (best - weights))[stays]
         if len(kept) < len(chosen):
             self.gram[: len(kept)] = self.gram[kept]
         self.chosen, self.weights = [chosen[i] for i in kept], best / norms[kept]
+        self.factor = factor
         self.residual = float(np.sqrt(max(1 - overlap[kept] @ best / self.goal, 0)))
 
 

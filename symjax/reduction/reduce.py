@@ -18,6 +18,7 @@ from symjax.progress import progress_bar
 from symjax.reduction.deim import deim, nonlinear_snapshots, sdeim
 from symjax.reduction.galerkin import project, sample
 from symjax.reduction.hyper import DEIM, SDEIM, Quadrature, auto_quadrature
+from symjax.reduction.indicator import with_training_residual
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.quadrature import QuadratureFit
 from symjax.reduction.selection import Selection, resolve_reference
@@ -204,6 +205,7 @@ def _reported(
     """Note the training error, and warn if the model does not follow its own snapshots."""
     if errors is not None:
         rom = rom.noting(f"error {errors.state:.2g} on the training runs")
+        rom = with_training_residual(rom, training)
     elif chosen:
         errors = training.projection_errors(rom)
     if errors is None or errors.halves.max() <= POOR:

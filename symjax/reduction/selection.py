@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,8 @@ from symjax.reduction.training import Errors, Training
 # A basis that mixes q and p makes steps dearer and explicit integrators implicit, so it must
 # beat one that does not by this factor.
 MIXING_PENALTY = 1.5
+# For a nonlinear system it is not even tried once one that does not mix them scores this well.
+GOOD = 0.01
 # The mean is the reference when it is this many times larger than the motion about it.
 LARGE_OFFSET = 3.0
 # The search for a tolerance: its largest dimension, and its growth from one trial to the next.
@@ -133,7 +134,15 @@ class Selection:
         search, only those that may get there are run.
         """
         training, best, lowest, tried = self.training, None, math.inf, []
-        for rom in self._models(spans, dim):
+
+        def may_mix() -> bool:
+            system = training.system
+            return (
+                system.is_linear or not system.is_separable or measure != "score" or lowest > GOOD
+            )
+
+        bases = (x for span in spans if dim <= span.max_dim for x in span.candidates(dim, may_mix))
+        for rom in map(self.model, bases):
             self.bar.set_postfix_str(f"{rom.basis.method} basis, dim {dim}")
             mixes = rom.separable and not rom.basis.block_diagonal
             penalty = MIXING_PENALTY if mixes else 1.0
@@ -163,11 +172,6 @@ class Selection:
         return best._replace(
             rom=best.rom.noting(f"chose the {best.rom.basis.method} basis{about}, {how}")
         )
-
-    def _models(self, spans: list[Any], dim: int) -> Iterator[ReducedSystem]:
-        for span in spans:
-            if dim <= span.max_dim:
-                yield from map(self.model, span.candidates(dim))
 
 
 def resolve_reference(reference: Any, training: Training) -> Array | None:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.snapshots import as_snapshots, split_parts
-from symjax.compiling import over_rows
+from symjax.compiling import float_dtype, over_rows
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.simulate import integrate
 from symjax.integration.trajectory import Trajectory
@@ -90,16 +90,7 @@ class Training:
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        """Square roots of the masses for `q`, and their inverses for `p`."""
-        equations = self.system.equations
-        if not equations.mechanical:
-            return np.ones(equations.size, self.states.dtype)
-        known = equations.diagonals
-        mass = (
-            np.asarray(_masses(equations, self.leaves)) if known is None else np.asarray(known)[0]
-        )
-        root = np.sqrt(np.where(mass > 0, mass, mass.mean()))
-        return np.concatenate([root, 1 / root])
+        return mass_weights(self.system, self.leaves)
 
     def errors(self, rom: ReducedSystem) -> Errors:
         """Run the model, and measure it against the runs."""
@@ -155,6 +146,17 @@ class Training:
         }
 
 
+def mass_weights(system: System, args: Leaves) -> np.ndarray:
+    """Return square roots of the masses for `q`, and their inverses for `p`."""
+    equations = system.equations
+    if not equations.mechanical:
+        return np.ones(equations.size, float_dtype())
+    known = equations.diagonals
+    mass = np.asarray(_masses(equations, args)) if known is None else np.asarray(known)[0]
+    root = np.sqrt(np.where(mass > 0, mass, mass.mean()))
+    return np.concatenate([root, 1 / root])
+
+
 def _worst(results: list[Errors]) -> Errors:
     state, halves, score = (
         np.nan_to_num(np.max(x, axis=0), nan=np.inf, posinf=np.inf)
@@ -179,7 +181,8 @@ def _as_run(system: System, part: Any) -> Run:
     if not isinstance(part, Trajectory):
         return Run(xs, system.args, None)
     args, ts = override(system.args, part.args), np.asarray(part.ts, float)
-    if len(ts) < 2 or ts[0] or len(ts) != len(xs) or (part.forced and part.forcing is None):
+    lost = part.integrator is None or (part.forced and part.forcing is None)
+    if len(ts) < 2 or ts[0] or len(ts) != len(xs) or lost:
         return Run(xs, args, None)
     steps, every = round(ts[-1] / part.dt), round(ts[1] / part.dt)
     if -(-steps // every) + 1 != len(ts):

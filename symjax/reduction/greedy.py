@@ -1,0 +1,118 @@
+"""Training over a set of parameters, with the full model run only where it is needed."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symjax.errors import SymjaxWarning, ToleranceError, warn
+from symjax.integration.simulate import simulate
+from symjax.integration.trajectory import Trajectory
+from symjax.progress import progress_bar
+from symjax.reduction.indicator import estimate_error
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.reduce import reduce
+from symjax.reduction.training import Training
+from symjax.systems.system import System
+
+# The model is fitted this many times more closely than it must hold at untried parameters.
+HEADROOM = 2.0
+
+
+class GreedyResult(NamedTuple):
+    """The outcome of `reduce_greedy`.
+
+    Attributes:
+        rom: The model.
+        chosen: The positions in `parameters` at which the full model was run, in order.
+        trajectories: Those runs. Unless every parameter was needed, the last only checked `rom`.
+        errors: The error at each run after the first, before the model was trained on it.
+    """
+
+    rom: ReducedSystem
+    chosen: list[int]
+    trajectories: list[Trajectory]
+    errors: list[float]
+
+
+def reduce_greedy(
+    system: System,
+    x0: Any | Callable[[Any], Any],
+    parameters: Sequence[Any],
+    *,
+    dim: int | None = None,
+    tol: float | None = None,
+    hyper: Any = "auto",
+    max_runs: int | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> GreedyResult:
+    """Reduce for a list of parameter values, running the full model at few of them.
+
+    Each round runs the full model where `estimate_error` is largest. The search ends when the
+    model already meets `tol` there or, given `dim`, is at most twice as wrong as in training.
+
+    Args:
+        x0: The initial state, or a function that gives it for an entry of `parameters`.
+        parameters: Values of `args`. For a system without parameters they only go to `x0`.
+        dim, tol, hyper: As for `reduce`.
+        max_runs: The most runs of the full model. Stopping there gives a warning.
+        settings: `dt`, `t_end` and the other arguments of `simulate`.
+    """
+    if (dim is None) == (tol is None):
+        raise ValueError("Give exactly one of dim and tol.")
+    if isinstance(parameters, dict) or not len(parameters):
+        raise ValueError('parameters must be a list of values of args, such as [{"c": 0.1}, ...].')
+    if system.args is None and not callable(x0):
+        raise ValueError(
+            "The system has no parameters and x0 is fixed, so all runs would be the same. Give "
+            "the system `args`, or make x0 a function of an entry of parameters."
+        )
+    if max_runs is not None and max_runs < 1:
+        raise ValueError(f"max_runs must be at least 1, not {max_runs}.")
+
+    def case(index: int) -> dict[str, Any]:
+        value = parameters[index]
+        args = None if system.args is None else value
+        return {"x0": x0(value) if callable(x0) else x0, "args": args, **settings}
+
+    chosen, errors = [len(parameters) // 2], list[float]()
+    runs = [simulate(system, **case(chosen[0]), progress=progress)]
+    with progress_bar("full runs", None, progress) as bar:
+        while True:
+            rom, caught = _fit(system, runs, dim, tol, hyper)
+            untried = [i for i in range(len(parameters)) if i not in chosen]
+            if not untried:
+                break
+            if len(runs) == max_runs:
+                warn(
+                    f"reduce_greedy stopped at max_runs={max_runs}, before a check showed that the "
+                    "model holds at the other parameters. Raise max_runs, or use estimate_error."
+                )
+                break
+            indicators = [estimate_error(rom, **case(i)).indicator for i in untried]
+            chosen.append(untried[np.argmax(np.nan_to_num(indicators, nan=math.inf))])
+            runs.append(simulate(system, **case(chosen[-1]), progress=progress))
+            errors.append(Training.of(system, runs[-1]).errors(rom).state)
+            bar.update()
+            if errors[-1] <= (tol or HEADROOM * Training.of(system, runs[:-1]).errors(rom).state):
+                break
+    for warning in caught:
+        warn(str(warning.message))
+    note = f"greedy training ran the full model at {len(runs)} of {len(parameters)} parameters"
+    return GreedyResult(rom.noting(note), chosen, runs, errors)
+
+
+def _fit(
+    system: System, runs: list[Trajectory], dim: int | None, tol: float | None, hyper: Any
+) -> tuple[ReducedSystem, list[warnings.WarningMessage]]:
+    """Reduce, holding back the warnings, since only those about the last model matter."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SymjaxWarning)
+        options = {"hyper": hyper, "progress": False}
+        try:
+            return reduce(system, runs, dim=dim, tol=tol and tol / HEADROOM, **options), caught
+        except ToleranceError:
+            return reduce(system, runs, tol=tol, **options), caught

@@ -1,0 +1,237 @@
+"""Fitting a reduced model through its own simulation."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from symjax.bases.basis import check_dim
+from symjax.bases.nlp import OptimizedBasis
+from symjax.compiling import is_transforming
+from symjax.errors import warn
+from symjax.progress import progress_bar
+from symjax.reduction.galerkin import project, resample, sample
+from symjax.reduction.indicator import with_training_residual
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.quadrature import QuadratureFit
+from symjax.reduction.search_space import (
+    Chart,
+    Target,
+    enlarged,
+    error_alone,
+    error_and_gradient,
+    restricted_basis,
+)
+from symjax.reduction.training import Training
+
+# The loss reads at most this many states of a run.
+MOST_ROWS = 400
+# Exact local terms are sampled while training, at this many points for each dimension searched.
+POINTS_PER_DIM = 3
+# Modes are scaled by their amplitudes down to this fraction of the largest.
+FLOOR = 1e-2
+
+
+def tune(
+    rom: ReducedSystem,
+    trajectories: Any,
+    *,
+    steps: int = 100,
+    validation: Any = None,
+    search_dim: int | None = None,
+    progress: bool | None = None,
+) -> ReducedSystem:
+    """Return a model of the same size whose runs lie closer to the given ones.
+
+    L-BFGS moves the basis on the symplectic Stiefel manifold, and the quadrature weights with it,
+    to lower the relative error of the state. The result is never worse than `rom`, and its
+    `basis.history` holds the error after each step.
+
+    Args:
+        trajectories: One or more runs of the full model, as `simulate` returns them.
+        steps: The most steps to take. Each costs about one gradient through each run.
+        validation: Further runs, or how many of the last `trajectories` to hold back. They are not
+            trained on, and the model that does best on them is returned.
+        search_dim: The dimension of the space that is searched: the basis, and the directions
+            that hold the most of what it misses. By default twice `rom.dim`, and at least 20 more.
+        progress: Whether to show a bar; by default on a terminal.
+    """
+    _check_request(rom, steps)
+    training, held = _split(rom, trajectories, validation)
+    pairs = _spare_pairs(rom, search_dim)
+    judges = [training] if held is None else [training, held]
+    before = [judge.errors(rom).state for judge in judges]
+    if not pairs or not steps or not before[0]:
+        return rom
+    if math.isinf(before[0]):
+        raise ValueError(
+            "The model fails on these runs, so there is no error to lower. Reduce again with a "
+            "larger dim, or simulate with a smaller dt."
+        )
+    large = enlarged(rom, training, pairs)
+    if any(term.rows for term in large.exact) and not large.sampled:
+        large = sample(large, QuadratureFit(large, training).grow(POINTS_PER_DIM * large.dim))
+    targets = [[Target.of(large, run, MOST_ROWS) for run in judge.runs] for judge in judges]
+    chart = _chart(rom, large, training, before[0])
+    search = _Search(chart, *targets)
+    search.run(sum(len(term.rows) for term in large.sampled), steps, progress)
+
+    tuned = _model(rom, large, chart, search)
+    after = [judge.errors(tuned).state for judge in judges]
+    if not all(new < old for new, old in zip(after, before, strict=True)):
+        warn(
+            f"tune found no model better than the given one, whose error is {before[-1]:.3g}, and "
+            "returns that. Try more steps, more trajectories or a larger search_dim."
+        )
+        return rom
+    changes = zip(before, after, ("training", "validation"), strict=False)
+    note = ", ".join(f"from {a:.2g} to {b:.2g} on the {name} runs" for a, b, name in changes)
+    notes = f"tuned the {rom.basis.method} basis: the error went {note}"
+    return with_training_residual(tuned.noting(notes), training)
+
+
+class _Search:
+    """L-BFGS on the logarithm of the error, remembering the best point."""
+
+    def __init__(
+        self, chart: Chart, targets: list[Target], held: list[Target] | None = None
+    ) -> None:
+        self.chart, self.targets, self.held = chart, targets, held
+        self.careful = self.converged = False
+        self.history: list[float] = []
+        self.lowest, self.best = math.inf, np.zeros(0)
+
+    def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        given = point.astype(self.chart.start.dtype)
+        results = [error_and_gradient(given, self.chart, x, self.careful) for x in self.targets]
+        square, gradient = (np.mean(x, axis=0, dtype=float) for x in zip(*results, strict=True))
+        if not (square > 0 and np.isfinite(square) and np.isfinite(gradient).all()):
+            # A value a little above the last makes the line search step back.
+            return (math.log(self.history[-1]) + 1 if self.history else math.inf), 0 * point
+        return math.log(square) / 2, gradient / (2 * square)
+
+    def record(self, point: np.ndarray, value: float) -> None:
+        self.history.append(math.exp(value))
+        if self.held is not None:
+            given = point.astype(self.chart.start.dtype)
+            value = sum(float(error_alone(given, self.chart, x, self.careful)) for x in self.held)
+        if value < self.lowest or not len(self.best):
+            self.lowest, self.best = np.nan_to_num(value, nan=math.inf), point.copy()
+
+    def run(self, weights: int, steps: int, progress: bool | None) -> None:
+        from scipy.optimize import minimize
+
+        point = np.zeros(self.chart.free.size + weights)
+        value = self.loss(point)[0]
+        if math.isinf(value):
+            self.careful = True
+            value = self.loss(point)[0]
+        self.record(point, value)
+        with progress_bar("tuning", steps, progress) as bar:
+
+            def after_step(intermediate_result: Any) -> None:
+                self.record(intermediate_result.x, intermediate_result.fun)
+                bar.set_postfix_str(f"error {self.history[-1]:.3e}", refresh=False)
+                bar.update()
+
+            # A line search that fails ends L-BFGS, which can often go on with a fresh memory.
+            while math.isfinite(value) and (left := steps + 1 - len(self.history)) > 0:
+                options = {"maxiter": left, "maxcor": 50, "ftol": 1e-6}
+                result = minimize(
+                    self.loss,
+                    point,
+                    jac=True,
+                    method="L-BFGS-B",
+                    callback=after_step,
+                    options=options,
+                )
+                if not result.fun < value - 1e-4:
+                    self.converged = len(self.history) <= steps
+                    break
+                point, value = result.x, result.fun
+
+
+def _check_request(rom: Any, steps: Any) -> None:
+    if not isinstance(rom, ReducedSystem) or is_transforming():
+        raise TypeError("tune takes a reduced model and trajectories, outside jit, grad and vmap.")
+    if not rom.is_hamiltonian:
+        raise ValueError(
+            "tune needs a Hamiltonian model, and one with DEIM, SDEIM or a POD basis is not. "
+            'Reduce with a symplectic basis and hyper="auto".'
+        )
+    if not isinstance(steps, numbers.Integral) or int(steps) < 0:
+        raise ValueError(f"steps must be a whole number that is not negative, not {steps!r}.")
+
+
+def _split(
+    rom: ReducedSystem, trajectories: Any, validation: Any
+) -> tuple[Training, Training | None]:
+    system = rom.full_model("tune")
+    runs, held = Training.of(system, trajectories).runs, []
+    if isinstance(validation, numbers.Number):
+        if not isinstance(validation, numbers.Integral) or not 0 <= int(validation) < len(runs):
+            raise ValueError(
+                f"validation={validation!r} must be a number of trajectories that leaves at least "
+                f"one of the {len(runs)} to train on, or further trajectories."
+            )
+        cut = len(runs) - int(validation)
+        runs, held = runs[:cut], runs[cut:]
+    elif validation is not None:
+        held = Training.of(system, validation).runs
+    Training(system, runs + held).require_times("tune")
+    return Training(system, runs), Training(system, held) if held else None
+
+
+def _spare_pairs(rom: ReducedSystem, search_dim: int | None) -> int:
+    room = rom.state_size - (0 if rom.casimirs is None else rom.casimirs.shape[1])
+    if search_dim is None:
+        search_dim = min(room, rom.dim + max(rom.dim, 20))
+    elif check_dim(search_dim, room, "search_dim") <= rom.dim:
+        raise ValueError(f"search_dim={search_dim} must be larger than the model's {rom.dim}.")
+    return (search_dim - rom.dim) // 2
+
+
+def _chart(rom: ReducedSystem, large: ReducedSystem, training: Training, error: float) -> Chart:
+    k, pairs = rom.dim // 2, large.dim // 2
+    start = np.kron(np.eye(2), np.eye(pairs, k))
+    free = np.kron(np.eye(2) if rom.basis.block_diagonal else np.ones((2, 2)), np.ones((pairs, k)))
+    free[start.any(axis=1)] = 0
+    blocks = []
+    for half in np.split(np.asarray(rom.basis.project(training.states), float), 2, axis=1):
+        squares, vectors = np.linalg.eigh(half.T @ half)
+        amplitudes = np.sqrt(np.abs(squares) / (squares[-1] or 1))
+        blocks.append(vectors * (FLOOR / np.maximum(amplitudes, FLOOR)) @ vectors.T)
+    zero, size = np.zeros((k, k)), min(0.1, error**0.5)
+    scaling = size * np.block([[blocks[0], zero], [zero, blocks[1]]])
+    arrays = (np.asarray(x, large.structure.dtype) for x in (start, scaling, free, size * 0.1))
+    return Chart(*map(jax.device_put, arrays))
+
+
+def _model(
+    rom: ReducedSystem, large: ReducedSystem, chart: Chart, search: _Search
+) -> ReducedSystem:
+    """Project the system on the best basis, and sample it as `rom` is sampled."""
+    basis, weights = _decode(large.bare(), chart, search.best.astype(chart.start.dtype))
+    optimised = OptimizedBasis(
+        basis.matrix,
+        basis.reference,
+        basis.dual,
+        method="tuned",
+        block_diagonal=basis.block_diagonal,
+        history=jax.device_put(np.array(search.history, chart.start.dtype)),
+        converged=search.converged,
+    )
+    tuned = resample(project(rom.full_model("tune"), optimised, rom.casimirs), rom)
+    sampled = zip(tuned.sampled, weights, strict=False)
+    return dataclasses.replace(
+        tuned, args=rom.args, sampled=tuple(dataclasses.replace(x, weights=w) for x, w in sampled)
+    )
+
+
+@jax.jit
+def _decode(large: ReducedSystem, chart: Chart, point: Array) -> tuple[Any, list[Array]]:
+    return restricted_basis(large.basis, chart.matrix(point)), chart.weights(large, point)
