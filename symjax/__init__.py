@@ -28,6 +28,7 @@ _EXPORTS = {
     "integration.simulate": ["simulate"],
     "integration.trajectory": ["Status", "Trajectory"],
     "io.readers": ["read_matrix", "read_snapshots"],
+    "io.saved.files": ["load", "save"],
     "reduction.greedy": ["reduce_greedy"],
     "reduction.hyper": ["DEIM", "Quadrature", "SDEIM"],
     "reduction.indicator": ["ErrorEstimate", "estimate_error"],
@@ -56,6 +57,14 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+def _is_command_line() -> bool:
+    program = sys.argv[0] if sys.argv else ""
+    if program == "-m" and len(sys.argv) <= len(sys.orig_argv):
+        # While `python -m` looks for a module, only the original arguments name it.
+        return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "symjax"
+    return os.path.splitext(os.path.basename(program))[0] == "symjax"
+
+
 # The command line imports JAX, and sets the precision, only once it has read its arguments.
-if os.path.splitext(os.path.basename(sys.argv[0] if sys.argv else ""))[0] != "symjax":
+if not _is_command_line():
     prefer_float64()

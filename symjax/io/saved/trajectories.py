@@ -1,0 +1,72 @@
+"""A trajectory as data."""
+
+from typing import Any
+
+import numpy as np
+
+from symjax.integration import integrators
+from symjax.integration.trajectory import Status, Trajectory
+from symjax.io.saved.bases import decode_basis, encode_basis
+from symjax.io.saved.entries import Entry
+from symjax.io.saved.parameters import decode_args, encode_args
+
+INTEGRATORS: dict[str, Any] = {
+    "midpoint": integrators.ImplicitMidpoint,
+    "verlet": integrators.StormerVerlet,
+    "euler": integrators.SymplecticEuler,
+    "gauss4": integrators.GaussLegendre4,
+}
+STATUSES = (Status.OK, Status.NOT_CONVERGED, Status.BLEW_UP)
+
+
+def integrator_name(integrator: Any) -> str | None:
+    """Return the format's name for one of symjax's integrators, and `None` for any other."""
+    return next((name for name, kind in INTEGRATORS.items() if type(integrator) is kind), None)
+
+
+def left_out(trajectory: Trajectory) -> list[str]:
+    """Name the parts of a trajectory that are code, and so cannot be saved."""
+    parts = ["forcing function"] * (trajectory.forcing is not None)
+    if trajectory.integrator is not None and integrator_name(trajectory.integrator) is None:
+        parts.append(f"solver {type(trajectory.integrator).__name__}")
+    return parts
+
+
+def encode_trajectory(trajectory: Trajectory) -> dict[str, Any]:
+    return {
+        "times": trajectory.ts,
+        "states": trajectory.states,
+        "energies": trajectory.energy,
+        "dt": float(trajectory.dt),
+        "args": encode_args(trajectory.args),
+        "integrator": integrator_name(trajectory.integrator),
+        "basis": None if trajectory.basis is None else encode_basis(trajectory.basis),
+        "status": np.asarray(trajectory.status),
+        "failure_time": np.asarray(trajectory.failure_time),
+        "canonical": bool(trajectory.canonical),
+        "forced": bool(trajectory.forced),
+    }
+
+
+def decode_trajectory(entry: Entry) -> Trajectory:
+    status = entry["status"].array(None, "iu")
+    if not np.isin(np.asarray(status), STATUSES).all():
+        raise entry["status"].fault("holds an unknown status")
+    batch = status.shape
+    ts = entry["times"].array((*batch, None))
+    basis = entry["basis"].maybe(decode_basis, batch)
+    # An integrator of a later release is as unknown as another library's solver.
+    integrator = INTEGRATORS.get(entry["integrator"].maybe(Entry.text) or "")
+    return Trajectory(
+        ts=ts,
+        states=entry["states"].array((*ts.shape, None if basis is None else basis.dim)),
+        energies=entry["energies"].array(ts.shape),
+        dt=entry["dt"].number(),
+        args=decode_args(entry["args"]),
+        integrator=None if integrator is None else integrator(),
+        basis=basis,
+        status=status,
+        failure_time=entry["failure_time"].array(batch),
+        canonical=entry["canonical"].flag(),
+        forced=entry["forced"].flag(),
+    )
