@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import inspect
 import runpy
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import symjax as sj
+from symjax.io.saved import bases, models, trajectories
 from symjax.terms.analysis import unread
 
 FOLDER = Path(__file__).parent / "format_1"
@@ -60,8 +62,19 @@ def test_basis_keeps_its_precision_and_may_be_made_by_hand(path):
 
 @pytest.mark.parametrize("make", ["linear", "sampled", "interpolated", "poisson"])
 def test_models_come_back_whole_with_their_system(path, make):
-    rom = getattr(sources, make)().noting("a note: ω ≤ 2")
+    rom = dataclasses.replace(getattr(sources, make)(), notes=("ω ≤ 2",), training_residual=0.1)
     assert_identical(again(path, rom, rom.system), rom)
+
+
+@pytest.mark.parametrize(
+    ("kind", "module"),
+    [(sj.Basis, bases), (sj.Trajectory, trajectories), (sj.ReducedSystem, models)],
+)
+def test_no_field_is_forgotten_by_the_format(kind, module):
+    """A new field with a default would otherwise be dropped from files without a word."""
+    source = inspect.getsource(module)
+    names = {field.name for field in dataclasses.fields(kind)} - {"held_forcing"}
+    assert not {name for name in names if f"{name}=" not in source and f'"{name}"' not in source}
 
 
 def test_sdeim_model_and_its_lazy_energy(path):

@@ -37,7 +37,7 @@ def test_basis():
     assert_allclose(basis.lift(Z), np.arange(8) + np.repeat(Z / 2, 4))
     assert_array_equal(basis.dual, UNIFORM)
     assert basis.singular_values.tolist() == [3, 0.25]
-    assert basis.history.tolist() == [0.5, 0.125] and basis.converged is True
+    assert basis.history.tolist() == [0.5, 0.125] and basis.converged
     assert (basis.method, basis.symplectic, basis.block_diagonal) == ("uniform", True, True)
 
 

@@ -50,9 +50,8 @@ def decode_basis(entry: Entry, batch: tuple[int, ...] | None = None) -> Basis:
     # Importing the optimiser takes time that other files should not cost.
     from symjax.bases.nlp import OptimizedBasis
 
-    converged = optimisation["converged"].array(None, "b")
     return OptimizedBasis(
         **fields,
         history=optimisation["history"].array((*batch, None)),
-        converged=converged if converged.ndim else bool(converged),
+        converged=optimisation["converged"].array(batch, "b"),
     )

@@ -99,6 +99,12 @@ class Entry:
             raise self.fault("is not a number in range")
         return float(self.value)
 
+    def real(self) -> float:
+        """Return a number that need not be finite."""
+        if type(value := self.scalar()) not in (int, float):
+            raise self.fault("is not a real number")
+        return float(value)
+
     def shape(self) -> tuple[int, ...]:
         return tuple(each.integer() for each in self.members())
 

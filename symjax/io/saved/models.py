@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from symjax.compiling import float_dtype
 from symjax.io.saved.bases import decode_basis, encode_basis
-from symjax.io.saved.entries import Entry
+from symjax.io.saved.entries import Entry, encode_scalar
 from symjax.io.saved.graphs import Shapes, decode_graph, encode_graph, obstacles
 from symjax.io.saved.parameters import decode_args, encode_args
 from symjax.reduction.model import ReducedSystem
@@ -54,6 +54,7 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "exact": [_encode_exact(term) for term in rom.exact],
         "interpolated": [_encode_exact(term) for term in rom.interpolated],
         "galerkin": galerkin,
+        "training_residual": encode_scalar(rom.training_residual),
         "notes": list(rom.notes),
     }
 
@@ -100,6 +101,7 @@ def decode_model(entry: Entry) -> ReducedSystem:
         test=test,
         tested=tested,
         casimirs=casimirs,
+        training_residual=entry["training_residual"].maybe(Entry.real),
         notes=tuple(each.text() for each in entry["notes"].members()),
     )
 

@@ -91,7 +91,7 @@ def basis():
         method="uniform",
         block_diagonal=True,
         history=jnp.array([0.5, 0.125]),
-        converged=True,
+        converged=jnp.array(True),
     )
 
 
