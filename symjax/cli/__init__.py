@@ -1,0 +1,60 @@
+"""The command line. Nothing imports JAX until the arguments are read, so that help is instant."""
+
+import argparse
+import importlib
+import sys
+import traceback
+from collections.abc import Sequence
+
+from symjax.cli.console import Exit, Outcome, collecting_warnings, deliver, diverting_stdout
+from symjax.cli.parser import UsageError, parse
+from symjax.errors import SimulationError
+from symjax.precision import prefer_float64
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    try:
+        options = parse(argv)
+    except UsageError as error:
+        return deliver(Outcome(code=Exit.BAD_INPUT, error=str(error)), [], "--json" in argv)
+    except SystemExit as stop:  # After --help or --version.
+        return int(stop.code or 0)
+    with collecting_warnings() as warnings, diverting_stdout():
+        try:
+            outcome = _execute(options)
+        except (Exception, KeyboardInterrupt) as error:
+            if options.debug:
+                traceback.print_exc()
+            outcome = _failure(error)
+    return deliver(outcome, warnings, options.json)
+
+
+def _execute(options: argparse.Namespace) -> Outcome:
+    prefer_float64()
+    if options.command != "info":
+        from symjax.cli.cache import set_up_cache
+
+        set_up_cache(wanted=not options.no_cache)
+    return importlib.import_module(f"symjax.cli.{options.command}").execute(options)
+
+
+def _failure(error: BaseException) -> Outcome:
+    message = " ".join([str(error), *getattr(error, "__notes__", ())])
+    if isinstance(error, KeyboardInterrupt):
+        return Outcome(code=Exit.INTERRUPTED, error="interrupted.")
+    if isinstance(error, SimulationError):
+        return Outcome(code=Exit.RUN_FAILED, error=message)
+    if isinstance(error, ValueError | TypeError | OSError):
+        return Outcome(code=Exit.BAD_INPUT, error=message)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in message:
+        message = (
+            "out of memory. Keep fewer steps, with a larger --save-every or a shorter --t-end."
+        )
+        return Outcome(code=Exit.BAD_INPUT, error=message)
+    return Outcome(
+        code=Exit.FAULT,
+        error=f"{type(error).__name__}: {message}\nThis may be a fault in symjax. Run again with "
+        "--debug to see where it arose.",
+    )

@@ -1,0 +1,30 @@
+"""`symjax demo`."""
+
+import argparse
+
+from symjax.bases.closed_form import cotangent_lift
+from symjax.cli.console import Outcome, stage
+from symjax.cli.reduce import conclude
+from symjax.examples.waves import sine_gordon
+from symjax.integration.simulate import simulate
+from symjax.io.atomic import check_target
+from symjax.io.saved.runs import Run
+from symjax.reduction.reduce import reduce
+
+POINTS, T_END, DIM = 2000, 50.0, 40
+
+
+def execute(options: argparse.Namespace) -> Outcome:
+    if options.output:
+        check_target(options.output, options.overwrite)
+    stage("Reading the Hamiltonian")
+    example = sine_gordon(POINTS)
+    run = Run(example.x0, example.dt, T_END, 20)
+    stage("Simulating the full model")
+    full = simulate(example.system, run.x0, **run.settings)
+    stage("Reducing")
+    rom = reduce(example.system, full, basis=cotangent_lift(full, DIM))
+    outcome = conclude(Outcome(), rom, run, options.output, options.overwrite)
+    title = f"A kink of the sine-Gordon equation u_tt = u_xx - sin u, on {POINTS} points."
+    outcome.text = f"{title}\n\n{outcome.text}"
+    return outcome

@@ -1,0 +1,196 @@
+"""`symjax reduce`."""
+
+import argparse
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from symjax.analysis.compare import compare
+from symjax.bases.basis import as_basis, check_dim
+from symjax.cli.console import Exit, Outcome, stage, table
+from symjax.cli.info import model_facts
+from symjax.cli.inputs import load_kind, read_dense, read_runs
+from symjax.cli.outputs import check_apart, keep
+from symjax.cli.parameters import grid
+from symjax.cli.parser import DEFAULT_DIM
+from symjax.cli.scripts import Scripts, split_spec
+from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
+from symjax.cli.structures import Structure
+from symjax.errors import SimulationError, ToleranceError, warn
+from symjax.integration.simulate import simulate
+from symjax.integration.trajectory import Trajectory
+from symjax.io.atomic import check_target
+from symjax.io.saved.archive import is_saved_file
+from symjax.io.saved.files import write_file
+from symjax.io.saved.runs import Run
+from symjax.io.saved.trajectories import integrator_name
+from symjax.reduction.hyper import DEIM, SDEIM, Quadrature
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.reduce import reduce
+from symjax.systems.system import System
+
+FILE_OPTIONS = ("model", "stiffness", "mass", "damping", "loads", "basis", "x0", "forcing")
+
+
+def execute(options: argparse.Namespace) -> Outcome:
+    output, outcome, scripts = _checked_output(options), Outcome(), Scripts()
+    stage("Building the system")
+    system, defaults = _system(options, scripts)
+    snapshots = read_runs(options, system)
+    request = _request(options, system, snapshots)
+    cases = grid(system.args, options.vary, options.decimal)
+    run = _run(options, system, defaults, snapshots, scripts)
+    if not snapshots:
+        assert run is not None
+        snapshots = _simulate(system, run, cases)
+    if options.save_snapshots:
+        kept = keep(options.save_snapshots, options.overwrite, _writer(snapshots[0]), outcome)
+        outcome.data["snapshots"] = kept and str(kept)
+    stage("Reducing")
+    try:
+        rom = reduce(system, snapshots, **request)
+    except ToleranceError as error:
+        if not isinstance(error.best, ReducedSystem):
+            raise ValueError(str(error)) from error
+        rom = error.best.noting(f"misses its tolerance, with an error of {error.error:.2g}")
+        outcome.fail(Exit.INACCURATE, f"{error} The closest model was kept.")
+    return conclude(outcome, rom, run, output, options.overwrite, report=not options.no_report)
+
+
+def conclude(
+    outcome: Outcome,
+    rom: ReducedSystem,
+    run: Run | None,
+    output: Path | None,
+    overwrite: bool,
+    report: bool = True,
+) -> Outcome:
+    """Save a new model, then compare it with its system on `run`."""
+    saved = output and keep(output, overwrite, _writer(rom, run), outcome)
+    outcome.data |= {"output": saved and str(saved), "model": model_facts(rom)}
+    outcome.data |= {"run": run and run_facts(run), "report": None}
+    blocks = [str(rom.describe())]
+    poor = any(note.startswith("poor") for note in rom.notes)
+    if run is not None and report:
+        stage("Comparing the two models")
+        try:
+            result = compare(rom.full_model("Comparing"), rom, run.x0, **run.settings)
+        except SimulationError as error:
+            outcome.fail(Exit.RUN_FAILED, f"There is no report, as the full run failed. {error}")
+        else:
+            blocks.append(str(result))
+            outcome.data["report"], poor = result.as_dict(), result.poor
+    if poor:
+        outcome.fail(Exit.INACCURATE, "The model is poor. Try a larger --dim or a smaller --tol.")
+    if run is not None or saved is not None:
+        blocks.append(table([("run", run and run_text(run)), ("saved", saved)]))
+    outcome.text = "\n\n".join(blocks)
+    return outcome
+
+
+def _writer(obj: Any, run: Run | None = None) -> Any:
+    return lambda path, overwrite: write_file(path, obj, overwrite, run)
+
+
+def _checked_output(options: argparse.Namespace) -> Path:
+    place, name = split_spec(options.model or options.stiffness)
+    stem = name if options.model and not place.endswith(".py") else Path(place).name
+    output = options.output or Path(f"{stem.partition('.')[0] or 'model'}.symjax")
+    outputs = [output, *([options.save_snapshots] if options.save_snapshots else [])]
+    specs = [spec for name in FILE_OPTIONS if (spec := getattr(options, name))]
+    check_apart(outputs, [Path(split_spec(str(x))[0]) for x in specs + options.snapshots])
+    for path in outputs:
+        if path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5", ".csv", ".mat"):
+            raise ValueError(f"{path} would be in symjax's own format. End its name in .symjax.")
+        check_target(path, options.overwrite)
+    return output
+
+
+def _system(options: argparse.Namespace, scripts: Scripts) -> tuple[System, Defaults]:
+    if options.model:
+        system, example = scripts.system(options.model)
+        return system, {} if example is None else {"x0": example.x0, **example.settings}
+    structure = Structure(options)
+    defaults: Defaults = {"x0": structure.x0, "dt": structure.dt, "t_end": structure.t_end}
+    if options.loads and options.forcing != "none" and not options.snapshots:
+        defaults |= {"x0": np.zeros(2 * structure.n), "forcing": structure.forcing}
+    return structure.system, defaults
+
+
+def _request(options: argparse.Namespace, system: System, snapshots: list[Any]) -> dict[str, Any]:
+    """Return the arguments of `reduce`, checked before any time is spent."""
+    hyper = {
+        "auto": Quadrature(options.points) if options.points else "auto",
+        "none": None,
+        "deim": DEIM(options.points),
+        "sdeim": SDEIM(),
+    }[options.hyper]
+    if options.basis:
+        path = Path(options.basis).expanduser()
+        if is_saved_file(path):
+            basis = load_kind(path, "basis", system).content
+        else:
+            basis = read_dense(options.basis, "--basis", options.decimal)
+        return {"basis": as_basis(basis, system.state_size), "hyper": hyper}
+    if options.tol is None:
+        dim = options.dim or min(DEFAULT_DIM, system.state_size // 2 * 2)
+        return {"dim": check_dim(dim, system.state_size), "hyper": hyper}
+    if not all(isinstance(x, Trajectory) and x.integrator and not x.forced for x in snapshots):
+        raise ValueError(
+            "--tol repeats the runs of the snapshots, which is possible only for unforced "
+            "trajectories that symjax saved. Give --dim."
+        )
+    return {"tol": options.tol, "hyper": hyper}
+
+
+def _run(
+    options: argparse.Namespace,
+    system: System,
+    defaults: Defaults,
+    snapshots: list[Any],
+    scripts: Scripts,
+) -> Run | None:
+    """Return the run to report on and to save; `None` if given snapshots do not suggest one."""
+    resolve = functools.partial(
+        resolve_run, options, model=system, loads=system.equations.loads, scripts=scripts
+    )
+    if not snapshots:
+        return resolve(defaults)
+    try:
+        return resolve(_suggested_by(snapshots[0], defaults))
+    except Incomplete as error:
+        if any(x is not None for x in (options.x0, options.dt, options.t_end, options.forcing)):
+            raise
+        if not options.no_report:
+            warn(f"The model will have no report and no default run. {error}")
+        return None
+
+
+def _suggested_by(snapshots: Any, defaults: Defaults) -> Defaults:
+    """Return the run that starts from the first snapshot, and lasts as long as they do."""
+    if isinstance(snapshots, Trajectory):
+        if snapshots.ts.ndim > 1:
+            return defaults
+        ts, x0 = np.asarray(snapshots.ts, float), np.asarray(snapshots.xs)[0]
+        if len(ts) < 2:
+            return defaults | {"x0": x0}
+        dt, integrator = snapshots.dt, integrator_name(snapshots.integrator)
+        steps = {"dt": dt, "t_end": dt * round(ts[-1] / dt), "save_every": round(ts[1] / dt)}
+        return {"x0": x0, **steps, "integrator": integrator}
+    found: Defaults = {"x0": snapshots[0]}
+    if snapshots.ts is None or len(snapshots.ts) < 2:
+        return defaults | found
+    found["t_end"] = float(snapshots.ts[-1] - snapshots.ts[0])
+    return {"dt": found["t_end"] / (len(snapshots.ts) - 1)} | defaults | found
+
+
+def _simulate(system: System, run: Run, cases: list[Any]) -> list[Trajectory]:
+    runs = []
+    for i, args in enumerate(cases):
+        stage("Simulating the full model" + f" ({i + 1} of {len(cases)})" * (len(cases) > 1))
+        runs.append(simulate(system, run.x0, args=args, **run.settings))
+    if not any(np.ptp(np.asarray(each.xs), axis=0).any() for each in runs):
+        raise ValueError("The system does not move in this run. Give another --x0, or a --forcing.")
+    return runs

@@ -1,0 +1,158 @@
+"""`symjax run`."""
+
+import argparse
+import dataclasses
+import os
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from symjax.cli.console import Exit, Outcome, stage, table
+from symjax.cli.inputs import load_kind, read_array
+from symjax.cli.outputs import check_apart, keep
+from symjax.cli.parameters import assign
+from symjax.cli.scripts import Scripts, split_spec
+from symjax.cli.settings import resolve_run, run_facts, run_text
+from symjax.errors import SimulationError, warn
+from symjax.integration.simulate import simulate
+from symjax.integration.trajectory import Status, Trajectory
+from symjax.io.atomic import check_target
+from symjax.io.results import WRITERS, Results, write_results
+from symjax.io.saved.files import write_file
+from symjax.reduction.model import ReducedSystem
+
+OWN_SUFFIX = ".symjax"
+# A start that the basis misses by more than this share is not the start that was asked for.
+MISSED = 0.1
+
+Sensors = tuple[list[str], Any]
+
+
+def execute(options: argparse.Namespace) -> Outcome:
+    _check_output(options)
+    scripts = Scripts()
+    system = None if options.system is None else scripts.system(options.system)[0]
+    saved = load_kind(options.file, "model", system)
+    rom: ReducedSystem = saved.content
+    defaults = {"save_every": 1} if saved.run is None else vars(saved.run)
+    run = resolve_run(options, defaults, rom, rom.loads, scripts)
+    args = assign(rom.args, options.arg, options.decimal)
+    sensors = options.sensors and _read_sensors(options.sensors, rom, options.decimal)
+    if options.x0 is not None:
+        _check_start(rom, run.x0)
+
+    stage("Running")
+    start = time.perf_counter()
+    trajectory = simulate(rom, run.x0, args=args, throw=False, **run.settings)
+    status = Status(int(trajectory.status))
+    seconds, outcome = time.perf_counter() - start, Outcome()
+    try:
+        trajectory.raise_if_failed()
+    except SimulationError as error:
+        outcome.fail(Exit.RUN_FAILED, str(error))
+    results = _results(trajectory, rom, sensors, options.reduced)
+
+    def write(path: Path, overwrite: bool) -> None:
+        if path.suffix.lower() == OWN_SUFFIX:
+            write_file(path, dataclasses.replace(trajectory, held_forcing=None), overwrite)
+        else:
+            write_results(path, results, overwrite)
+
+    written = options.output and keep(options.output, options.overwrite, write, outcome)
+    first, last = results.energy[[0, -1]].tolist()
+    outcome.data = {
+        "output": written and str(written),
+        "run": run_facts(run),
+        "status": status.name.lower(),
+        "failure_time": float(trajectory.failure_time),
+        "shape": results.shape,
+        "initial_energy": first,
+        "final_energy": last,
+        "seconds": seconds,
+    }
+    outcome.text = table(
+        [
+            ("run", run_text(run)),
+            (results.name, f"{results.shape[0]} x {results.shape[1]}, to t = {results.ts[-1]:g}"),
+            ("energy", f"{first:.9g} at the start, {last:.9g} at the end"),
+            ("time", f"{seconds:.2g} s, with compiling"),
+            ("written", written or "nothing" + "; name a file with -o" * (not options.output)),
+        ]
+    )
+    return outcome
+
+
+def _check_output(options: argparse.Namespace) -> None:
+    if options.reduced and options.sensors:
+        raise ValueError("Give either --reduced or --sensors.")
+    if (path := options.output) is None:
+        return
+    suffixes = [*WRITERS, OWN_SUFFIX]
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path} names no format. End it in one of {', '.join(suffixes)}.")
+    if path.suffix.lower() == OWN_SUFFIX and options.sensors:
+        raise ValueError(f"{path} would hold a whole trajectory. Write sensors to another format.")
+    specs = [options.x0, options.forcing, options.sensors]
+    specs += [text.partition("=")[2] for text in options.arg]
+    check_apart([path], [options.file, *(Path(split_spec(spec)[0]) for spec in specs if spec)])
+    check_target(path, options.overwrite)
+
+
+def _check_start(rom: ReducedSystem, x0: np.ndarray) -> None:
+    basis = rom.basis_through(x0)
+    missed, size = (np.linalg.norm(x) for x in (basis.lift(basis.project(x0)) - x0, x0))
+    if missed > MISSED * size > 0:
+        warn(
+            f"The model's basis misses --x0 by {missed / size:.0%} of its size, so the run starts "
+            "from another state. Reduce with this start, or one like it."
+        )
+
+
+def _entry_names(rom: ReducedSystem) -> list[str]:
+    return [f"{half}{i}" for half in ("qp" if rom.canonical else "x") for i in range(rom.n)]
+
+
+def _read_sensors(spec: str, rom: ReducedSystem, decimal: str | None) -> Sensors:
+    """Return the names of the outputs, and their indices or matrix."""
+    if os.path.exists(os.path.expanduser(split_spec(spec)[0])):
+        matrix = read_array(spec, "--sensors", decimal)
+        if matrix.ndim == 1 or matrix.shape[1] == 1:
+            matrix = matrix.reshape(1, -1)
+        if matrix.shape[1] not in (rom.n, rom.state_size):
+            widths = " or ".join(map(str, sorted({rom.n, rom.state_size})))
+            raise ValueError(
+                f"--sensors {spec} has shape {matrix.shape}. Give one output a row, with {widths} "
+                "columns."
+            )
+        return [f"y{i}" for i in range(matrix.shape[0])], matrix
+    names = _entry_names(rom)
+    places = {name: i for i, name in enumerate(names)}
+    indices = []
+    for word in map(str.strip, spec.split(",")):
+        index = int(word) if re.fullmatch("[0-9]+", word) else places.get(word, len(names))
+        if index >= len(names):
+            raise ValueError(
+                f"--sensors: {word!r} is not a file or an entry of the state. The entries are "
+                f"{names[0]} to {names[-1]}, or 0 to {len(names) - 1}."
+            )
+        indices.append(index)
+    return [names[i] for i in indices], np.array(indices)
+
+
+def _results(
+    trajectory: Trajectory, rom: ReducedSystem, sensors: Sensors | None, reduced: bool
+) -> Results:
+    """Return the outputs up to the run's end or its failure."""
+    ts, zs = np.asarray(trajectory.ts), np.asarray(trajectory.zs)
+    count = max(1, np.count_nonzero(~(ts >= float(trajectory.failure_time))))
+    timeline = ts[:count], np.asarray(trajectory.energy)[:count]
+    if reduced:
+        return Results("reduced", [f"z{i}" for i in range(rom.dim)], *timeline, zs.__getitem__)
+    if sensors:
+        values = np.asarray(trajectory.observe(sensors[1]))
+        return Results("sensors", sensors[0], *timeline, values.__getitem__)
+    lift = trajectory.basis.lift
+    return Results("snapshots", _entry_names(rom), *timeline, lambda span: lift(zs[span]))

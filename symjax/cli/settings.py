@@ -1,0 +1,132 @@
+"""The run that a command makes: its flags first, then what its inputs suggest."""
+
+import argparse
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from symjax.cli.inputs import read_dense
+from symjax.cli.scripts import Scripts, split_spec
+from symjax.integration.simulate import make_schedule
+from symjax.io.saved.runs import Run, Sine, Table
+from symjax.systems.checks import as_vector
+
+# About this many states are kept of a run that does not say how many.
+SNAPSHOTS = 400
+
+# Fields of a `Run`. One that is dear to find is given as a method.
+Defaults = dict[str, Any]
+
+
+class Incomplete(ValueError):
+    """Neither the flags nor the inputs say what to run."""
+
+
+def resolve_run(
+    options: argparse.Namespace, defaults: Defaults, model: Any, loads: Any, scripts: Scripts
+) -> Run:
+    """Return the checked run of a full or reduced `model` with these `loads`."""
+
+    def setting(name: str) -> Any:
+        value = getattr(options, name)
+        if value is not None:
+            return value
+        return defaults[name]() if inspect.ismethod(defaults.get(name)) else defaults.get(name)
+
+    needed = ("x0", "dt", "t_end")
+    if missing := [x for x in needed if getattr(options, x) is None and x not in defaults]:
+        flags = ", ".join("--" + name.replace("_", "-") for name in missing)
+        raise Incomplete(f"Nothing says what to run. Give {flags}.")
+    dt, t_end = setting("dt"), setting("t_end")
+    if options.t_end is None:
+        t_end = dt * math.ceil(t_end / dt * (1 - 1e-12))
+    steps = make_schedule(dt, t_end, 1).steps
+    if options.forcing is None:
+        forcing = setting("forcing")
+    else:
+        forcing = _read_forcing(options.forcing, loads, options.decimal)
+    _check_span(forcing, t_end)
+    if options.x0 is None:
+        x0 = setting("x0")
+    else:
+        x0 = _read_start(options.x0, model, scripts, options.decimal)
+    save_every = setting("save_every") or max(1, steps // SNAPSHOTS)
+    return Run(x0, dt, t_end, save_every, setting("integrator") or "midpoint", forcing)
+
+
+def _read_start(spec: str, model: Any, scripts: Scripts, decimal: str | None) -> np.ndarray:
+    if spec == "zero":
+        return np.zeros(model.state_size)
+    if split_spec(spec)[0].endswith(".py"):
+        values = np.asarray(scripts.value(spec))
+    else:
+        values = read_dense(spec, "--x0", decimal)
+    if values.shape == (model.n,) != (model.state_size,):
+        values = np.concatenate([values, np.zeros(model.n)])
+    if values.shape != (model.state_size,):
+        alone = f", or {model.n} for q alone" * (model.n != model.state_size)
+        raise ValueError(
+            f"--x0 {spec} has shape {values.shape}. Give one state of {model.state_size} "
+            f"entries{alone}."
+        )
+    return np.asarray(as_vector(values, model.state_size, f"--x0 {spec}"))
+
+
+def _read_forcing(spec: str, loads: Any, decimal: str | None) -> Sine | Table | None:
+    if spec == "none":
+        return None
+    if loads is None:
+        raise ValueError(
+            "--forcing needs a model with loads. Reduce one with --loads, or with loads= in Python."
+        )
+    inputs = loads.shape[1]
+    if spec == "step":
+        return Table(jnp.zeros(1), jnp.ones((1, inputs)))
+    if spec.partition(":")[0] == "sine":
+        try:
+            if 0 < (frequency := float(spec.partition(":")[2])) < math.inf:
+                return Sine(jnp.ones(inputs), frequency)
+        except ValueError:
+            pass
+        raise ValueError(f"--forcing {spec}: give the cycles in a unit of time, as in sine:2.5.")
+    values = read_dense(spec, "--forcing", decimal)
+    if values.shape[1:] != (1 + inputs,) or not (np.diff(values[:, 0]) > 0).all():
+        raise ValueError(
+            f"--forcing {spec} has shape {values.shape}. It needs at least two rows, and "
+            f"{1 + inputs} columns: times that increase, then a value for each load."
+        )
+    return Table(jnp.asarray(values[:, 0], float), jnp.asarray(values[:, 1:], float))
+
+
+def _check_span(forcing: Callable[..., Any] | None, t_end: float) -> None:
+    if not isinstance(forcing, Table) or len(forcing.times) == 1:
+        return
+    first, last = np.asarray(forcing.times)[[0, -1]]
+    if first > 0 or last < t_end * (1 - 1e-6):
+        raise ValueError(
+            f"The forcing is known from t = {first:g} to {last:g}, but the run goes from 0 to "
+            f"{t_end:g}. Give --forcing a table that covers the run, or shorten it with --t-end."
+        )
+
+
+def run_facts(run: Run) -> dict[str, Any]:
+    forcing = None
+    if isinstance(run.forcing, Sine):
+        forcing = f"sine:{run.forcing.frequency:g}"
+    elif run.forcing is not None:
+        forcing = "step" if len(run.forcing.times) == 1 else "table"
+    steps = {"dt": run.dt, "t_end": run.t_end, "save_every": run.save_every}
+    return steps | {"integrator": run.integrator, "forcing": forcing}
+
+
+def run_text(run: Run) -> str:
+    """Return the flags that give this run."""
+    return " ".join(
+        f"--{name.replace('_', '-')} {f'{value:.12g}' if isinstance(value, float) else value}"
+        for name, value in run_facts(run).items()
+        if value is not None
+    )
