@@ -137,7 +137,7 @@ def check_span(source: Source, dim: int, columns_per_snapshot: int) -> None:
         )
 
 
-def numerical_rank(singular_values: Array) -> int:
+def numerical_rank(singular_values: ArrayLike) -> int:
     """Return the number of singular values that stand above rounding error."""
     values = np.asarray(singular_values)
     if not np.isfinite(values).all():

@@ -141,7 +141,7 @@ def _is_exact(error: Array) -> Bool[Array, ""]:
 
 @eqx.filter_jit
 def advance(
-    problem: Problem, search: Search, steps: Array, optimizer: Any, method: str
+    problem: Problem, search: Search, steps: ArrayLike, optimizer: Any, method: str
 ) -> tuple[Search, Float[Array, " round"]]:
     """Take `steps` steps, `ROUND` at most, and return the error after each."""
     chart = _chart(problem, search.point)
@@ -191,7 +191,8 @@ def descend(
     """Return the best `C`, the error at the start and after each step, and whether it converged."""
     lengths = np.diff([*range(0, steps, ROUND), steps])
     if is_traced(problem, c):
-        return _descend_traced(*_no_derivative((problem, c)), optimizer, method, lengths)
+        problem, c = _no_derivative((problem, c))
+        return _descend_traced(problem, c, optimizer, method, lengths)
     search = begin(problem, c, optimizer)
     history = [np.sqrt(np.asarray(search.best_error))[None]]
     with progress_bar("Optimising the basis", steps, progress) as bar:
@@ -216,7 +217,7 @@ def descend(
 @jax.jit
 def _beside(values: ArrayLike, neighbour: Array) -> Array:
     """Return `values` on the devices of `neighbour`."""
-    return values + 0 * neighbour
+    return 0 * neighbour + values
 
 
 def _descend_traced(
@@ -224,7 +225,7 @@ def _descend_traced(
 ) -> tuple[Array, Array, Array]:
     """Do the same in one program. The history keeps its full length, and ends level."""
 
-    def one_round(search: Search, length: Array) -> tuple[Search, Array]:
+    def one_round(search: Search, length: ArrayLike) -> tuple[Search, Array]:
         return jax.lax.cond(
             search.converged,
             lambda: (search, jnp.full(ROUND, jnp.sqrt(search.best_error))),

@@ -27,7 +27,7 @@ from symjax.bases.data import (
 )
 from symjax.bases.descent import Problem, descend
 from symjax.bases.svd import decompose, generic_table
-from symjax.bases.svd_like import fit_pairs, warn_if_rank_deficient
+from symjax.bases.svd_like import complex_modes, fit_pairs, warn_if_rank_deficient
 from symjax.geometry.symplectic import (
     apply_symplectic_inverse,
     join_pairs,
@@ -164,12 +164,12 @@ def _projection_error(source: Source, view: View, matrix: Array) -> Float[Array,
 
 
 def _best_closed_form(source: Source, view: View, dim: int) -> Float[Array, "2n dim"]:
-    paired, _, factor = fit_pairs(source, view, dim)
+    modes = complex_modes(source, view, dim)
+    paired, _, factor = fit_pairs(source, view, modes, dim)
     check_span(source, dim, 4)
     warn_if_rank_deficient(factor, dim)
     real, _ = decompose(source, dataclasses.replace(view, layout="halves"), dim // 2)
-    complex_, _ = decompose(source, dataclasses.replace(view, layout="complex"), dim // 2)
-    candidates = [repeat_on_diagonal(real), real_form(complex_), paired]
+    candidates = [repeat_on_diagonal(real), real_form(modes[:, : dim // 2]), paired]
     return _least(candidates, [_projection_error(source, view, matrix) for matrix in candidates])
 
 

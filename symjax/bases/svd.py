@@ -217,8 +217,8 @@ def _iterate_on_stream(stream: Stream, view: View, rank: int) -> tuple[Array, Ar
     size = wanted
     block = _orthonormalise(block, size)
     for _ in range(MOST_SWEEPS):
-        empty = np.zeros((size, size), dtype), jnp.zeros((width, size), dtype)
-        image = fold(stream, view, _sweep, empty, block)[1]
+        factors = np.zeros((size, size), dtype), jnp.zeros((width, size), dtype)
+        image = fold(stream, view, _sweep, factors, block)[1]
         block, values, converged = _next_block(image, block, energy, rank)
         if converged or size == min(height(), width):
             break

@@ -48,20 +48,25 @@ def svd_like(
     dim = check_dim(dim, state_size(source))
     check_span(source, dim, 2)
     view = make_view(source, gamma, reference, "states")
-    matrix, weights, factor = fit_pairs(source, view, dim)
+    matrix, weights, factor = fit_pairs(source, view, complex_modes(source, view, dim), dim)
     check_span(source, dim, 2)
     warn_if_rank_deficient(factor, dim)
     return Basis(view.to_user(matrix), view.reference, singular_values=weights, method="svd_like")
 
 
-def fit_pairs(source: Source, view: View, dim: int) -> tuple[Array, Array, Array]:
-    """Return the basis of `view(source)`, its pairs' weights, and the data in few coordinates."""
+def complex_modes(source: Source, view: View, dim: int) -> Complex[Array, "n modes"]:
+    """Return enough of the complex SVD to hold the `dim` heaviest directions."""
     # Complex modes hold at least as much of the data as that many real ones.
     modes = min(dim + 16, state_size(source) // 2)
     vectors, values = decompose(source, dataclasses.replace(view, layout="complex"), modes)
     if not is_traced(values):
         numerical_rank(values)
-    space = real_form(vectors)
+    return vectors
+
+
+def fit_pairs(source: Source, view: View, modes: Array, dim: int) -> tuple[Array, Array, Array]:
+    """Return the basis inside `modes`, its pairs' weights, and the data in few coordinates."""
+    space = real_form(modes)
     factor = compress(source, view, space)
     matrix, weights = _heaviest_pairs(space, factor, dim)
     return matrix, weights, factor
