@@ -1,9 +1,14 @@
+import os
 from pathlib import Path
 
-import jax
-import pytest
+# The tests spend most of their time compiling, and run side by side on few cores.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import symjax  # noqa: F401  (turns float64 on)
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+import symjax as sj  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -15,3 +20,17 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public models are not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def wave_run():
+    """The paper's linear wave, and its full run."""
+    example = sj.examples.linear_wave()
+    return example, sj.simulate(*example, **example.settings)
+
+
+@pytest.fixture(scope="session")
+def kink_run():
+    """The paper's sine-Gordon kink, and its full run."""
+    example = sj.examples.sine_gordon()
+    return example, sj.simulate(*example, **example.settings)

@@ -13,17 +13,20 @@ from jaxtyping import Array
 from symjax.integration.dynamics import Dynamics, FullDynamics, jacobian_product
 from symjax.integration.newton import Implicit, Strategy, by_half, peaks, relative, solve
 from symjax.integration.stepper import Collocation, History, Stepper, mix
-from symjax.linalg.banded import Band, BandedFactors, factorise
+from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, Band, BandedFactors, factorise
+from symjax.linalg.host import HostFactors, factorise_on_host
 from symjax.linalg.krylov import conjugate_gradients, gmres
 from symjax.linalg.matrices import Matrix
 from symjax.systems.equations import Equations
 
 Product = Callable[[Array], Array]
-Solver = Literal["direct", "krylov", "substitution"]
+Solver = Literal["direct", "host", "krylov", "substitution"]
 
 PLAIN_DENSE_SIZE = 512
 # Below this half of frequency times step, substitution converges in a few iterations.
 GENTLE = 0.25
+# The host factorises up to this size times bandwidth. A call to it takes so many nanoseconds.
+MAX_HOST_ENTRIES, CALLBACK = 3e8, 1.5e5
 
 
 class Plan(NamedTuple):
@@ -32,10 +35,12 @@ class Plan(NamedTuple):
     Attributes:
         solver: How the linear equations of a full model's step are solved.
         careful: Check every solve, and fall back on Newton's method where needed.
+        slot: Where the host keeps its factors, if it is the solver.
     """
 
     solver: Solver = "direct"
     careful: bool = True
+    slot: Any = None
 
 
 class _Collocated(Implicit, Stepper):
@@ -48,7 +53,7 @@ class _Collocated(Implicit, Stepper):
     dt: Array
     method: Collocation = eqx.field(static=True)
     band: Band | None
-    frozen: BandedFactors | None
+    frozen: BandedFactors | HostFactors | None
 
     def product(self, y: Array, known: Any) -> Product:
         """Return `v ↦ S v` for one decoupled stage."""
@@ -72,10 +77,6 @@ class _Collocated(Implicit, Stepper):
     def shift(self) -> Array:
         return self.dt * self.method.shift
 
-    def factors(self, y: Array, known: Any) -> BandedFactors:
-        assert self.band is not None
-        return factorise(self.product(y, known), self.band, y.dtype)
-
     def correct(self, r: Array, y: Array, known: Any, fresh: bool, transpose: bool) -> Array:
         def single(rhs: Array) -> Array:
             if not fresh:
@@ -83,18 +84,23 @@ class _Collocated(Implicit, Stepper):
                     self.inertia(rhs) if self.frozen is None else self.frozen.solve(rhs, transpose)
                 )
             if self.band is not None:
-                return self.factors(y, known).solve(rhs, transpose)
+                return factorise(self.product(y, known), self.band, y.dtype).solve(rhs, transpose)
             return self.iterate(self.product(y, known), rhs, known, transpose)
 
         return self.method.decoupled(single, r, transpose)
 
-    def freeze(self, x: Array, t: Array) -> Any:
+    def freeze(self, x: Array, t: Array, slot: Array | None) -> Any:
         """Return the stepper with the Jacobian at `x` factorised."""
         if self.band is None:
             return self
         arrays, rest = eqx.partition((self, x, t), eqx.is_array)
         fixed, x, t = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-        factors = fixed.factors(self.unknowns(x), (x, t))
+        product = fixed.product(self.unknowns(x), (x, t))
+        factors: BandedFactors | HostFactors
+        if slot is None:
+            factors = factorise(product, self.band, x.dtype)
+        else:
+            factors = factorise_on_host(product, self.band, x.dtype, slot)
         return eqx.tree_at(lambda s: s.frozen, self, factors, is_leaf=lambda x: x is None)
 
     def error_of_factors(self, x: Array, t: Array) -> Array:
@@ -240,13 +246,19 @@ def plain_step(
     return FirstOrderStep(strategy, dynamics, dt, method, band, None, jnp.zeros(()))
 
 
-def choose_solver(equations: Equations, dt: float) -> Solver:
-    """Weigh a banded solve against iterations, whose number grows as frequency times step."""
-    stiffness = equations.frequency * dt / 2
+def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> Solver:
+    """Return the solver with the least cost, in rough nanoseconds for each unknown and step."""
+    band, stiffness = equations.band, equations.frequency * dt / 2
     if stiffness <= (GENTLE if equations.mechanical else GENTLE**2):
         return "substitution"
-    cheap = 24 * math.hypot(1, stiffness) > equations.band.width
-    return "direct" if equations.band.affordable and cheap else "krylov"
+    width, solves, steps = band.width, 1 if equations.linear else 3, max(steps, 1)
+    costs: dict[Solver, float] = {"krylov": 400 * math.hypot(0.4, min(stiffness, 1e6))}
+    if band.affordable:
+        costs["direct"] = solves * 0.3 * min(5 * width, band.size) + 0.3 * width**2 / steps
+    if host and ALWAYS_AFFORDABLE_WIDTH < width and band.size * width <= MAX_HOST_ENTRIES:
+        setup = 3 * width * (20 + CALLBACK / band.size) + 0.02 * width**2
+        costs["host"] = solves * (100 + CALLBACK / band.size) + setup / steps
+    return min(costs, key=costs.__getitem__)
 
 
 def full_step(
@@ -254,23 +266,22 @@ def full_step(
 ) -> tuple[Stepper, Array | bool]:
     """Prepare the step of a full model. Also returns whether its unchecked solves are right."""
     equations, t = dynamics.equations, jnp.zeros_like(dt)
-    band = equations.band if plan.solver == "direct" else None
+    band = equations.band if plan.solver in ("direct", "host") else None
     if plan.solver == "krylov":
         strategy = Strategy.NEWTON
     elif equations.linear and band is not None:
         strategy = Strategy.CHORD if plan.careful else Strategy.DIRECT
     else:
         strategy = Strategy.BOTH if plan.careful else Strategy.CHORD
+    common = strategy, dynamics, dt, method, band, None
     stepper: _Collocated
     if equations.mechanical:
         mass = equations.energy.mass(equations.n, dynamics.args)
         idle = 0.0 if equations.diagonals is not None else dynamics.velocity(jnp.zeros(equations.n))
-        stepper = MechanicalStep(strategy, dynamics, dt, method, band, None, mass, idle).freeze(
-            x, t
-        )
+        stepper = MechanicalStep(*common, mass, idle)
     else:
-        floor = _rounding_floor(dynamics, dt, x, t)
-        stepper = FirstOrderStep(strategy, dynamics, dt, method, band, None, floor).freeze(x, t)
+        stepper = FirstOrderStep(*common, _rounding_floor(dynamics, dt, x, t))
+    stepper = stepper.freeze(x, t, plan.slot)
     if strategy is not Strategy.DIRECT:
         return stepper, True
     return stepper, stepper.error_of_factors(x, t) <= jnp.finfo(x.dtype).eps ** (2 / 3)

@@ -19,6 +19,7 @@ from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.loop import Schedule
 from symjax.integration.run import ReducedModel, Result, run
 from symjax.integration.trajectory import Held, Status, Trajectory
+from symjax.linalg.host import host_slot
 from symjax.progress import numbered_bar
 from symjax.systems.checks import check_inputs
 from symjax.systems.equations import Equations
@@ -103,11 +104,16 @@ def _integrate(
     if forcing is not None:
         _check_forcing(forcing, subject.loads)
     step = np.asarray(dt, float_dtype())
-    solver = choose_solver(subject, float(dt)) if isinstance(subject, Equations) else "direct"
 
     def attempt(careful: bool, bar: Any = None) -> Result:
-        plan, mask = Plan(solver, careful), throw and traced
-        return run(subject, x0, leaves, forcing, step, integrator, schedule, plan, mask, bar)
+        plan = Plan(careful=careful)
+        if isinstance(subject, Equations):
+            host = not careful and all(device.platform == "cpu" for device in x0.devices())
+            plan = Plan(choose_solver(subject, float(dt), schedule.steps, host), careful)
+        with host_slot() if plan.solver == "host" else contextlib.nullcontext() as slot:
+            given = subject, x0, leaves, forcing, step, integrator, schedule
+            result = run(*given, plan._replace(slot=slot), throw and traced, bar)
+            return result if slot is None else jax.block_until_ready(result)
 
     traced = is_transforming()
     if traced:

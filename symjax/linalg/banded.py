@@ -6,6 +6,7 @@ kind. A solve is a few batched products, with no loop over the unknowns, so it s
 and passes through `vmap` and `grad`. The factors hold about `5 * size * width` numbers.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -116,18 +117,20 @@ class BandedFactors(eqx.Module):
         return jnp.concatenate([inside, separators], axis=1).ravel()[:size]
 
 
+def probe(product: Callable[[Array], Array], band: Band, dtype: np.dtype, colour: Array) -> Array:
+    """Return the sum of every `3 * band.width`-th column from `colour` on, which do not overlap."""
+    unit = (jnp.arange(band.size) % (3 * band.width) == colour).astype(dtype)
+    return band.to_band(product(band.from_band(unit)))
+
+
 def factorise(product: Callable[[Array], Array], band: Band, dtype: np.dtype) -> BandedFactors:
     """Factorise the matrix of a linear map, which is read off from `3 * band.width` products."""
     size, width = band.size, band.width
     colours = min(3 * width, size)
-
-    def probe(colour: Array) -> Array:
-        unit = (jnp.arange(size) % colours == colour).astype(dtype)
-        return band.to_band(product(band.from_band(unit)))
-
+    one, indices = functools.partial(probe, product, band, dtype), jnp.arange(colours)
     # Batches would multiply the memory of whatever the product computes on the way.
-    each = jax.vmap(probe) if size * colours <= DENSE_SIZE**2 else lambda x: jax.lax.map(probe, x)
-    columns = each(jnp.arange(colours)).T
+    small = size * colours <= DENSE_SIZE**2
+    columns = (jax.vmap(one)(indices) if small else jax.lax.map(one, indices)).T
     if width == size:
         return BandedFactors(band, (), inverse(columns))
     count = -(-size // width)

@@ -6,6 +6,7 @@ are small enough for each candidate to be fitted on the host.
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.bases.closed_form import numerical_rank
 from symjax.bases.svd import truncated_svd
+from symjax.bases.svd_like import svd_like
 from symjax.compiling import over_rows
 from symjax.reduction.mass import Mass, mass_of
 from symjax.reduction.training import Training
@@ -77,10 +79,11 @@ class Span:
             modes = _leading(self.q + 1j * self.gamma * self.p, k)
             real = np.block([[modes.real, -modes.imag], [modes.imag, modes.real]])
             yield self._general(real, "mass-weighted complex SVD")
-            yield from self._svd_like(dim)
+            if not self.linear:
+                yield from self._svd_like(dim)
 
     def _vibration_modes(self, k: int) -> Iterator[Basis]:
-        """Yield the Ritz modes that carry most of the energy and the motion, then of the energy."""
+        """Yield the Ritz modes with the most energy and motion, the most energy, and the lowest."""
         size = self.modes.shape[1]
         squares, modes = np.linalg.eigh(self.hessian[:size, :size])
         stacked = np.vstack([self.q, self.gamma * self.p])
@@ -93,10 +96,13 @@ class Span:
         motion = ((self.q @ modes) ** 2).sum(axis=0)
         energy = np.abs(squares) * motion + ((self.p @ modes) ** 2).sum(axis=0)
         shares = [x / (x.sum() or 1) for x in (energy, motion)]
-        first, second = (np.argsort(-x, kind="stable")[:k] for x in (sum(shares), shares[0]))
-        yield self._block(modes[:, first], "Ritz")
-        if set(first) != set(second):
-            yield self._block(modes[:, second], "energy-ranked Ritz")
+        seen = []
+        rankings = {"": -sum(shares), "energy-ranked ": -shares[0], "lowest ": np.abs(squares)}
+        for name, ranking in rankings.items():
+            kept = np.argsort(ranking, kind="stable")[:k]
+            if set(kept) not in seen:
+                seen.append(set(kept))
+                yield self._block(modes[:, kept], f"{name}Ritz")
 
     def _normal_modes(self, k: int) -> Iterator[Basis]:
         """Yield the most energetic normal modes of a positive definite energy (Williamson)."""
@@ -114,10 +120,6 @@ class Span:
         yield self._general(np.hstack([modes.real, modes.imag]), "normal-mode")
 
     def _svd_like(self, dim: int) -> Iterator[Basis]:
-        import warnings
-
-        from symjax.bases.svd_like import svd_like
-
         if dim <= min(len(self.q), self.rank):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

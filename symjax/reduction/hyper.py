@@ -14,8 +14,8 @@ from symjax.reduction.quadrature import QuadratureFit
 from symjax.reduction.training import Errors, Training
 
 # A sampled model is accepted if its errors in q and in p are at most this factor above those of
-# exact Galerkin, plus as much again up to the slack.
-FACTOR, SLACK = 1.05, 1e-3
+# exact Galerkin, plus nearly as much again up to the slack.
+FACTOR, SLACK = 1.05, 4e-3
 GROWTH, TRIAL_POINTS = 1.3, 256
 # Sampling does not pay past this share of the rows, or this many points for each dimension.
 MAX_SHARE, MAX_POINTS_PER_DIM = 0.5, 40
@@ -70,13 +70,13 @@ def auto_quadrature(
     judge, known = training, errors
     if known is None:
         judge, known = training.rehearsed(rom), training.projection_errors(rom)
-        allowed = np.maximum(known.halves / 2, SLACK / 10)
+        allowed = np.maximum(known.halves / 2, 1e-4)
     else:
-        allowed = FACTOR * known.halves + np.clip(known.halves, 1e-6, SLACK)
+        allowed = FACTOR * known.halves + np.clip(0.9 * known.halves, 1e-6, SLACK)
     if not math.isfinite(known.score) or not all(np.isfinite(run.xs).all() for run in judge.runs):
         return _kept(rom, fit, "the exact model's own run failed"), errors
     limit = int(min(MAX_SHARE * fit.rows, MAX_POINTS_PER_DIM * rom.dim + 200))
-    goal = min(known.score, 0.1) / 30 if tol is None else max(min(known.score, 0.1), tol) / 10
+    goal = min(known.score, 0.1) / 100 if tol is None else max(min(known.score, 0.1), tol) / 50
     samples = fit.grow(min(limit, 2 * rom.dim + 20), residual=goal)
     while True:
         bar.set_postfix_str(f"{fit.points} points")

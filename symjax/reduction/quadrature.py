@@ -89,12 +89,11 @@ class _TermFit:
     def __init__(self, rom: ReducedSystem, exact: ExactTerm, training: Training) -> None:
         term = local_term(rom, exact.term)
         rows, width = term.index.shape
-        cases = _cases(rom, training, rows * width)
+        cases, scales = _cases(rom, training, rows * width)
         columns = with_casimirs(rom.basis.matrix, rom.casimirs)
         offsets, maps = map(
             np.asarray, row_maps(term, term.index, origin(rom.basis), columns, rom.n)
         )
-        scales = _scales(rom, cases)
         used = np.flatnonzero(maps.any(axis=(0, 1))[: rom.dim])
 
         def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -104,7 +103,7 @@ class _TermFit:
                 np.concatenate(x, -1, dtype=float) for x in zip(*parts, strict=True)
             )
             data = np.concatenate([slopes, curvatures], axis=-1)
-            return values, data, (inputs[0][..., used] * scales[used]).astype(float)
+            return values, data, inputs[0][..., used] @ scales[np.ix_(used, used)]
 
         size, value_goal, slope_goal = max(BLOCK // width, 2000), 0.0, 0.0
         activity = np.zeros(rows)
@@ -206,17 +205,21 @@ def _norms(blocks: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("rws,rws->r", blocks, blocks))
 
 
-def _cases(rom: ReducedSystem, training: Training, inputs: int) -> list[_Cases]:
-    """Spread the states of the fit over the runs, and repeat some at other parameters."""
-    rng, cases = np.random.default_rng(0), []
+def _cases(rom: ReducedSystem, training: Training, inputs: int) -> tuple[list[_Cases], np.ndarray]:
+    """Spread the states of the fit over the runs, and repeat some at other parameters.
+
+    Also returns the typical motions of `z`, as `_motions` gives them.
+    """
+    rng, cases, picked = np.random.default_rng(0), [], []
     count = max(int(np.clip(STATE_BUDGET / inputs, *STATES)) // len(training.runs), 24)
-    for number, run in enumerate(training.runs):
+    for run in training.runs:
         # A stride could lock onto a period of the motion, so each stretch gives a random state.
         stretches = np.array_split(np.arange(len(run.xs)), min(count, len(run.xs)))
-        xs = np.asarray(run.xs)[[rng.choice(stretch) for stretch in stretches]]
-        zs = np.asarray(rom.basis.project(xs))
-        sizes = [np.sqrt(np.mean(half**2)) for half in np.split(zs, 2, axis=1)]
-        directions = rng.standard_normal(zs.shape) * np.repeat(sizes, rom.dim // 2)
+        picked.append(np.asarray(run.xs)[[rng.choice(stretch) for stretch in stretches]])
+    reduced = [np.asarray(rom.basis.project(xs)) for xs in picked]
+    motions = _motions(np.concatenate(reduced), np.asarray(_hessian(rom.bare(), training.leaves)))
+    for number, (run, xs, zs) in enumerate(zip(training.runs, picked, reduced, strict=True)):
+        directions = rng.standard_normal(zs.shape) @ motions
         if rom.casimirs is not None:
             fixed = (xs - np.asarray(origin(rom.basis))) @ np.asarray(rom.casimirs)
             zs, directions = np.hstack([zs, fixed]), np.hstack([directions, 0 * fixed])
@@ -225,15 +228,28 @@ def _cases(rom: ReducedSystem, training: Training, inputs: int) -> list[_Cases]:
         if args:
             moved = jax.device_put(generic_args(args, number))
             cases.append(_Cases(zs[::3], cases[-1].directions[::3], moved, PARAMETER_WEIGHT))
-    return cases
+    return cases, motions
 
 
-def _scales(rom: ReducedSystem, cases: list[_Cases]) -> np.ndarray:
-    """Return the typical size of each half of `z`, which turns a gradient into an energy."""
-    zs = np.concatenate([case.zs[:, : rom.dim] for case in cases])
-    return np.repeat(
-        [np.sqrt(np.mean(half**2)) or 1 for half in np.split(zs, 2, axis=1)], rom.dim // 2
-    )
+def _motions(zs: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Return how far `z` moves: by the size of its half, and less along its stiff directions.
+
+    A wrong force along a stiff direction displaces it little, so the fit may neglect it.
+    """
+    k, blocks = zs.shape[1] // 2, []
+    for half in (slice(k), slice(k, None)):
+        stiffness, directions = np.linalg.eigh(hessian[half, half].astype(float))
+        stiffness = np.abs(stiffness)
+        energies = stiffness * np.var(zs[:, half] @ directions, axis=0)
+        typical = energies @ stiffness / energies.sum() if energies.any() else np.inf
+        size = np.sqrt(np.mean(zs[:, half] ** 2)) or 1
+        blocks.append(size * directions / (1 + stiffness / typical) @ directions.T)
+    return scipy.linalg.block_diag(*blocks)
+
+
+@jax.jit
+def _hessian(rom: ReducedSystem, args: Leaves) -> Array:
+    return rom.dynamics(args).hessian
 
 
 def _balance(

@@ -24,6 +24,8 @@ MIXING_PENALTY = 1.5
 GOOD = 0.01
 # The mean is the reference when it is this many times larger than the motion about it.
 LARGE_OFFSET = 3.0
+# The span of a linear system's snapshots keeps up to this many pairs, and entries for each half.
+SPAN_PAIRS, SPAN_ENTRIES = 800, 10_000_000
 # The search for a tolerance: its largest dimension, and its growth from one trial to the next.
 MAX_DIM = 600
 GROWTH = 1.15
@@ -81,7 +83,8 @@ class Selection:
     def for_dim(self, dim: int) -> Choice:
         k, system = dim // 2, self.training.system
         # Ritz modes sharpen as the span grows, which only a linear system rewards.
-        spans = self.spans(max(10 * k, 200) if system.is_linear else 2 * k, k)
+        sharp = max(4 * k, min(SPAN_PAIRS, SPAN_ENTRIES // system.n))
+        spans = self.spans(sharp if system.is_linear else 2 * k, k)
         if dim > spans[0].max_dim:
             raise ValueError(
                 f"dim={dim} is more than {len(self.training.states)} snapshots of this system can "

@@ -118,6 +118,7 @@ class Training:
 
     def _measure(self, run: Run, basis: Basis, zs: Array | None) -> Errors:
         plain = Basis(basis.matrix, basis.reference, basis.dual)
+        zs = plain.project(run.xs) if zs is None else zs
         sums = _sums(self.system.equations, array_leaves(run.args), self.weights, run.xs, plain, zs)
         error, size, weighted, variation, magnitude, energy, total = map(np.asarray, sums)
         # A half that hardly varies is judged against its size, and one that is zero not at all.
@@ -203,7 +204,7 @@ def quadratic_energy(equations: Equations, args: Leaves, x: Array) -> Array:
 
 @jax.jit
 def _sums(
-    equations: Equations, args: Leaves, weights: Array, xs: Array, basis: Basis, zs: Array | None
+    equations: Equations, args: Leaves, weights: Array, xs: Array, basis: Basis, zs: Array
 ) -> list[Array]:
     mean, n = xs.mean(axis=0), equations.n
 
@@ -220,7 +221,6 @@ def _sums(
             *(quadratic_energy(equations, args, each) for each in (error, x - mean)),
         ]
 
-    zs = basis.project(xs) if zs is None else zs
     return [each.sum(axis=0) for each in over_rows(row, (xs, zs), len(mean))]
 
 

@@ -1,0 +1,34 @@
+import json
+
+import numpy as np
+import pytest
+
+import symjax as sj
+from tests.helpers import error
+
+
+def test_the_report_on_the_cotangent_lift_of_the_wave(wave_run):
+    example, full = wave_run
+    rom = sj.reduce(example.system, None, basis=sj.cotangent_lift(full, 20))
+    report = sj.compare(example.system, rom, example.x0, **example.settings)
+    assert report.error == pytest.approx(1.042e-1, rel=1e-3)
+    assert report.projection_error == pytest.approx(7.545e-3, rel=1e-3)
+    reduced = sj.simulate(rom, example.x0, **example.settings)
+    assert report.q_error == pytest.approx(error(reduced.q, full.q))
+
+    def norm(xs):
+        q, p = np.split(np.asarray(xs), 2, axis=1)
+        return np.sqrt(np.sum(p**2 + (50 * (np.roll(q, 1, axis=1) - q)) ** 2))
+
+    assert report.energy_norm_error == pytest.approx(norm(reduced.xs - full.xs) / norm(full.xs))
+    assert report.energy_drift < 1e-10 and report.symplectic_defect < 1e-12
+    assert report.speedup == report.full_time / report.reduced_time
+    assert report.poor and "POOR" in str(report) and "<table>" in report._repr_html_()
+    assert json.loads(json.dumps(report.as_dict()))["dim"] == 20
+
+
+def test_a_model_of_another_system_is_refused(wave_run):
+    example, full = wave_run
+    rom = sj.reduce(example.system, None, basis=sj.cotangent_lift(full, 20))
+    with pytest.raises(ValueError, match="the system that the model was made from"):
+        sj.compare(sj.structural_system(np.eye(2)), rom, np.zeros(4), dt=1, t_end=1)

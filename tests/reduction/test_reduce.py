@@ -1,0 +1,144 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import symjax as sj
+from symjax.reduction.deim import greedy_points
+from tests.helpers import bump, cosine_basis, error, pendulums, poisson_matrix, rotors
+
+N = 24
+SETTINGS = {"dt": 0.05, "t_end": 10.0, "save_every": 2}
+
+
+@pytest.fixture(scope="module")
+def full():
+    return sj.simulate(pendulums(), bump(N), **SETTINGS)
+
+
+@pytest.mark.parametrize("make", [pendulums, rotors])
+def test_exact_galerkin_is_the_hamiltonian_of_the_lifted_state(make):
+    rng, system = np.random.default_rng(0), make()
+    matrix = np.asarray(
+        sj.symplectic_gram_schmidt(cosine_basis(N, 6) + 0.1 * rng.random((2 * N, 6)))
+    )
+    rom = sj.reduce(system, None, basis=sj.Basis(matrix, bump(N)), hyper=None)
+    z, args = rng.standard_normal(6), {"spring": 0.7, "twist": 1.3}
+    x = bump(N) + matrix @ z
+    assert_allclose(rom.energy(z, args), system.energy(x, args), rtol=1e-12)
+    inverse = poisson_matrix(6).T @ matrix.T @ poisson_matrix(2 * N)
+    assert_allclose(rom.vector_field(z, args), inverse @ system.vector_field(x, args), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "integrator", [sj.ImplicitMidpoint(), sj.GaussLegendre4(), sj.StormerVerlet()]
+)
+def test_a_complete_basis_repeats_the_full_run(integrator):
+    n = 6
+    masses = np.linspace(1, 2, n)
+
+    def hamiltonian(q, p):
+        return jnp.sum((p - 0.3) ** 2 / masses / 2 + q**4 - q) + 40 * jnp.sum(jnp.diff(q) ** 2)
+
+    system = sj.HamiltonianSystem(hamiltonian, n, loads=np.arange(n))
+    rom = sj.reduce(system, None, basis=sj.Basis(cosine_basis(n, 2 * n), bump(n, 2)), hyper=None)
+    settings = {"dt": 0.05, "t_end": 2.0, "integrator": integrator, "forcing": jnp.cos}
+    assert error(*(sj.simulate(model, bump(n), **settings) for model in (rom, system))) < 1e-11
+
+
+def test_greedy_points_of_a_small_basis():
+    basis = np.array([[1.0, 2.0], [3.0, 3.0], [2.0, 0.5]])
+    # The second column less the first is (1, 0, -1.5), and is largest in the last row.
+    assert greedy_points(basis).tolist() == [1, 2]
+
+
+def test_deim_is_exact_when_the_nonlinear_term_lies_in_its_basis():
+    n, rng = 40, np.random.default_rng(0)
+    system = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 + q**3), n)
+    # The gradient 3q² on two modes lies in the span of their three products.
+    basis = cosine_basis(n, 4)
+    snapshots, z = rng.standard_normal((20, 4)) @ basis.T, rng.standard_normal(4)
+    rom = sj.reduce(system, snapshots, basis=basis, hyper=sj.DEIM(points=3))
+    assert rom.num_points == 3
+    assert_allclose(rom.vector_field(z), basis.T @ system.vector_field(basis @ z), atol=1e-12)
+
+
+def test_a_sampled_run_reads_nothing_of_full_size_inside_its_loop():
+    n = 1009
+    snapshots = np.array([bump(n, height) for height in (-1, 0.5, 1)])
+    rom = sj.reduce(
+        pendulums(n), snapshots, basis=cosine_basis(n, 8), hyper=sj.Quadrature(points=12)
+    )
+
+    def run(spring):
+        return sj.simulate(rom, bump(n), dt=0.1, t_end=1.0, args={"spring": spring}).zs
+
+    (call,) = [x for x in jax.make_jaxpr(run)(1.0).eqns if x.params.get("name") == "run"]
+    loops = [x for x in call.params["jaxpr"].eqns if x.primitive.name in ("scan", "while")]
+    assert loops and not any(str(n) in str(loop) or str(2 * n) in str(loop) for loop in loops)
+
+
+def test_snapshots_without_times_are_checked_against_exact_galerkin():
+    example = sj.examples.fput_chain(200)
+    full = sj.simulate(*example, **example.settings)
+    rom = sj.reduce(example.system, np.asarray(full.xs), dim=16)
+    assert rom.num_points < 100
+    assert error(sj.simulate(rom, example.x0, **example.settings), full) < 1e-3
+
+
+def test_a_large_offset_costs_no_modes():
+    n = 24
+    rest = 1e4 * np.arange(n)
+    system = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 + (q - rest) ** 2) / 2, n)
+    shape = bump(n)[:n]
+    full = sj.simulate(system, np.r_[rest + shape, 0 * rest], dt=np.pi / 50, t_end=4 * np.pi)
+    rom = sj.reduce(system, full, dim=2)
+    reduced = sj.simulate(rom, full.xs[0], dt=np.pi / 50, t_end=4 * np.pi)
+    assert error(reduced.q - rest[None], full.q - rest[None]) < 1e-8
+
+
+def test_a_motion_that_does_not_reduce_is_reported():
+    x0 = 2 * np.random.default_rng(0).standard_normal(2 * N)
+    with pytest.warns(sj.SymjaxWarning, match="does not reduce well"):
+        sj.reduce(pendulums(), sj.simulate(pendulums(), x0, **SETTINGS), basis=cosine_basis(N, 8))
+
+
+def test_an_opaque_term_stays_exact_and_its_line_is_named():
+    def hamiltonian(q, p):
+        return jnp.sum(p**2) / 2 + jnp.sum(jnp.sort(q) * np.arange(N))
+
+    system, basis = sj.HamiltonianSystem(hamiltonian, N), cosine_basis(N, 8)
+    line = hamiltonian.__code__.co_firstlineno + 1
+    with pytest.warns(sj.SymjaxWarning, match=f"test_reduce.py:{line}") as caught:
+        rom = sj.reduce(system, bump(N)[None], basis=basis)
+    assert len(caught) == 1
+    assert_allclose(rom.energy(np.arange(8.0)), system.energy(basis @ np.arange(8.0)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "exactly one of dim, tol and basis"),
+        ({"dim": 4, "tol": 0.1}, "not dim and tol"),
+        ({"dim": 5}, "odd"),
+        ({"dim": 50}, "larger than the state"),
+        ({"tol": 2.0}, "between 0 and 1"),
+        ({"dim": 4, "hyper": "deim"}, "hyper must be"),
+        ({"dim": 4, "reference": "zero"}, "reference must be"),
+        ({"basis": np.ones((2 * N, 4))}, "not symplectic"),
+    ],
+)
+def test_bad_requests_are_refused(full, options, message):
+    with pytest.raises(ValueError, match=message):
+        sj.reduce(pendulums(), full, **options)
+
+
+def test_bad_snapshots_are_refused(full):
+    xs = np.asarray(full.xs)
+    with pytest.raises(ValueError, match="snapshots.T"):
+        sj.reduce(pendulums(), xs.T, dim=4)
+    with pytest.raises(ValueError, match="NaN"):
+        sj.reduce(pendulums(), np.where(xs > 0.9, np.nan, xs), dim=4)
+    with pytest.raises(ValueError, match="needs the Trajectory"):
+        sj.reduce(pendulums(), xs, tol=1e-3)
