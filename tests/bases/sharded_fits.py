@@ -51,7 +51,7 @@ def in_one_process(states):
     jax.config.update("jax_num_cpu_devices", 3)
     mesh = jax.make_mesh((3,), ("rows",), axis_types=(AxisType.Explicit,))
     rows = split(states, mesh)
-    fits = (sj.cotangent_lift, sj.svd_like)
+    fits = (sj.cotangent_lift, sj.complex_svd)
     results = {f.__name__: f(rows, 6, gamma=0.1, reference="mean").matrix for f in fits}
     shapes = (jax.ShapeDtypeStruct((m, 2000), float, sharding=rows.sharding) for m in (900, 9000))
     results["messages"] = [largest_message(sj.cotangent_lift, shape) for shape in shapes]

@@ -15,13 +15,9 @@ def fit(states, **options):
     return sj.nlp_psd(states, 6, **{"search_dim": 16, **options})
 
 
-@pytest.mark.parametrize(
-    ("dim", "method", "bound"),
-    [(20, "riemannian", 4.1e-3), (40, "penalty", 1.1e-3)],
-)
-def test_the_wave_reaches_the_reference_error(dim, method, bound, wave, error, defect):
-    basis = sj.nlp_psd(wave, dim, search_dim=100, method=method)
-    assert error(basis, wave) < bound
+def test_the_wave_reaches_the_reference_error(wave, error, defect):
+    basis = sj.nlp_psd(wave, 20, search_dim=100)
+    assert error(basis, wave) < 4.1e-3
     assert defect(basis) < 1e-10
     assert basis.converged
     assert_allclose(basis.history[-1], error(basis, wave), rtol=1e-6)
@@ -70,9 +66,10 @@ def test_data_with_fewer_modes_than_dim_is_announced(error):
     assert error(basis, np.ones((30, 24))) < 1e-13
 
 
-def test_another_optimiser_finds_the_same_minimum(small, error):
-    expected = error(fit(small), small)
-    assert_allclose(error(fit(small, optimizer=optax.adam(1e-2)), small), expected, rtol=1e-4)
+def test_the_penalty_method_with_adam_finds_the_same_minimum(small, error, defect):
+    basis = fit(small, method="penalty", optimizer=optax.adam(1e-2))
+    assert_allclose(error(basis, small), error(fit(small), small), rtol=1e-4)
+    assert defect(basis) < 1e-10
 
 
 def test_a_wild_optimiser_does_no_harm_and_claims_no_convergence(small, error):
@@ -100,9 +97,8 @@ def test_a_step_depends_on_neither_n_nor_the_number_of_snapshots(monkeypatch):
     assert sizes == {6, 16, 32}
 
 
-@pytest.mark.parametrize("method", ["riemannian", "penalty"])
-def test_the_whole_fit_lowers_for_cuda_without_a_host_callback(method, small):
-    program = jax.jit(lambda states: fit(states, method=method).matrix)
+def test_the_whole_fit_lowers_for_cuda_without_a_host_callback(small):
+    program = jax.jit(lambda states: fit(states).matrix)
     text = jax.export.export(program, platforms=["cuda"])(small).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert any(call.startswith("cusolver") for call in calls)

@@ -45,7 +45,7 @@ def assert_oscillates(positions):
     assert_allclose(positions[..., 0], np.cos(np.outer(angles, np.arange(11))), atol=1e-12)
 
 
-@pytest.mark.parametrize("fit", [sj.cotangent_lift, sj.svd_like])
+@pytest.mark.parametrize("fit", [sj.cotangent_lift, sj.complex_svd])
 def test_three_devices_equal_one(fit, three_devices, small):
     expected = fit(small, 6, gamma=0.1, reference="mean").matrix
     assert_allclose(three_devices[fit.__name__], expected, 0, 1e-10)
