@@ -83,7 +83,7 @@ def test_default_run_of_a_free_chain(n):
 
 def test_default_run_of_a_real_structure(data):
     files = [data / f"bcsst{kind}08.mtx" for kind in "km"]
-    stiffness, mass = (sparse.csc_array(io.mmread(file)) for file in files)
+    stiffness, mass = (sparse.csc_array(io.mmread(file, spmatrix=False)) for file in files)
     solve = sparse.linalg.factorized(stiffness)
     static = mode = solve(mass.sum(axis=1))
     for _ in range(200):

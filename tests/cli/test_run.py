@@ -90,7 +90,7 @@ def test_model_that_needs_its_system(cli):
     Path("model.py").write_text(
         "import jax, os, symjax as sj\n"
         "print('from Python'); os.system('echo from a shell')\n"
-        "quartic = lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y * y, x)\n"
+        "quartic = lambda x: jax.numpy.linalg.eigvalsh(x.reshape(1, 1)) ** 4\n"
         "def make():\n"
         "    H = lambda q, p: (p**2).sum() / 2 + sj.local_sum(quartic, q) / 4\n"
         "    return sj.HamiltonianSystem(H, 4)\n"

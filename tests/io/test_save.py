@@ -142,12 +142,12 @@ def test_modules_in_args_load_as_named_tuples_and_regain_their_class_with_the_sy
     assert sj.load(path, system).args.law is jnp.cosh
 
 
-def test_attached_system_lets_the_basis_change(path):
-    rom = again(path, sources.sampled(), sources.pendulums())
+def test_attached_system_lets_the_basis_of_an_old_file_change():
+    rom = sj.load(FOLDER / "sampled.symjax", sources.pendulums())
     squeezed = rom.with_basis(UNIFORM * np.array([2, 0.5]))
     assert_allclose(squeezed.energy(Z), Z[1] ** 2 / 8 + 8 * (1 - np.cos(Z[0])))
     with pytest.raises(ValueError, match="needs the full model"):
-        sj.load(path).with_basis(UNIFORM)
+        sj.load(FOLDER / "sampled.symjax").with_basis(UNIFORM)
 
 
 @pytest.mark.parametrize(
@@ -188,15 +188,15 @@ def test_model_saved_without_its_system_still_refuses_another(path):
 
 def test_foreign_operation_needs_the_right_system(path):
     rom = sources.needy()
-    with pytest.warns(sj.SymjaxWarning, match="needs its system, since a file cannot hold `scan`"):
+    with pytest.warns(sj.SymjaxWarning, match="needs its system, since a file cannot hold `eigh`"):
         assert_identical(again(path, rom, rom.system), rom)
-    other = sj.HamiltonianSystem(lambda q, p: sources.looping_energy(q, p, 1.001), 4)
+    other = sj.HamiltonianSystem(lambda q, p: sources.spectral_energy(q, p, 1.001), 4)
     with pytest.raises(ValueError, match="different energy function"):
         sj.load(path, other)
 
 
 def test_energy_that_was_not_split_loads_with_a_system_that_was(path):
-    system = sources.looping()
+    system = sources.spectral()
     whole = eqx.tree_at(lambda s: s.split, system, unread(system.original, "").split)
     with pytest.warns(sj.SymjaxWarning, match="the energy as a whole"):
         rom = again(path, sj.reduce(whole, None, basis=UNIFORM), system)

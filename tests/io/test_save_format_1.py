@@ -119,11 +119,11 @@ def test_model_of_many_operations():
 
 
 def test_model_that_needs_its_system():
-    with pytest.raises(ValueError, match=r"needs its system.*`scan`.*system=system"):
+    with pytest.raises(ValueError, match=r"needs its system.*`eigh`.*system=system"):
         load("needy")
 
     def quartic(x):
-        return jax.lax.fori_loop(0, 2, lambda _, y: y * y, x)
+        return jax.numpy.linalg.eigvalsh(x.reshape(1, 1)) ** 4
 
     system = sj.HamiltonianSystem(lambda q, p: (p**2).sum() / 2 + sj.local_sum(quartic, q) / 4, 4)
     rom = sj.load(FOLDER / "needy.symjax", system=system)

@@ -107,7 +107,7 @@ def _decode_node(entry: Entry, earlier: Sequence[Node]) -> Node:
             flags = [each.flag() for each in entry["params"]["mapped"].members(len(operands))]
             rows = [earlier[i].shape[mapped:] for i, mapped in zip(operands, flags, strict=True)]
             params[name] = _decode_program(value, rows, ())
-        elif (op, name) == ("convert", "dtype"):
+        elif name == "dtype":
             params[name] = value.dtype().name  # type: ignore[assignment]
         else:
             params[name] = _decode_parameter(value)

@@ -47,16 +47,16 @@ def oscillators():
     return sj.structural_system(8 * np.eye(N), 2.0, damping=0.4, loads=np.ones(N))
 
 
-def looping_energy(q, p, scale=1.0):
+def spectral_energy(q, p, scale=1.0):
     def fourth_power(x):
-        return jax.lax.fori_loop(0, 2, lambda _, y: y * y, x)
+        return jnp.linalg.eigvalsh(x.reshape(1, 1)) ** 4
 
     return jnp.sum(p**2) / 2 + scale * sj.local_sum(fourth_power, q) / 4
 
 
 @functools.cache
-def looping():
-    return sj.HamiltonianSystem(looping_energy, N)
+def spectral():
+    return sj.HamiltonianSystem(spectral_energy, N)
 
 
 def assorted_energy(q, p, args):
@@ -134,7 +134,7 @@ def assorted():
 
 
 def needy():
-    return on_one_row(looping())
+    return on_one_row(spectral())
 
 
 def single():
