@@ -81,7 +81,7 @@ class _Counted:
         raise MemoryError("The fit asked for the whole file at once.")
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     # On Linux, ru_maxrss starts from the peak of the parent process.
     status = Path("/proc/self/status")
     if status.exists():
@@ -100,7 +100,7 @@ def _fit(path: str) -> dict[str, float]:
     known = _sines(n, DIM // 2)
     error = float(np.linalg.norm(known - fitted @ (fitted.T @ known), 2))
     return {
-        "peak_gigabytes": _peak_bytes() / 1e9,
+        "peak_gigabytes": peak_bytes() / 1e9,
         "seconds": seconds,
         "passes": snapshots.rows // count,
         "error": error,

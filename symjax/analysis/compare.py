@@ -109,7 +109,7 @@ def timed(run: Callable[[], Trajectory]) -> tuple[Trajectory, float, float]:
     """Return a run's result, its time, and the time that went to compiling it."""
     compiled: list[float] = []
 
-    def listen(event: str, duration: float, **_: Any) -> None:
+    def listen(event: str, duration_secs: float, **_: Any) -> None:
         if "compile" in event:
             compiled.append(time.perf_counter())
 

@@ -27,7 +27,7 @@ class Report:
         symplectic_defect: How far the basis is from symplectic; `None` for a Poisson system.
         speedup: `full_time / reduced_time`.
         full_time: Seconds for the full run, without compilation; so too `reduced_time`.
-        full_compile_time: Seconds, or zero if it was compiled before; so too `reduced_compile_time`.
+        full_compile_time: Seconds, or zero if compiled before; so too `reduced_compile_time`.
         failure: Why the reduced run failed, or `None`.
         ts: The saved times.
         errors: The error of the state at each, relative to the root-mean-square state.

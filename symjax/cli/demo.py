@@ -2,7 +2,6 @@
 
 import argparse
 
-from symjax.bases.closed_form import cotangent_lift
 from symjax.cli.console import Outcome, stage
 from symjax.cli.reduce import conclude
 from symjax.examples.waves import sine_gordon
@@ -23,7 +22,7 @@ def execute(options: argparse.Namespace) -> Outcome:
     stage("Simulating the full model")
     full = simulate(example.system, run.x0, **run.settings)
     stage("Reducing")
-    rom = reduce(example.system, full, basis=cotangent_lift(full, DIM))
+    rom = reduce(example.system, full, dim=DIM)
     outcome = conclude(Outcome(), rom, run, options.output, options.overwrite)
     title = f"A kink of the sine-Gordon equation u_tt = u_xx - sin u, on {POINTS} points."
     outcome.text = f"{title}\n\n{outcome.text}"

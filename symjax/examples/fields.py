@@ -10,7 +10,7 @@ from symjax.systems.hamiltonian import HamiltonianSystem, PoissonSystem
 
 
 def nonlinear_schrodinger(n: int = 512, *, length: float = 40.0, speed: float = 1.0) -> Example:
-    """Return `i ψ_t = -ψ_xx / 2 - |ψ|² ψ`, `ψ = q + ip`, with a bright soliton. It is not separable."""
+    """Return `i ψ_t = -ψ_xx / 2 - |ψ|² ψ`, `ψ = q + ip`, with a soliton. It is not separable."""
     dx = length / n
     x = dx * np.arange(n) - length / 2
 

@@ -255,7 +255,7 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
     costs: dict[Solver, float] = {"krylov": 400 * math.hypot(0.4, min(stiffness, 1e6))}
     if band.affordable:
         costs["direct"] = solves * 0.3 * min(5 * width, band.size) + 0.3 * width**2 / steps
-    if host and ALWAYS_AFFORDABLE_WIDTH < width and band.size * width <= MAX_HOST_ENTRIES:
+    if host and width > ALWAYS_AFFORDABLE_WIDTH and band.size * width <= MAX_HOST_ENTRIES:
         setup = 3 * width * (20 + CALLBACK / band.size) + 0.02 * width**2
         costs["host"] = solves * (100 + CALLBACK / band.size) + setup / steps
     return min(costs, key=costs.__getitem__)

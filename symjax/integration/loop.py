@@ -108,7 +108,7 @@ def _power(stepper: Stepper, z: Array, t: Array, count: int) -> Advance:
     def affine(z: Array) -> tuple[Array, Array]:
         return (stepper.step(z, stepper.start(z, t), t)[0],) * 2
 
-    matrix, shift = jax.jacfwd(affine, has_aux=True)(jnp.zeros_like(z))
+    matrix, shift = jax.jacfwd(affine, has_aux=True)(jnp.zeros(z.shape, z.dtype))
     last = jnp.zeros((1, len(z) + 1)).at[0, -1].set(1)
     power = jnp.linalg.matrix_power(jnp.vstack([jnp.column_stack([matrix, shift]), last]), count)
     matrix, shift = power[:-1, :-1], power[:-1, -1]

@@ -92,7 +92,7 @@ class _Progress(NamedTuple):
     y: Array
     size: Array
     rate: Array
-    count: Array | int
+    trips: Array | int
 
 
 def _iterate(
@@ -112,7 +112,7 @@ def _iterate(
     noise = eps ** (1 / 2 if patient else 2 / 3)
 
     def stalled(state: _Progress) -> Array:
-        return (state.count > 1) & ~(state.rate <= STALL)
+        return (state.trips > 1) & ~(state.rate <= STALL)
 
     def converged(state: _Progress) -> Array:
         # What remains after a change is about its size times the rate.
@@ -121,14 +121,14 @@ def _iterate(
         return (size <= tolerance) | foreseen | (stalled(state) & (size <= noise))
 
     def unfinished(state: _Progress) -> Array:
-        hopeful = state.count < (NEWTON_LIMIT if patient else CHORD_LIMIT)
+        hopeful = state.trips < (NEWTON_LIMIT if patient else CHORD_LIMIT)
         hopeful &= ~jnp.isnan(state.size) & (patient | ~stalled(state))
         return needed & hopeful & ~converged(state)
 
     def once(state: _Progress) -> _Progress:
         y, size = improve(state.y)
-        rate = jnp.where(state.count > 0, jnp.maximum(size, eps) / state.size, state.rate)
-        return _Progress(y, size, rate, state.count + 1)
+        rate = jnp.where(state.trips > 0, jnp.maximum(size, eps) / state.size, state.rate)
+        return _Progress(y, size, rate, state.trips + 1)
 
     state = _Progress(y, jnp.asarray(jnp.inf, y.dtype), jnp.asarray(rate, y.dtype), 0)
     for _ in range(unrolled):

@@ -64,7 +64,7 @@ def run(
     x0: Array,
     args: Leaves,
     forcing: Forcing | None,
-    dt: Array,
+    dt: Any,
     integrator: Any,
     schedule: Schedule,
     plan: Plan,

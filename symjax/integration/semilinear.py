@@ -66,7 +66,7 @@ class SemilinearStep(Stepper):
             free += self.loading @ jnp.concatenate([self.dynamics.inputs(time) for time in times])
         if self.push is None:
             return x + free, None, SOLVED
-        assert self.landing is not None and self.gain is not None
+        assert self.landing is not None and self.gain is not None and self.floor is not None
         rounding = self.floor + jnp.max(self.gain * jnp.abs(x)[None, None], axis=2, keepdims=True)
         known = free[len(x) :], jax.lax.stop_gradient(rounding)
         y, outcome, rate = solve(self.push, known, memory.guess(), memory.rate)

@@ -136,8 +136,8 @@ class Trajectory(eqx.Module):
     def _explain(self, status: Status, time: float) -> str:
         if status is Status.NOT_CONVERGED:
             message = (
-                f"The implicit solve did not converge in the step from t = {time:.6g}. Use a smaller "
-                f"dt than {self.dt:.6g}, and check that H and its gradient stay finite along the motion."
+                f"The implicit solve did not converge in the step from t = {time:.6g}. Use a "
+                f"smaller dt than {self.dt:.6g}, and check that H and its gradient stay finite."
             )
         else:
             message = (

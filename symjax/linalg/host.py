@@ -77,6 +77,9 @@ def factorise_on_host(
     # Each call returns the slot that the next one takes, which keeps them in order.
     like = jax.ShapeDtypeStruct(slot.shape, slot.dtype)
     slot = jax.lax.fori_loop(
-        0, colours, lambda i, s: io_callback(collect, like, s, i, probe(product, band, dtype, i)), slot
+        0,
+        colours,
+        lambda i, s: io_callback(collect, like, s, i, probe(product, band, dtype, i)),
+        slot,
     )
     return HostFactors(band, io_callback(finish, like, slot))

@@ -24,6 +24,9 @@ from symjax.reduction.mass import Mass, mass_of
 from symjax.reduction.training import Training
 from symjax.systems.equations import Equations, Leaves
 
+# The weight of the momenta in the second cotangent lift. They are often the noisier half.
+LIGHT = 0.03
+
 
 class Span:
     """The span of the snapshots about `reference`, cut to `pairs` directions."""
@@ -73,6 +76,8 @@ class Span:
             yield from self._normal_modes(k)
         stacked = np.vstack([self.q, self.gamma * self.p])
         yield self._block(_leading(stacked, k), "mass-weighted cotangent lift")
+        stacked = np.vstack([self.q, LIGHT * self.gamma * self.p])
+        yield self._block(_leading(stacked, k), "position-weighted cotangent lift")
         if modal and not self.linear and self.separable:
             yield next(self._vibration_modes(k))
         if not self.constrained and may_mix():

@@ -42,15 +42,13 @@ def deim(rom: ReducedSystem, training: Training, points: int) -> ReducedSystem:
     snapshots = nonlinear_snapshots(training)[:, active]
     if points > min(snapshots.shape):
         raise ValueError(
-            f"DEIM cannot place {points} points from {len(snapshots)} snapshots of a nonlinear term "
-            f"with {snapshots.shape[1]} entries. Use at most {min(snapshots.shape)}."
+            f"DEIM cannot place {points} points from {len(snapshots)} snapshots of a nonlinear "
+            f"term with {snapshots.shape[1]} entries. Use at most {min(snapshots.shape)}."
         )
     vectors, values = truncated_svd(snapshots, points)
     rank = max(numerical_rank(values), 1)
     if rank < points:
-        warn(
-            f"The nonlinear term's snapshots have rank {rank}, so DEIM uses {rank} points, not {points}."
-        )
+        warn(f"The nonlinear term's snapshots have rank {rank}, so DEIM uses only {rank} points.")
     return _interpolate(rom, np.asarray(vectors)[:, :rank], active)
 
 
@@ -86,7 +84,7 @@ def _interpolate(rom: ReducedSystem, collateral: np.ndarray, active: slice) -> R
         )
         if len(rows) > max(exact.rows / 2, 8 * len(points)):
             warn(
-                f"The {len(points)} interpolation points depend on {len(rows)} of a term's {exact.rows} "
+                f"The {len(points)} DEIM points depend on {len(rows)} of a term's {exact.rows} "
                 'rows, so steps stay about as dear as full ones. Use hyper="auto" instead.'
             )
         if len(rows):

@@ -38,6 +38,7 @@ class Quadrature(_Points):
 
     Args:
         points: The most rows to keep, over all terms. By default, as `hyper="auto"` finds.
+            Each term keeps at least one row, and one of up to 8 rows keeps all.
     """
 
 

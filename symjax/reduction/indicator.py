@@ -93,7 +93,7 @@ def estimate_error(
     leaves = array_leaves(run.args)
     given = system.equations, rom.bare(), leaves, forcing, x0
     weights = mass_weights(system, leaves)
-    indicators = np.asarray(_indicators(*given, weights, run.ts, run.states), float)
+    indicators = np.asarray(_indicators(*given, weights, run.ts, run.states))
     indicator = math.inf if int(run.status) else float(np.sqrt(np.mean(indicators**2)))
     bounds = bound = None
     if system.is_linear and isinstance(integrator, ImplicitMidpoint) and not int(run.status):
@@ -130,8 +130,8 @@ def _indicators(
     rom: ReducedSystem,
     args: Leaves,
     forcing: Forcing | None,
-    x0: Array,
-    weights: Array,
+    x0: Any,
+    weights: Any,
     ts: Array,
     zs: Array,
 ) -> Array:
@@ -181,7 +181,9 @@ def _bounds(
 
     def residual(w: Array) -> Array:
         z, u = w[:dim], None if forcing is None else w[dim + 1 :]
-        rate = reduced.matrix @ z + reduced.drift + (0 if u is None else reduced.loads @ u)
+        rate = reduced.matrix @ z + reduced.drift
+        if u is not None and reduced.loads is not None:
+            rate += reduced.loads @ u
         return equations.field(basis.lift(z), args, u) - basis.matrix @ rate
 
     def norms(columns: Array, coefficients: Array) -> tuple[Array, Array]:

@@ -86,7 +86,7 @@ class ReducedSystem(ReducedModel):
         return self.test is None and not self.interpolated
 
     def energy(self, z: Float[Array, " dim"], args: Any = None) -> Float[Array, ""]:
-        """Return the model's Hamiltonian; for DEIM, which has none, the energy of the lifted state."""
+        """Return the model's Hamiltonian; for DEIM, which has none, the true energy."""
         return _energy(self._unsampled(), self._as_reduced(z), self._leaves(args))
 
     def vector_field(
@@ -173,7 +173,7 @@ class ReducedSystem(ReducedModel):
             return basis, energies
         return basis, LazyEnergy(self._unsampled(), x0, args)
 
-    def through(self, x0: Array | None) -> "ReducedSystem":
+    def through(self, x0: Any) -> "ReducedSystem":
         """Return the model with its Casimirs fixed: at those of `x0`, or of the reference."""
         if self.casimirs is None:
             return self
@@ -267,7 +267,7 @@ class ReducedSystem(ReducedModel):
 
 
 class LazyEnergy(eqx.Module):
-    """The true energy along a run, which has the cost of the full model and so waits to be asked."""
+    """The true energy along a run, which costs as the full model does, and so waits."""
 
     model: ReducedSystem
     x0: Array

@@ -23,7 +23,7 @@ class Quadratic(eqx.Module):
     def of(
         function: Callable[[Array], Array], origin: Array, left: Array, right: Array
     ) -> "Quadratic":
-        """Project the quadratic functions `function(x)`, with `leftᵀ` and `x = origin + right z`."""
+        """Project quadratic functions of `x`, with `leftᵀ` and `x = origin + right z`."""
         gradients, curvature = jax.linearize(jax.jacrev(function), origin)
         columns = jax.lax.map(lambda column: curvature(column) @ left, right.T)
         return Quadratic(columns.transpose(1, 2, 0), gradients @ left, function(origin))
@@ -115,7 +115,7 @@ class RowEnergy(eqx.Module):
 
 
 class LiftedEnergy(eqx.Module):
-    """The exact terms at given parameters, as a function of the first `size` entries of the state."""
+    """The exact terms at given parameters, as a function of the state's first `size` entries."""
 
     totals: tuple[Graph, ...]
     args: Sequence[Array]

@@ -27,7 +27,7 @@ class PoissonGeometry:
     def __init__(self, poisson: Matrix) -> None:
         if poisson.size > LARGE:
             warn(
-                f"Reducing a Poisson system decomposes J as a dense {poisson.size} × {poisson.size} "
+                f"Reducing this system decomposes J as a dense {poisson.size} × {poisson.size} "
                 "matrix, which takes minutes and gigabytes. In canonical coordinates, as a "
                 "HamiltonianSystem, it would not."
             )
@@ -60,7 +60,9 @@ class PoissonGeometry:
         matrix = columns @ np.hstack([vectors.imag, vectors.real])
         dual = tests @ np.hstack([-vectors.real, vectors.imag])
         matrix, reference, dual = (x.astype(self.values.dtype) for x in (matrix, reference, dual))
-        return Basis(*jax.device_put((matrix, reference, dual)), method=method)
+        return Basis(
+            jax.device_put(matrix), jax.device_put(reference), jax.device_put(dual), method=method
+        )
 
     def anchor(self, reference: Array | None, training: Training) -> np.ndarray:
         """Move a reference state to the Casimirs of the first run."""

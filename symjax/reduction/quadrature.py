@@ -76,7 +76,7 @@ class QuadratureFit:
         return all(fit.finished for fit in self.fits.values())
 
     def grow(self, points: int, residual: float = 0.0) -> Samples:
-        """Add rows, each to the term that fits worst, until there are `points` or the fit is that good."""
+        """Add rows to whichever term fits worst, up to `points` or down to `residual`."""
         while not self.finished:
             fit = max((x for x in self.fits.values() if not x.finished), key=lambda x: x.residual)
             if fit.chosen and (self.points >= points or fit.residual <= residual):
@@ -94,7 +94,7 @@ class _TermFit:
         offsets, maps = map(
             np.asarray, row_maps(term, term.index, origin(rom.basis), columns, rom.n)
         )
-        used = np.flatnonzero(maps.any(axis=(0, 1))[: rom.dim])
+        used = np.flatnonzero(maps[..., : rom.dim].any(axis=(0, 1)))
 
         def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
             density, inputs = term.density.select(block), (maps[block], offsets[block])

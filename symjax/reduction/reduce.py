@@ -66,7 +66,7 @@ def reduce(
     if basis is not None:
         basis = as_basis(basis, system.state_size)
         if basis.matrix.dtype != float_dtype():
-            basis = jax.tree.map(lambda x: x.astype(float), basis)
+            basis = jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, basis)
     if snapshots is None or is_transforming():
         if basis is None or sampling or system.equations.poisson is not None:
             raise ValueError(
@@ -151,7 +151,8 @@ def _check_request(system: Any, dim: Any, tol: Any, basis: Any, hyper: Any) -> N
         raise ValueError(f"tol is a relative error, so it must lie between 0 and 1, not {tol!r}.")
     if not (hyper is None or isinstance(hyper, Quadrature | DEIM | SDEIM) or hyper == "auto"):
         raise ValueError(
-            f'hyper must be "auto", None, Quadrature(points=...), SDEIM() or DEIM(points=...), not {hyper!r}.'
+            f'hyper must be "auto", None, Quadrature(points=...), SDEIM() or DEIM(points=...), '
+            f"not {hyper!r}."
         )
     if isinstance(hyper, SDEIM) and (tol is not None or system.equations.poisson is not None):
         raise ValueError(
@@ -219,7 +220,7 @@ def _reported(
             + " and ".join(f"{size:.0%} of the variation of {name}" for size, name in sizes)
         )
     warn(
-        f"{found}. This model is poor. Try a larger dim{'' if chosen else ' or the default basis'}; "
+        f"{found}. This model is poor. Raise dim{'' if chosen else ' or use the default basis'}; "
         "if that does not help, the motion has no small linear model."
     )
     return rom.noting("poor: it does not follow its training runs")

@@ -83,7 +83,8 @@ class Chart(eqx.Module):
     def weights(self, large: ReducedSystem, coordinates: Array) -> list[Array]:
         ends = np.cumsum([self.free.size, *(len(term.rows) for term in large.sampled)])
         parts = jnp.split(jnp.exp(self.weight_scale * coordinates), ends)[1:-1]
-        return [term.weights * x for term, x in zip(large.sampled, parts, strict=True)]
+        pairs = zip(large.sampled, parts, strict=True)
+        return [term.weights * x for term, x in pairs if term.weights is not None]
 
     def model(self, large: ReducedSystem, coordinates: Array) -> ReducedSystem:
         c, zero = self.matrix(coordinates), jnp.zeros(large.dim)
@@ -131,7 +132,9 @@ class Target(NamedTuple):
         return Target(
             model,
             model.basis.project(run.x0),
-            *jax.device_put((triangle / size, states / size, rest)),
+            jax.device_put(triangle / size),
+            jax.device_put(states / size),
+            jax.device_put(rest),
             array_leaves(run.args),
             jax.device_put(np.asarray(dt, xs.dtype)),
             Schedule(rows * stride * every, stride * every),
@@ -140,7 +143,7 @@ class Target(NamedTuple):
         )
 
 
-def squared_error(coordinates: Array, chart: Chart, target: Target, careful: bool) -> Array:
+def squared_error(coordinates: Any, chart: Chart, target: Target, careful: bool) -> Array:
     c, plan = chart.matrix(coordinates), Plan(careful=careful)
     dynamics = chart.model(target.model, coordinates).dynamics(target.args, target.forcing)
     start = symplectic_inverse(c) @ target.start

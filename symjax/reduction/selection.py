@@ -46,7 +46,8 @@ class Selection:
         self.geometry = None if poisson is None else PoissonGeometry(poisson)
 
     def model(self, basis: Basis) -> ReducedSystem:
-        return project(self.training.system, basis, self.geometry and self.geometry.casimirs)
+        casimirs = None if self.geometry is None else self.geometry.casimirs
+        return project(self.training.system, basis, casimirs)
 
     def given(self, basis: Basis) -> ReducedSystem:
         return self.model(
@@ -99,7 +100,7 @@ class Selection:
         return self.best(spans, dim, "score")
 
     def for_tolerance(self, tol: float) -> Choice:
-        """Grow the dimension, from the least whose projection is good enough, until `tol` is met."""
+        """Grow the dimension, from the least that could be enough, until `tol` is met."""
         spans = self.spans(MAX_DIM // 2, 1)
         most = max(2, min(span.max_dim for span in spans))
         dim, tried = min(most, self._least_dim(tol)), []
@@ -114,9 +115,9 @@ class Selection:
             dim = min(most, max(dim + 2, 2 * int(GROWTH * dim / 2)))
         rom, errors, _ = min(tried, key=lambda choice: choice.errors.state)
         raise ToleranceError(
-            f"No model meets tol={tol:g}. The best reached is an error of {errors.state:.3g} at dim "
-            f"{rom.dim}, and the search ends at dim {most}. Loosen tol or save more snapshots; that "
-            "model is this error's `best`.",
+            f"No model meets tol={tol:g}. The best reached is an error of {errors.state:.3g} at "
+            f"dim {rom.dim}, and the search ends at dim {most}. Loosen tol or save more snapshots; "
+            "that model is this error's `best`.",
             rom,
             errors.state,
         )
@@ -161,7 +162,7 @@ class Selection:
             # Near ties go to the earlier candidate, so that rounding does not decide them.
             if best is None or penalty * value < 0.99 * lowest or value <= enough:
                 best, lowest = Choice(rom, errors, ran), penalty * value
-            # Without a run to judge by, a small projection error is no evidence: keep the likeliest.
+            # Without a run, a small projection error is no evidence: keep the likeliest.
             if value <= enough or not training.timed:
                 break
         if best is None:

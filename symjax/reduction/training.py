@@ -124,11 +124,12 @@ class Training:
         # A half that hardly varies is judged against its size, and one that is zero not at all.
         scale = np.maximum(variation, np.finfo(error.dtype).eps * magnitude)
         halves = np.sqrt(np.divide(weighted, scale, out=np.zeros(2), where=scale > 0))
-        score = np.hypot(*halves)
+        # The geometric mean rewards either half, whichever the user's units make the larger.
+        score = np.sqrt(halves.max() * max(halves.min(), halves.max() / 100))
         if total > 0 and energy >= 0:
-            score = np.hypot(halves[0], np.sqrt(energy / total))
+            score = np.sqrt((halves[0] ** 2 + energy / total) / 2)
         state = math.sqrt(error / size) if size else float(error > 0)
-        return Errors(state, halves, float(score) / math.sqrt(2))
+        return Errors(state, halves, float(score))
 
     def _trial_settings(self, run: Run) -> dict[str, Any]:
         """Guess the duration of snapshots from the distances between them and the speed."""

@@ -118,7 +118,7 @@ class _Search:
         self.history.append(math.exp(value))
         if self.held is not None:
             given = point.astype(self.chart.start.dtype)
-            value = sum(float(error_alone(given, self.chart, x, self.careful)) for x in self.held)
+            value = math.fsum(error_alone(given, self.chart, x, self.careful) for x in self.held)
         if value < self.lowest or not len(self.best):
             self.lowest, self.best = np.nan_to_num(value, nan=math.inf), point.copy()
 
@@ -223,7 +223,7 @@ def _model(
         method="tuned",
         block_diagonal=basis.block_diagonal,
         history=jax.device_put(np.array(search.history, chart.start.dtype)),
-        converged=search.converged,
+        converged=jax.device_put(search.converged),
     )
     tuned = resample(project(rom.full_model("tune"), optimised, rom.casimirs), rom)
     sampled = zip(tuned.sampled, weights, strict=False)

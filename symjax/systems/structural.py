@@ -143,7 +143,7 @@ def _check_mass(filled: sp.csr_array, massless: np.ndarray) -> None:
     kind = "singular" if massless.all() else definiteness(filled)
     if kind == "indefinite":
         raise ValueError(
-            "mass is indefinite: it has negative eigenvalues, so the kinetic energy can be negative. "
+            "mass is indefinite: its negative eigenvalues allow a negative kinetic energy. "
             "Check that it is a mass matrix, and not, say, a geometric stiffness for buckling."
         )
     if kind == "singular":

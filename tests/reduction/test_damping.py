@@ -15,7 +15,7 @@ def forcing(t):
 
 
 def random_case(seed):
-    """Return the matrices of a damped, loaded structure, and a model on a basis that mixes q and p."""
+    """Return a damped, loaded structure, and a model on a basis that mixes q and p."""
     rng = np.random.default_rng(seed)
     stiffness, mass = (x @ x.T / N + 0.1 * np.eye(N) for x in rng.standard_normal((2, N, N)))
     drag, loads = rng.standard_normal((N, 3)) * rng.uniform(0, 0.5), rng.standard_normal((N, 2))

@@ -1,4 +1,4 @@
-"""The linear wave of Peng and Mohseni's paper, against its table and independent reference values."""
+"""The linear wave of Peng and Mohseni's paper, against its table and reference values."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,1 @@
+"""The benchmarks. `python -m benchmarks` runs them and writes the performance page."""

@@ -1,0 +1,77 @@
+"""Run the suite and write `docs/performance.md`; or print the parts named on the command line."""
+
+import importlib.metadata
+import os
+import platform
+import re
+import sys
+from pathlib import Path
+
+from benchmarks import growth, kink, large, linear
+from benchmarks.timing import ROOT, Row
+
+SECTIONS = {
+    "Linear systems": [linear.wave, linear.structure],
+    "Sine-Gordon": [kink.speedups, kink.best_steps, kink.fits, kink.floors, kink.gradient],
+    "Building a sine-Gordon model": [kink.tuning, kink.cold_start],
+    "Large systems": [kink.finer_grid, large.protein, large.plane_wave, large.large_file],
+    "Growth": [growth.growth],
+}
+
+INTRODUCTION = """# Performance
+
+`make bench` writes this page from one run, on {machine}. No figure is from a GPU.
+
+Versions: {versions}.
+
+A time is the median of at least three warm runs, with compilation in brackets where the row is
+the first to need it. `tune`, the new process and the 8 GB file are timed once, with compilation.
+Runs use the implicit midpoint rule and the settings of `symjax.examples`, unless a row says
+otherwise. A reduced run includes projecting `x0`, and does not lift its states. Errors are
+relative, in the Frobenius norm of the saved states, against the full midpoint run. Memory is the
+peak resident size of a process, less that after its imports.
+"""
+HEADER = "| Work | symjax | Against | Ratio | Target | Accuracy |\n|---|---|---|---|---|---|"
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    return f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}"
+
+
+def _line(row: Row) -> str:
+    ratio = f"{row.ratio:,.0f}" if row.ratio >= 10 else f"{row.ratio:.3g}"
+    target = f"≥ {row.least:,g}" if row.least else f"≤ {row.most:g}" if row.most else ""
+    target += "" if row.met else ", **missed**"
+    return f"| {row.work} | {row.ours} | {row.other} | {ratio} | {target} | {row.accuracy} |"
+
+
+def main(names: list[str]) -> None:
+    known = [part.__name__ for parts in SECTIONS.values() for part in parts]
+    if set(names) - set(known):
+        sys.exit(f"The parts are: {', '.join(known)}.")
+    lines = []
+    for title, parts in SECTIONS.items():
+        lines += [f"## {title}", "", HEADER]
+        skipped = []
+        for part in (x for x in parts if not names or x.__name__ in names):
+            try:
+                for row in part():
+                    lines.append(_line(row))
+                    print(lines[-1], flush=True)
+            except (ImportError, FileNotFoundError) as error:
+                skipped += [f"The rest of `{part.__name__}` was skipped: {error}.", ""]
+                print(skipped[-2], flush=True)
+        lines += ["", *skipped]
+    if not names:
+        installed = {x.name.lower(): x.version for x in importlib.metadata.distributions()}
+        tools = [x for x in ("JAX", "SciPy", "diffrax", "pyMOR", "Numba") if x.lower() in installed]
+        versions = [f"Python {platform.python_version()}"]
+        versions += [f"{tool} {installed[tool.lower()]}" for tool in tools]
+        text = INTRODUCTION.format(machine=_processor(), versions=", ".join(versions))
+        (ROOT / "docs" / "performance.md").write_text("\n".join([text, *lines]), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,84 @@
+"""The same work in SciPy and in pyMOR."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu, spsolve
+
+
+def second_difference(n: int, periodic: bool) -> sp.csr_array:
+    """Return the matrix of `-Δx² ∂ₓₓ`."""
+    matrix = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    corners = sp.eye_array(n, k=n - 1) + sp.eye_array(n, k=1 - n)
+    return sp.csr_array(matrix - corners if periodic else matrix)
+
+
+def scipy_linear(
+    stiffness: Any, mass: Any, x0: np.ndarray, dt: float, t_end: float, save_every: int
+) -> np.ndarray:
+    """Run the midpoint rule with one sparse LU, on the positions alone."""
+    matrix = sp.csc_array(mass + dt**2 / 4 * stiffness)
+    solve = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    (q, p), saved = np.split(x0, 2), [x0]
+    for step in range(1, round(t_end / dt) + 1):
+        velocity = solve(p - dt / 2 * (stiffness @ q))
+        q, p = q + dt * velocity, 2 * (mass @ velocity) - p
+        if step % save_every == 0:
+            saved.append(np.concatenate([q, p]))
+    return np.array(saved)
+
+
+def scipy_newton(x0: np.ndarray, dx: float, dt: float, steps: int) -> np.ndarray:
+    """Run sine-Gordon by the textbook: Newton on the whole state, with a sparse solve each time."""
+    n = len(x0) // 2
+    stiffness, identity = second_difference(n, False) / dx**2, sp.eye_array(n)
+    wall, x = np.eye(1, n, n - 1)[0] * 2 * np.pi / dx**2, x0
+    for _ in range(steps):
+        new = x.copy()
+        for _ in range(20):
+            q, p = np.split((x + new) / 2, 2)
+            residual = new - x - dt * np.concatenate([p, wall - stiffness @ q - np.sin(q)])
+            if np.abs(residual).max() < 1e-12:
+                break
+            slope = dt / 2 * (stiffness + sp.diags_array(np.cos(q)))
+            jacobian = sp.block_array([[identity, -dt / 2 * identity], [slope, identity]])
+            new -= spsolve(jacobian.tocsc(), residual)
+        x = new
+    return x
+
+
+def pymor_states(xs: np.ndarray) -> Any:
+    from pymor.core.logger import set_log_levels
+    from pymor.vectorarrays.block import BlockVectorSpace
+    from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+    set_log_levels({"pymor": "ERROR"})
+    half = NumpyVectorSpace(xs.shape[1] // 2)
+    return BlockVectorSpace([half, half]).from_numpy(xs.T.copy())
+
+
+def pymor_model(stiffness: Any, x0: np.ndarray, dt: float, t_end: float, save_every: int) -> Any:
+    from pymor.models.symplectic import QuadraticHamiltonianModel
+    from pymor.operators.block import BlockDiagonalOperator
+    from pymor.operators.numpy import NumpyMatrixOperator
+
+    blocks = stiffness, sp.eye_array(stiffness.shape[0])
+    energy = BlockDiagonalOperator([NumpyMatrixOperator(sp.csc_matrix(x)) for x in blocks])
+    steps = round(t_end / dt)
+    start = pymor_states(x0[None])
+    return QuadraticHamiltonianModel(
+        t_end, start, energy, nt=steps, num_values=steps // save_every + 1
+    )
+
+
+def pymor_fit(method: str, states: Any, dim: int) -> Any:
+    from pymor.algorithms import symplectic
+
+    return getattr(symplectic, f"psd_{method}")(states, dim)
+
+
+def pymor_reductor(model: Any, basis: Any) -> Any:
+    from pymor.reductors.symplectic import QuadraticHamiltonianRBReductor
+
+    return QuadraticHamiltonianRBReductor(model, basis)

@@ -1,0 +1,46 @@
+"""Runs the code in the README, the docs and the notebooks."""
+
+import json
+import re
+from pathlib import Path
+
+import jax
+import pytest
+from matplotlib import pyplot
+
+import symjax as sj
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def blocks(path):
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".md":
+        return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    return ["".join(x["source"]) for x in json.loads(text)["cells"] if x["cell_type"] == "code"]
+
+
+@pytest.mark.parametrize("path", [x for x in PAGES + NOTEBOOKS if blocks(x)], ids=lambda x: x.name)
+def test_the_code_runs_without_a_warning(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    with jax.numpy_rank_promotion("allow"):
+        for number, block in enumerate(blocks(path)):
+            exec(compile(block, f"{path.name}, block {number + 1}", "exec"), namespace)
+    assert namespace["sj"] is sj
+    assert bool(pyplot.get_fignums()) or path.suffix == ".md"
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda x: x.name)
+def test_links_lead_somewhere(path):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", path.read_text(encoding="utf-8"))
+    assert not [target for target in targets if not (path.parent / target).exists()]
+
+
+def test_every_public_name_loads_and_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert all(getattr(sj, name) is not None for name in sj.__all__)
+    assert not [name for name in sj.__all__ if not re.search(rf"`{name}\b", reference)]
