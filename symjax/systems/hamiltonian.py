@@ -63,10 +63,10 @@ class HamiltonianSystem(System):
         jaxpr, self.args = _trace_with_parameters(H, (n, n), args)
         leaves = array_leaves(self.args)
         found = analyse(jaxpr, (n, n), leaves)
-        links = None
+        links: Any = None
         if found.pattern is not None:
-            halves = slice(n), slice(n, None)
-            links = sum(found.pattern[a][:, b] for a in halves for b in halves)
+            rows = found.pattern[:n] + found.pattern[n:]
+            links = rows[:, :n] + rows[:, n:]
             if dissipation is not None:
                 links = links + abs(dissipation) + abs(dissipation) @ found.pattern[n:, n:]
         equations = Equations(
@@ -141,6 +141,7 @@ def _trace_with_parameters(
 
     A stiffness given as `2` may then become `2.5`, and an index stays an index.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     whole = [slot for slot, leaf in enumerate(leaves) if type(leaf) is int]
 
@@ -176,6 +177,7 @@ def _trace(function: Callable[..., Any], sizes: tuple[int, int], args: Any) -> A
         ) from None
     except ValueError:
         pass
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     faults: list[str] = []
 

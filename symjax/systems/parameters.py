@@ -49,6 +49,7 @@ def override(defaults: Any, args: Any) -> Any:
             "argument `args`, and give its default values to the system as `args=`."
         )
     args = _completed("args", defaults, args)
+    structure: Any
     pairs, structure = jax.tree_util.tree_flatten_with_path(defaults)
     try:
         values = structure.flatten_up_to(args)

@@ -12,11 +12,14 @@ from jaxtyping import Array
 
 from symjax.compiling import is_traced
 from symjax.terms import host
+from symjax.terms.fingerprint import digest
 from symjax.terms.graph import Graph, Node, Program
 from symjax.terms.lines import user_line
 from symjax.terms.operations import MOVES, linear_groups
 from symjax.terms.simplify import simplify
 
+# Constants up to this size are compared by value, so that equal ones make one node.
+MAX_COMPARED = 2**20
 # Operations without a name of ours that may be linear in some of their operands.
 FOREIGN_LINEAR = (
     "triangular_solve",
@@ -72,7 +75,7 @@ class Builder:
         self._values: dict[int, np.ndarray] = {}
         self._memory: dict[Hashable, Any] = {}
         self._known: dict[Node, int] = {}
-        self._array_nodes: dict[int, tuple[int, Any]] = {}
+        self._array_nodes: dict[Hashable, tuple[int, Any]] = {}
         self._inputs = 0
 
     def input(self, like: Any, reads: str | None = None) -> int:
@@ -88,13 +91,17 @@ class Builder:
 
     def constant(self, value: Any, aval: Any) -> int:
         """Add an array. One that is being traced has no value to inspect, like a parameter."""
-        if id(value) not in self._array_nodes:
+        small = isinstance(aval.dtype, np.dtype) and math.prod(aval.shape) <= MAX_COMPARED
+        key = (
+            (aval.shape, aval.dtype, digest(value)) if small and not is_traced(value) else id(value)
+        )
+        if key not in self._array_nodes:
             # Holding the value keeps its id from being reused.
             node = self._append(
                 self._constant_node(value, aval), Label(parametric=is_traced(value))
             )
-            self._array_nodes[id(value)] = node, value
-        return self._array_nodes[id(value)][0]
+            self._array_nodes[key] = node, value
+        return self._array_nodes[key][0]
 
     def add(self, op: str, operands: Sequence[int], like: Any, **params: Any) -> int:
         """Add an operation whose result has the shape and dtype of `like`."""

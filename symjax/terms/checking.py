@@ -80,7 +80,7 @@ def judge(
     *others, (q, p) = (np.split(x.astype(float_dtype()), sizes[:1]) for x in states)
     for seed, state in enumerate(others):
         flipped = [~x if x.dtype == bool and seed % 2 == 0 else x for x in defaults]
-        if not check.reproduces(check.at(*state, generic_args(flipped, seed))):
+        if not check.reproduces(check.at(state[0], state[1], generic_args(flipped, seed))):
             return Verdict(False)
     here, rest, doubled = (check.at(scale * q, scale * p, defaults) for scale in (1, 0, 2))
     # At rest a gradient may be all rounding, so there it only has to be finite.

@@ -55,7 +55,8 @@ def cond(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | No
 
     def masked(number: int, index: int) -> int:
         # A case that is not taken may be NaN there, and this keeps that out of the gradient.
-        if builder.labels[index].fixed or builder.nodes[index].dtype.kind not in "fc":
+        varies = not builder.labels[index].fixed and builder.nodes[index].dtype.kind in "fc"
+        if not (varies and tracer.for_gradients):
             return index
         return tracer.function(lambda i, x: jnp.where(i == number, x, 0), [which, index])[0]
 
@@ -140,6 +141,7 @@ class _Loop:
     def recurrences(self) -> tuple[list[set[int]], set[int]]:
         """Return the carries that each new carry depends on, and those that are only added to."""
         scratch = self.tracer.scratch()
+        scratch.for_gradients = False
         inputs = [scratch.builder.input(var.aval, "q") for var in self.body.jaxpr.invars]
         carries = inputs[len(self.shared) :][: len(self.starts)]
         outputs = scratch.jaxpr(self.body, inputs)[: len(carries)]

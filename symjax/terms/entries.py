@@ -17,6 +17,7 @@ from jaxtyping import Array
 from symjax.terms import host, indexing
 from symjax.terms.builder import Builder
 from symjax.terms.factoring import Factoring
+from symjax.terms.fingerprint import CUSTOM_CALLS
 from symjax.terms.host import positions
 from symjax.terms.indexing import Unreadable
 from symjax.terms.links import LINKED, links, support
@@ -81,6 +82,8 @@ class Step:
             return self.look_up(index, columns)
         if node.op in MOVES:
             raise Unreadable(index, "uses indices that depend on the state or on the parameters")
+        if name in CUSTOM_CALLS:
+            raise Unreadable(index, "calls a custom_jvp or custom_vjp that cannot be followed")
         if name == "scan":
             raise Unreadable(index, "runs a loop in which each step needs the result of the last")
         raise Unreadable(index, f"uses `{name}` in a way that cannot be followed row by row")
@@ -121,7 +124,7 @@ class Step:
         fetch = self.request(
             node.operands[0], first[:, None] + indexing.along(shape, axes)[:, None]
         )
-        return lambda values: REDUCTIONS[node.op](fetch(values), (1,))
+        return lambda values: REDUCTIONS[node.op](fetch(values), (1,)).astype(node.dtype)
 
     def product(self, index: int, columns: np.ndarray) -> Fetch:
         builder, node = self.builder, self.builder.nodes[index]

@@ -123,7 +123,7 @@ class Factoring:
                 products.append(builder.add("mul", [theta, entry], like) if scalars else entry)
             return self.total(products)
 
-        summands = []
+        summands: list[tuple[tuple[int, ...], int]] = []
         for kind, example in enumerate(examples):
             operands = [at(example, i, each) for i, each in zip(node.operands, sums, strict=True)]
             theta = builder.add(node.op, operands, node._replace(shape=()), **node.options)
@@ -138,7 +138,7 @@ class Factoring:
         if node.dtype.kind not in "fc" or not node.size:
             return None
         parts = {"real": 1, "imag": 1j} if node.dtype.kind == "c" else {"real": 1}
-        summands = {}
+        summands: Sum = {}
         for place, (part, unit) in itertools.product(np.ndindex(node.shape), parts.items()):
             ends = [i + 1 for i in place]
             like = node._replace(shape=(1,) * len(place))

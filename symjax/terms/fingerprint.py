@@ -54,7 +54,7 @@ def jaxpr_key(jaxpr: Any, depth: int = 0) -> Hashable:
     numbers = {var: number for number, var in enumerate(inputs)}
 
     def name(var: Any) -> Hashable:
-        return (var.aval, _digest(var.val)) if isinstance(var, core.Literal) else numbers[var]
+        return (var.aval, digest(var.val)) if isinstance(var, core.Literal) else numbers[var]
 
     steps = []
     for equation in jaxpr.eqns:
@@ -92,7 +92,7 @@ def _pullback(equation: Any) -> Any:
 
 def _key(value: Any, depth: int) -> Hashable:
     if hasattr(value, "eqns"):
-        constants = tuple(map(_digest, getattr(value, "consts", ())))
+        constants = tuple(map(digest, getattr(value, "consts", ())))
         return jaxpr_key(getattr(value, "jaxpr", value), depth), constants
     if isinstance(value, tuple | list):
         return tuple(_key(each, depth) for each in value)
@@ -105,7 +105,8 @@ def _key(value: Any, depth: int) -> Hashable:
     return value
 
 
-def _digest(value: Any) -> Hashable:
+def digest(value: Any) -> Hashable:
+    """Return what identifies the contents of an array."""
     if is_traced(value) or not isinstance(getattr(value, "dtype", np.dtype(int)), np.dtype):
         return object()
     return hashlib.blake2b(np.asarray(value).tobytes()).digest()

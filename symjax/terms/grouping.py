@@ -85,7 +85,8 @@ def _merged(factoring: Factoring, summand: Summand) -> Summand:
     for axes in sorted(lengths, key=lambda axes: -lengths[axes]):
         if lengths[axes] > MAX_LENGTH:
             continue
-        like = builder.nodes[summand.node]._replace(shape=[shape[a] for a in others(shape, axes)])
+        kept = tuple(shape[axis] for axis in others(shape, axes))
+        like = builder.nodes[summand.node]._replace(shape=kept)
         total = builder.add("reduce_sum", [summand.node], like, axes=axes)
         with contextlib.suppress(Unreadable):
             if plan_rows(factoring, total).width <= min(2 * width, lengths[axes] * width - 1):

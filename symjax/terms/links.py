@@ -89,7 +89,7 @@ def links(builder: Builder, index: int, limit: float) -> Links:
             slot = min((0, 1), key=lambda s: support(builder, node.operands[s]).mean())
             mask = support(builder, node.operands[slot])
             factors = indexing.contracted_positions(builder, node)
-            require(np.count_nonzero(mask) * len(factors[1 - slot][1]))
+            require(int(mask.sum()) * len(factors[1 - slot][1]))
             result, entries = _product(node, slot, mask, factors)
         case "sparse_dot":
             result, entries = _sparse_product(builder, index)

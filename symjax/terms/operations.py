@@ -63,7 +63,7 @@ def _convolve(x: Array, kernel: Array, *, numbers: tuple, **options: Any) -> Arr
     return lax.conv_general_dilated(x, kernel, dimension_numbers=dimensions, **options)
 
 
-def _sparse_dot(data: Array, indices: Array, x: Array, *, numbers: tuple, shape: tuple) -> Array:
+def _sparse_dot(data: Array, indices: Array, x: Array, *, numbers: tuple, shape: tuple) -> Any:
     matrix = sparse.BCOO((data, indices), shape=shape)
     return sparse.bcoo_dot_general(matrix, x, dimension_numbers=numbers)
 
@@ -114,8 +114,12 @@ MOVES: dict[str, Callable[..., Array]] = {
 }
 
 REDUCTIONS: dict[str, Callable[..., Array]] = {
-    f"reduce_{name}": getattr(lax, f"reduce_{name}")
-    for name in ("sum", "prod", "max", "min", "and", "or")
+    **{
+        f"reduce_{name}": getattr(lax, f"reduce_{name}")
+        for name in ("sum", "prod", "max", "min", "and", "or")
+    },
+    "argmax": lambda x, axes: lax.argmax(x, axes[0], jnp.int32),
+    "argmin": lambda x, axes: lax.argmin(x, axes[0], jnp.int32),
 }
 
 OPERATIONS: dict[str, Callable[..., Array]] = {

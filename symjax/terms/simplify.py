@@ -21,7 +21,7 @@ def simplify(builder: "Builder", node: Node) -> int | None:
         return None
     if not node.size:
         return builder.literal(0, node.shape, node.dtype)
-    values = [x.options["value"] if x.op == "literal" else None for x in operands]
+    values: list[Any] = [x.options["value"] if x.op == "literal" else None for x in operands]
     if None not in values and (value := _of_literals(node, operands, values)) is not None:
         return builder.literal(value, node.shape, node.dtype)
     for slot in _unchanged(node, values):

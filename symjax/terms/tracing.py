@@ -48,6 +48,7 @@ class Tracer:
         self.trusting = care is Care.TRUSTING
         self.rule_depth = 0
         self.declared = False
+        self.for_gradients = True
 
     def scratch(self) -> "Tracer":
         """Return a tracer like this one, with an empty builder."""
@@ -87,7 +88,7 @@ class Tracer:
     def equation(self, equation: Any, operands: list[int]) -> list[int]:
         name, params = equation.primitive.name, equation.params
         results = [var.aval for var in equation.outvars]
-        if name in IDENTITIES:
+        if name in IDENTITIES or (name == "stop_gradient" and not self.for_gradients):
             return operands
         if name in CALLS:
             return self.call(equation, operands)
@@ -112,6 +113,7 @@ class Tracer:
 
     def rewrite(self, equation: Any, operands: list[int]) -> list[int] | None:
         """Spell an equation with named operations, where there is a way."""
+        params = equation.params
         match equation.primitive.name:
             case name if name in CUSTOM_CALLS:
                 determinant = small_matrices.determinant(self, equation, operands)
@@ -122,10 +124,19 @@ class Tracer:
                 return control.cond(self, equation, operands)
             case "custom_linear_solve":
                 return small_matrices.solve(self, equation, operands)
+            case "scatter-sub":
+                add = {"dimension_numbers": params["dimension_numbers"], "mode": params["mode"]}
+                return self.function(lambda x, i, y: jax.lax.scatter_add(x, i, -y, **add), operands)
+            case "scatter-mul" if not any(self.builder.labels[i].degree for i in operands[1:]):
+                like = self.builder.nodes[operands[0]]
+                if self.builder.labels[operands[0]].degree:
+                    ones = self.builder.literal(1, like.shape, like.dtype)
+                    (factors,) = self.equation(equation, [ones, *operands[1:]])
+                    return [self.builder.add("mul", [operands[0], factors], like)]
             case "bcsr_dot_general":
-                return self.compressed_product(equation.params, operands)
-            case "call_hi_primitive" if "_prim" in equation.params:
-                primitive = equation.params["_prim"]
+                return self.compressed_product(params, operands)
+            case "call_hi_primitive" if "_prim" in params:
+                primitive = params["_prim"]
                 return self.function(
                     lambda *leaves: primitive.expand(*primitive.in_tree.unflatten(leaves)), operands
                 )
@@ -153,7 +164,7 @@ class Tracer:
         self.declared = outer
         return results
 
-    def coupling(self, closed: Any, slot: int) -> tuple[np.ndarray, np.ndarray] | None:
+    def coupling(self, closed: Any, slot: int) -> tuple[np.ndarray, ...] | None:
         """Return which entries of a jaxpr's output read which entries of its input `slot`."""
         scratch, avals = self.scratch(), [var.aval for var in closed.jaxpr.invars]
         source = scratch.builder.input(avals[slot], "q")
@@ -172,9 +183,9 @@ class Tracer:
             return None
         entries = np.arange(builder.nodes[data].size)
         rows = np.searchsorted(builder.value(starts), entries, side="right") - 1
-        places = np.stack([rows, builder.value(columns)], axis=1).astype(np.int32)
+        places: Any = np.stack([rows, builder.value(columns)], axis=1).astype(np.int32)
 
-        def product(data: Array, x: Array) -> Array:
+        def product(data: Array, x: Array) -> Any:
             matrix = sparse.BCOO((data, places), shape=shape)
             return sparse.bcoo_dot_general(matrix, x, dimension_numbers=params["dimension_numbers"])
 

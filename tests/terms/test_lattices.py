@@ -118,6 +118,11 @@ CASES = {
         [(N, 1)],
         {},
     ),
+    "piecewise": (
+        lambda q, p: p @ p + jnp.sum(jnp.select([q < 0, q < 0.1], [q**2, q**3], 0.0)),
+        [(N, 1)],
+        {},
+    ),
     "polyval": (lambda q, p: p @ p + jnp.sum(jnp.polyval(X[:5], jnp.diff(q))), [(N - 1, 1)], {}),
     "single precision inside": (
         lambda q, p: p @ p + jnp.sum(X.astype("float32") * jnp.cos(q.astype("float32"))),

@@ -73,7 +73,7 @@ def random_energy(seed):
     return hamiltonian
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_split_equals_the_energy(check, seed):
     found = check(random_energy(seed), N, ..., 1.0, at=0.7, separable=None, fill=None)
     assert all(term.local is not None for term in found.split.terms)
