@@ -116,7 +116,7 @@ def with_frequency(equations: Equations, args: Leaves) -> Equations:
     """Estimate the highest frequency, if the band is wide enough for iterating to compete."""
     band = equations.band
     narrow = band.width <= ALWAYS_AFFORDABLE_WIDTH or band.size <= 2 * DENSE_SIZE
-    if narrow or not band.affordable or is_traced(equations, args):
+    if narrow or is_traced(equations, args):
         return equations
     noise = np.random.default_rng(0).standard_normal(equations.size).astype(float_dtype())
     estimate = float(run_quickly(_highest_frequency, equations, noise, args))
