@@ -43,7 +43,7 @@ def nonlinear_wave_2d(side: int = 64, *, length: float = 20.0) -> Example:
 def kdv(n: int = 512, *, length: float = 40.0, speed: float = 1.0) -> Example:
     """Return `u_t + 6 u u_x + u_xxx = 0`, a Poisson system with `J = ∂ₓ`, with a soliton.
 
-    `J` is singular, and the mass `Σ u` is a Casimir.
+    `J` is singular, and the mass `Σ u` is a Casimir. The typical run goes once round the domain.
     """
     dx = length / n
     x = dx * np.arange(n) - length / 2
@@ -55,4 +55,4 @@ def kdv(n: int = 512, *, length: float = 40.0, speed: float = 1.0) -> Example:
     shift = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n)
     soliton = speed / 2 / np.cosh(np.sqrt(speed) / 2 * x) ** 2
     system = PoissonSystem(hamiltonian, (shift - shift.T) / (2 * dx))
-    return Example(system, state(soliton), 0.01, 20.0, 10, x)
+    return Example(system, state(soliton), 0.01, 40.0, 10, x)

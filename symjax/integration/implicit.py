@@ -1,7 +1,8 @@
 """Implicit Runge-Kutta steps of full models."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from symjax.integration.dynamics import Dynamics, FullDynamics, jacobian_product
 from symjax.integration.newton import Implicit, Strategy, by_half, peaks, relative, solve
 from symjax.integration.stepper import Collocation, History, Stepper, mix
 from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, Band, BandedFactors, factorise
-from symjax.linalg.host import HostFactors, factorise_on_host
+from symjax.linalg.host import HostFactors, factorise_on_host, host_slot
 from symjax.linalg.krylov import conjugate_gradients, gmres
 from symjax.linalg.matrices import Matrix
 from symjax.systems.equations import Equations
@@ -68,6 +69,11 @@ class _Collocated(Implicit, Stepper):
 
     def advance(self, x: Array, y: Array) -> Array:
         raise NotImplementedError
+
+    def respond(self, change: Array, x: Array, t: Array) -> Array:
+        """Return `(I - σ ∂field/∂x)⁻¹ change` for a method of one stage, frozen at `x`."""
+        fresh = self.strategy is Strategy.NEWTON
+        return self.correct(change[None], self.unknowns(x), (x, t), fresh, False)[0]
 
     def unknowns(self, x: Array) -> Array:
         """Return zero unknowns for a state."""
@@ -134,6 +140,12 @@ class MechanicalStep(_Collocated):
 
     def inertia(self, rhs: Array) -> Array:
         return _complexified(lambda p: self.dynamics.velocity(p) - self.idle)(rhs)
+
+    def respond(self, change: Array, x: Array, t: Array) -> Array:
+        q, p = jnp.split(change, 2)
+        _, pull = jax.jvp(lambda q: self.dynamics.force(q, t), (x[: len(q)],), (q,))
+        velocity = super().respond(p + self.shift * pull, x, t)
+        return jnp.concatenate([q + self.shift * velocity, self.mass(velocity)])
 
     def positions(self, y: Array, x: Array) -> Array:
         return x[None, : y.shape[1]] + self.dt * mix(self.method.matrix, y)
@@ -261,9 +273,20 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
     return min(costs, key=costs.__getitem__)
 
 
+@contextlib.contextmanager
+def planned(
+    equations: Equations, dt: float, steps: int, x: Array, careful: bool = False
+) -> Iterator[Plan]:
+    """Plan a run from `x`. Wait for its result inside the block, if the plan has a `slot`."""
+    host = not careful and all(device.platform == "cpu" for device in x.devices())
+    solver = choose_solver(equations, dt, steps, host)
+    with host_slot() if solver == "host" else contextlib.nullcontext() as slot:
+        yield Plan(solver, careful, slot)
+
+
 def full_step(
     dynamics: FullDynamics, method: Collocation, dt: Array, x: Array, plan: Plan
-) -> tuple[Stepper, Array | bool]:
+) -> tuple[_Collocated, Array | bool]:
     """Prepare the step of a full model. Also returns whether its unchecked solves are right."""
     equations, t = dynamics.equations, jnp.zeros_like(dt)
     band = equations.band if plan.solver in ("direct", "host") else None

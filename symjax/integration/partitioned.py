@@ -10,9 +10,7 @@ from jaxtyping import Array
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.implicit import plain_step
 from symjax.integration.newton import SOLVED, solve
-from symjax.integration.stepper import Collocation, Stepper
-
-BACKWARD_EULER = Collocation(((1.0,),))
+from symjax.integration.stepper import BACKWARD_EULER, Stepper
 
 
 class ExplicitStep(Stepper):

@@ -14,12 +14,11 @@ from symjax.compiling import float_dtype, is_traced, is_transforming
 from symjax.errors import warn
 from symjax.integration.baselines import check_baseline
 from symjax.integration.dynamics import Forcing
-from symjax.integration.implicit import Plan, choose_solver
+from symjax.integration.implicit import Plan, planned
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.loop import Schedule
 from symjax.integration.run import ReducedModel, Result, run
 from symjax.integration.trajectory import Held, Status, Trajectory
-from symjax.linalg.host import host_slot
 from symjax.progress import numbered_bar
 from symjax.systems.checks import check_inputs
 from symjax.systems.equations import Equations
@@ -106,14 +105,13 @@ def _integrate(
     step = np.asarray(dt, float_dtype())
 
     def attempt(careful: bool, bar: Any = None) -> Result:
-        plan = Plan(careful=careful)
+        planning: Any = contextlib.nullcontext(Plan(careful=careful))
         if isinstance(subject, Equations):
-            host = not careful and all(device.platform == "cpu" for device in x0.devices())
-            plan = Plan(choose_solver(subject, float(dt), schedule.steps, host), careful)
-        with host_slot() if plan.solver == "host" else contextlib.nullcontext() as slot:
+            planning = planned(subject, float(dt), schedule.steps, x0, careful)
+        with planning as plan:
             given = subject, x0, leaves, forcing, step, integrator, schedule
-            result = run(*given, plan._replace(slot=slot), throw and traced, bar)
-            return result if slot is None else jax.block_until_ready(result)
+            result = run(*given, plan, throw and traced, bar)
+            return result if plan.slot is None else jax.block_until_ready(result)
 
     traced = is_transforming()
     if traced:

@@ -67,6 +67,9 @@ class Collocation(NamedTuple):
         return jnp.stack([2 * (weight.item() * solution).real for weight in back])
 
 
+BACKWARD_EULER = Collocation(((1.0,),))
+
+
 def mix(weights: np.ndarray, stages: Array) -> Array:
     """Return `weights @ stages`, written out so that it fuses with its neighbours."""
     if weights.ndim == 2:

@@ -148,6 +148,8 @@ class Trajectory(eqx.Module):
             message += (
                 " A basis that is not symplectic can be unstable at any dt: use a symplectic one."
             )
+        elif self.basis is not None:
+            message += " The run may have left what the model was trained on: see estimate_error."
         return message + " Pass throw=False to get the trajectory and its status instead."
 
     def _size(self) -> int:

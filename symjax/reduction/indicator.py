@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,18 +12,20 @@ from jaxtyping import Array
 
 from symjax.compiling import is_transforming, over_rows
 from symjax.integration.dynamics import Forcing, FullDynamics
+from symjax.integration.implicit import Plan, full_step, planned
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.simulate import integrate
+from symjax.integration.stepper import BACKWARD_EULER
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.model import ReducedSystem, origin
 from symjax.reduction.training import Training, half_sums, mass_weights
 from symjax.systems.equations import Equations, Leaves
 from symjax.systems.parameters import array_leaves
 
-# A run has left the training when its residual is this many times the largest seen there.
+# A run has left the training when its indicator is this many times the largest seen there.
 MARGIN = 3.0
-# How many states of each training run that largest residual is taken from.
-TRAINING_STATES = 64
+# The residual is taken at up to this many of the saved states.
+STATES = 128
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -32,9 +34,11 @@ class ErrorEstimate:
 
     Attributes:
         indicator: The root mean square of `indicators`; infinite if the run failed. It rises and
-            falls with the error, but is not the error.
-        indicators: At each saved time, how far the full equations are from holding, relative to
-            the typical rate of the motion, joined with the share of `x0` that the basis misses.
+            falls with the error, but leaves out how errors build up, so it is often smaller.
+        ts: Up to 128 of the saved times.
+        indicators: At each, how far the residual of the full equations would move the state in
+            the motion's typical time, joined with the part of `x0` that the basis misses. Both
+            are relative to the variation of the state.
         training_level: The largest such value along the training runs, if `reduce` ran them.
         bounds: For a linear system and the midpoint rule, a bound on `sqrt(eᵀ ∇²H e)` for the
             error `e` at each saved time; otherwise `None`. It assumes that `H` is bounded below.
@@ -43,6 +47,7 @@ class ErrorEstimate:
     """
 
     indicator: float
+    ts: np.ndarray
     indicators: np.ndarray
     training_level: float | None
     bounds: np.ndarray | None
@@ -51,11 +56,11 @@ class ErrorEstimate:
 
     @property
     def left_at(self) -> float | None:
-        """The first saved time at which the run is unlike the training, if that is known."""
+        """The first of `ts` at which the run is unlike the training, if that is known."""
         if self.training_level is None:
             return None
         unlike = np.flatnonzero(~(self.indicators <= MARGIN * self.training_level))
-        return float(np.asarray(self.trajectory.ts)[unlike[0]]) if len(unlike) else None
+        return float(self.ts[unlike[0]]) if len(unlike) else None
 
     def __repr__(self) -> str:
         text = f"Residual indicator {self.indicator:.2g}"
@@ -83,7 +88,7 @@ def estimate_error(
 ) -> ErrorEstimate:
     """Run a reduced model, with the arguments of `simulate`, and judge the run by its residual.
 
-    This evaluates the full vector field once for each saved step, and solves nothing of full size.
+    Beside the reduced run, this costs about as much as 128 steps of the full model.
     """
     if not isinstance(rom, ReducedSystem) or is_transforming():
         raise TypeError("estimate_error takes a reduced model and x0, outside jit, grad and vmap.")
@@ -91,20 +96,20 @@ def estimate_error(
     x0, settings = rom.as_start(x0), {"dt": dt, "t_end": t_end, "args": args, "forcing": forcing}
     run = integrate(rom, x0, save_every=save_every, integrator=integrator, **settings)
     leaves = array_leaves(run.args)
-    given = system.equations, rom.bare(), leaves, forcing, x0
-    weights = mass_weights(system, leaves)
-    indicators = np.asarray(_indicators(*given, weights, run.ts, run.states))
+    given, rows = (system.equations, rom.bare(), leaves, forcing, x0), _spread(len(run.ts))
+    ts, zs = (np.asarray(x)[rows] for x in (run.ts, run.states))
+    indicators = _indicators(_Case(*given, ts, zs), mass_weights(system, leaves))
     indicator = math.inf if int(run.status) else float(np.sqrt(np.mean(indicators**2)))
     bounds = bound = None
     if system.is_linear and isinstance(integrator, ImplicitMidpoint) and not int(run.status):
         every = integrate(rom, x0, save_every=1, integrator=integrator, **settings)
-        bounds, sizes, is_norm = map(np.asarray, _bounds(*given, every.ts, every.states))
-        saved = np.minimum(np.arange(len(indicators)) * save_every, len(bounds) - 1)
+        bounds, sizes, is_norm = map(np.asarray, _bounds(_Case(*given, every.ts, every.states)))
+        saved = np.minimum(np.arange(len(run.ts)) * save_every, len(bounds) - 1)
         bounds, least = bounds[saved], np.linalg.norm(np.maximum(sizes - bounds, 0)[saved])
         bound = float(np.linalg.norm(bounds) / least) if least else math.inf
         if not is_norm:
             bounds = bound = None
-    return ErrorEstimate(indicator, indicators, rom.training_residual, bounds, bound, run)
+    return ErrorEstimate(indicator, ts, indicators, rom.training_residual, bounds, bound, run)
 
 
 def with_training_residual(rom: ReducedSystem, training: Training) -> ReducedSystem:
@@ -113,65 +118,87 @@ def with_training_residual(rom: ReducedSystem, training: Training) -> ReducedSys
     for run in training.runs:
         assert run.settings is not None
         dt, t_end, every = (run.settings[name] for name in ("dt", "t_end", "save_every"))
-        rows = np.linspace(0, len(run.xs) - 1, TRAINING_STATES).round().astype(int)
+        rows = _spread(len(run.xs))
         zs, ts = rom.basis.project(np.asarray(run.xs)[rows]), np.minimum(rows * every * dt, t_end)
         given = training.system.equations, rom.bare(), array_leaves(run.args)
-        found = _indicators(
-            *given, run.settings["forcing"], run.x0, training.weights, ts.astype(zs.dtype), zs
+        case = _Case(
+            *given, run.settings["forcing"], jax.device_put(run.x0), ts.astype(zs.dtype), zs
         )
-        levels.append(np.asarray(found).max())
+        levels.append(_indicators(case, training.weights).max())
     level = max(float(np.max(levels)), float(np.finfo(zs.dtype).eps) ** 0.5)
     return dataclasses.replace(rom, training_residual=level if math.isfinite(level) else None)
 
 
+class _Case(NamedTuple):
+    """Some states of a reduced run, with all that their residual depends on."""
+
+    equations: Equations
+    rom: ReducedSystem
+    args: Leaves
+    forcing: Forcing | None
+    x0: Array
+    ts: Any
+    zs: Any
+
+
+def _spread(count: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, STATES)).round().astype(int)
+
+
+def _indicators(case: _Case, weights: Any) -> np.ndarray:
+    scale, rate = map(np.asarray, _scales(case, weights))
+    duration = case.ts[-1] or 1.0
+    time = np.asarray(1 / rate if rate * duration > 1 else duration, scale.dtype)
+    with planned(case.equations, 2 * float(time), len(case.ts), case.x0) as plan:
+        return np.asarray(_responses(case, weights, scale, time, plan))
+
+
 @eqx.filter_jit
-def _indicators(
-    equations: Equations,
-    rom: ReducedSystem,
-    args: Leaves,
-    forcing: Forcing | None,
-    x0: Any,
-    weights: Any,
-    ts: Array,
-    zs: Array,
-) -> Array:
-    rom = rom.through(x0)
-    full, reduced = FullDynamics(equations, args, forcing), rom.dynamics(args, forcing)
-    basis, mean = rom.basis, jnp.nanmean(zs, axis=0)
+def _scales(case: _Case, weights: Any) -> tuple[Array, Array]:
+    """Return one over the squared variation of each half, and the typical rate of the motion."""
+    rom, zs = case.rom.through(case.x0), case.zs
+    dynamics, mean = rom.dynamics(case.args, case.forcing), jnp.nanmean(zs, axis=0)
 
     def squares(x: Array) -> Array:
-        return half_sums((weights * x) ** 2, equations.n)
+        return half_sums((weights * x) ** 2, rom.n)
 
     def row(pair: tuple[Array, Array]) -> list[Array]:
-        t, z = pair
-        x, rate = basis.lift(z), basis.matrix @ reduced.field(z, t)
-        return list(map(squares, (full.field(x, t) - rate, rate, basis.matrix @ (z - mean), x)))
+        return [squares(rom.basis.matrix @ z) for z in (dynamics.field(*pair), pair[0] - mean)]
 
-    residuals, *others = over_rows(row, (ts, zs), len(x0))
-    rate, variation, size = (jnp.nanmean(each, axis=0) for each in others)
-    # Each half is measured against its own variation, so that units do not matter.
-    scale = jnp.maximum(variation, jnp.finfo(zs.dtype).eps ** 0.5 * (size + squares(x0)))
+    rate, variation = (jnp.nanmean(x, axis=0) for x in over_rows(row, (zs, case.ts), len(weights)))
+    size = squares(case.x0) + squares(rom.basis.lift(mean))
+    scale = jnp.maximum(variation, jnp.finfo(zs.dtype).eps ** 0.5 * size)
     scale = jnp.where(scale > 0, 1 / scale, 0)
-    missed = squares(x0 - basis.lift(zs[0])) @ scale / 2
-    residuals = residuals @ scale
-    return jnp.sqrt(missed + jnp.where(residuals == 0, 0, residuals / (rate @ scale)))
+    return scale, jnp.sqrt(rate @ scale / 2)
 
 
 @eqx.filter_jit
-def _bounds(
-    equations: Equations,
-    rom: ReducedSystem,
-    args: Leaves,
-    forcing: Forcing | None,
-    x0: Array,
-    ts: Array,
-    zs: Array,
-) -> tuple[Array, Array, Array]:
+def _responses(case: _Case, weights: Any, scale: Any, time: Any, plan: Plan) -> Array:
+    # The residual itself is largest along stiff directions, in which it hardly moves the state.
+    # One long implicit step of the error's equation gives each direction its due.
+    rom, x0 = case.rom.through(case.x0), case.x0
+    full = FullDynamics(case.equations, case.args, case.forcing)
+    reduced, basis = rom.dynamics(case.args, case.forcing), rom.basis
+    stepper, _ = full_step(full, BACKWARD_EULER, time, x0, plan)
+
+    def size(x: Array) -> Array:
+        return half_sums((weights * x) ** 2, rom.n) @ scale / 2
+
+    def row(pair: tuple[Array, Array]) -> Array:
+        residual = full.field(basis.lift(pair[0]), pair[1]) - basis.matrix @ reduced.field(*pair)
+        return size(stepper.respond(time * residual, x0, 0 * time))
+
+    return jnp.sqrt(size(x0 - basis.lift(case.zs[0])) + jax.lax.map(row, (case.zs, case.ts)))
+
+
+@eqx.filter_jit
+def _bounds(case: _Case) -> tuple[Array, Array, Array]:
     """Return the bound and the size of the state at every step, and whether the norm is one.
 
     The midpoint rule never lengthens an error in the energy norm, so after `m` steps it is at most
     `‖e₀‖ + dt Σ ‖r‖`, with the residuals `r` at the midpoints. Those are affine in `z` and `u`.
     """
+    equations, rom, args, forcing, x0, ts, zs = case
     rom = rom.through(x0)
     reduced, basis, dim = rom.dynamics(args, forcing), rom.basis, rom.dim
     _, curvature = jax.linearize(lambda x: equations.gradient(x, args), origin(basis))

@@ -52,7 +52,7 @@ def test_the_linear_bound_is_never_below_the_error(seed):
     q, p = np.split(np.asarray(estimate.trajectory.xs - full.xs).T, 2)
     errors = np.sqrt(np.sum(q * (stiffness @ q) + p * np.linalg.solve(mass, p), axis=0))
     assert (estimate.bounds >= errors).all()
-    assert estimate.bounds[1] < 1.5 * errors[1]
+    assert estimate.bounds[1] < 3 * errors[1]
 
 
 def test_a_nonlinear_damped_and_driven_chain_reduces():

@@ -11,14 +11,14 @@ from tests.helpers import error
 @pytest.fixture(scope="module")
 def soliton():
     example = sj.examples.kdv(256)
-    settings = {"dt": 0.02, "t_end": 10.0, "save_every": 5}
+    settings = {"dt": 0.02, "t_end": 40.0, "save_every": 10}
     full = sj.simulate(*example, **settings)
-    return example, settings, full, sj.reduce(example.system, full, dim=20)
+    return example, settings, full, sj.reduce(example.system, full, dim=40)
 
 
 def test_the_full_soliton_travels_at_its_speed(soliton):
     example, _, full, _ = soliton
-    assert error(full.xs[-1], 0.5 / np.cosh((example.grid - 10) / 2) ** 2) < 0.03
+    assert error(full.xs[50], 0.5 / np.cosh((example.grid - 10) / 2) ** 2) < 0.03
 
 
 def test_a_kdv_soliton_reduces_and_keeps_mass_and_energy(soliton):
@@ -26,7 +26,7 @@ def test_a_kdv_soliton_reduces_and_keeps_mass_and_energy(soliton):
     assert error(sj.simulate(rom, example.x0, **settings), full) < 0.01
     # Another start has another mass, which the model must keep too.
     x0 = 1.02 * np.asarray(example.x0)
-    long = sj.simulate(rom, x0, dt=0.02, t_end=200.0, save_every=100)
+    long = sj.simulate(rom, x0, dt=0.02, t_end=400.0, save_every=100)
     assert_allclose(np.sum(long.xs, axis=1), x0.sum(), rtol=1e-11)
     assert np.ptp(long.energy) < 1e-3 * abs(long.energy[0])
 

@@ -104,7 +104,7 @@ def test_the_indicator_tells_a_run_that_leaves_the_training(kink_run, rom):
 def test_tuning_repairs_the_small_model(kink_run, lift):
     example, full = kink_run
     start = sj.reduce(example.system, full.xs, basis=lift(40), hyper=sj.Quadrature(points=80))
-    tuned = sj.tune(start, full, steps=10)
+    tuned = sj.tune(start, full, steps=20)
     assert error_of(tuned, kink_run) < 6e-3
     assert (tuned.dim, tuned.num_points, tuned.is_hamiltonian) == (40, 80, True)
     assert sj.symplectic_defect(tuned.basis.matrix) < 1e-10
