@@ -4,10 +4,19 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+# What makes XLA compile several times faster. Its later versions lack the second option.
+QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
+    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 0},
+)
+# On more numbers than this, optimising a set-up computation pays for itself.
+QUICK_SIZE = 10_000_000
 
 
 def is_traced(*trees: Any) -> bool:
@@ -55,9 +64,33 @@ def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
     One compilation is far cheaper than eager JAX, which compiles every operation apart.
     """
     with jax.core.eval_context():
-        return _compiled(function)(*arguments)
+        return setup_jit(function)(*arguments)
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function)
+def setup_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that runs only a few times: unoptimised, unless its data are large."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))
+        return compiled(function, size <= QUICK_SIZE and not is_transforming())(*arguments)
+
+    return call
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], quickly: bool) -> Callable[..., Any]:
+    """Return `function` under `jit`, with all but arrays static. `quickly` is for eager calls."""
+    return eqx.filter_jit(function, **({"compiler_options": _quick_options()} if quickly else {}))
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    for options in QUICK_OPTIONS:
+        try:
+            jax.jit(lambda x: x).lower(0.0).compile(options)
+        except jax.errors.JaxRuntimeError:
+            continue
+        return options
+    return None

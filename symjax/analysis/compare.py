@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from symjax.analysis.report import Report
 from symjax.bases.basis import Basis
-from symjax.compiling import over_rows
+from symjax.compiling import over_rows, setup_jit
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import symplectic_defect
 from symjax.integration.integrators import ImplicitMidpoint
@@ -136,7 +136,7 @@ def _ratio(part: float, whole: float) -> float:
     return float(part / whole) if whole else math.inf if part else 0.0
 
 
-@jax.jit
+@setup_jit
 def _measure(equations: Equations, args: Leaves, xs: Array, basis: Basis, zs: Array) -> list[Array]:
     def row(pair: tuple[Array, Array]) -> list[Array]:
         x, lifted = pair[0], basis.lift(pair[1])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.compiling import is_traced
+from symjax.compiling import is_traced, setup_jit
 from symjax.geometry.arrays import as_real
 
 
@@ -30,7 +30,7 @@ def as_snapshots(snapshots: Any, state_size: int | None = None) -> Float[Array, 
     return rows
 
 
-@jax.jit
+@setup_jit
 def _first_bad_row(rows: Array) -> Array:
     finite = jnp.isfinite(rows).all(axis=1)
     return jnp.where(finite, len(rows), jnp.arange(len(rows))).min()

@@ -7,7 +7,6 @@ joined by a faint copy of every direction of a larger complex SVD, so that each 
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -28,7 +27,7 @@ from symjax.bases.data import (
     state_size,
 )
 from symjax.bases.svd import decompose, fix_phases, noise_level
-from symjax.compiling import is_traced
+from symjax.compiling import is_traced, setup_jit
 from symjax.geometry.arrays import safe_norm
 from symjax.geometry.symplectic import symplectic_gram, symplectic_gram_schmidt
 
@@ -84,7 +83,7 @@ def warn_if_rank_deficient(factor: Float[Array, "size size"], dim: int) -> None:
     warn_if_completed(rank, 2 * (rank - conjugate_pairs), dim)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@setup_jit
 def _heaviest_pairs(
     space: Float[Array, "2n size"], factor: Float[Array, "size size"], dim: int
 ) -> tuple[Float[Array, "2n dim"], Float[Array, " k"]]:

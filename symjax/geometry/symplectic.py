@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from symjax.compiling import is_traced
+from symjax.compiling import is_traced, setup_jit
 from symjax.geometry.arrays import as_real, safe_norm
 
 
@@ -68,7 +68,7 @@ def symplectic_defect(basis: ArrayLike) -> Float[Array, ""]:
     return _defect(as_paired_columns(basis))
 
 
-@jax.jit
+@setup_jit
 def _defect(basis: Float[Array, "2n 2k"]) -> Float[Array, ""]:
     n, k = basis.shape[0] // 2, basis.shape[1] // 2
     error = symplectic_gram(basis) - apply_poisson(jnp.eye(2 * k, dtype=basis.dtype))
@@ -106,7 +106,7 @@ def symplectic_gram_schmidt(matrix: ArrayLike) -> Float[Array, "2n 2k"]:
     return result
 
 
-@jax.jit
+@setup_jit
 def _gram_schmidt(matrix: Float[Array, "2n 2k"]) -> tuple[Float[Array, "2n 2k"], Bool[Array, " k"]]:
     k = matrix.shape[1] // 2
     index = jnp.arange(2 * k)
@@ -165,7 +165,7 @@ def symplectic_extend(basis: ArrayLike, x: ArrayLike) -> Float[Array, "2n dim"]:
     return basis if not is_traced(contained) and contained else extended
 
 
-@jax.jit
+@setup_jit
 def _extend(basis: Float[Array, "2n 2k"], x: Float[Array, " 2n"]) -> tuple[Array, Array]:
     def outside(v: Array) -> Array:
         return v - basis @ apply_symplectic_inverse(basis, v)

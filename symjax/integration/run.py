@@ -58,7 +58,6 @@ class Result(NamedTuple):
     slow: Array
 
 
-@eqx.filter_jit
 def run(
     subject: Equations | ReducedModel,
     x0: Array,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, is_transforming
+from symjax.compiling import compiled, float_dtype, is_traced, is_transforming
 from symjax.errors import warn
 from symjax.integration.baselines import check_baseline
 from symjax.integration.dynamics import Forcing
@@ -93,8 +93,12 @@ def _integrate(
     forcing: Forcing | None = None,
     throw: bool = True,
     progress: bool | None = None,
+    quickly: bool = False,
 ) -> tuple[Trajectory, float]:
-    """Return the trajectory, and the share of a successful run's steps that were slow."""
+    """Return the trajectory, and the share of a successful run's steps that were slow.
+
+    `quickly` trades the speed of the run for that of its compilation.
+    """
     schedule = make_schedule(dt, t_end, save_every)
     check_baseline(integrator)
     x0, args = model.as_start(x0), override(model.args, args)
@@ -110,7 +114,7 @@ def _integrate(
             planning = planned(subject, float(dt), schedule.steps, x0, careful)
         with planning as plan:
             given = subject, x0, leaves, forcing, step, integrator, schedule
-            result = run(*given, plan, throw and traced, bar)
+            result = compiled(run, quickly)(*given, plan, throw and traced, bar)
             return result if plan.slot is None else jax.block_until_ready(result)
 
     traced = is_transforming()

@@ -19,13 +19,14 @@ from symjax.bases.basis import Basis
 from symjax.bases.closed_form import numerical_rank
 from symjax.bases.svd import truncated_svd
 from symjax.bases.svd_like import svd_like
-from symjax.compiling import over_rows
+from symjax.compiling import over_rows, setup_jit
 from symjax.reduction.mass import Mass, mass_of
 from symjax.reduction.training import Training
 from symjax.systems.equations import Equations, Leaves
 
-# The weight of the momenta in the second cotangent lift. They are often the noisier half.
-LIGHT = 0.03
+# Errors in positions are amplified by the stiffness, and momenta are often the noisier half. So
+# the second cotangent lift, and the span of a nonlinear system, give the momenta these weights.
+LIGHT, FAINT = 0.1, 0.01
 
 
 class Span:
@@ -38,7 +39,7 @@ class Span:
         self.separable = system.is_separable
         self.constrained = getattr(equations.energy, "condensation", None) is not None
         mass = mass_of(training)
-        rows = _rows(mass, states, reference, training.weights[:n])
+        rows = _rows(mass, states, reference, training.weights[:n], 1.0 if self.linear else FAINT)
         vectors, values = truncated_svd(rows, min(pairs, *rows.shape))
         self.singular_values = values
         self.rank = min(numerical_rank(values), vectors.shape[1])
@@ -158,23 +159,24 @@ def _leading(rows: np.ndarray, count: int) -> np.ndarray:
     return np.linalg.svd(square)[2][:count].T
 
 
-@jax.jit
-def _rows(mass: Mass, states: Array, reference: Array | None, weights: Array) -> Array:
-    """Return positions and velocities, weighted by the masses and brought to one size."""
+@setup_jit
+def _rows(
+    mass: Mass, states: Array, reference: Array | None, weights: Array, light: float
+) -> Array:
+    """Return positions and velocities, weighted by the masses, at the sizes 1 and `light`."""
     q, p = jnp.split(states if reference is None else states - reference[None], 2, axis=1)
     halves = [x * weights[None] for x in (q, over_rows(mass.solve, p, p.shape[1]))]
-    return jnp.concatenate(
-        [x / jnp.maximum(jnp.linalg.norm(x), jnp.finfo(x.dtype).tiny) for x in halves]
-    )
+    q, v = (x / jnp.maximum(jnp.linalg.norm(x), jnp.finfo(x.dtype).tiny) for x in halves)
+    return jnp.concatenate([q, light * v])
 
 
-@jax.jit
+@setup_jit
 def _with_momenta(mass: Mass, modes: Array) -> tuple[Array, Array]:
     settled = jax.lax.map(mass.settle, modes.T)
     return settled.T, jax.lax.map(mass.apply, settled).T
 
 
-@jax.jit
+@setup_jit
 def _project(
     equations: Equations,
     args: Leaves,

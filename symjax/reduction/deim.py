@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from symjax.bases.closed_form import numerical_rank
 from symjax.bases.svd import truncated_svd
+from symjax.compiling import setup_jit
 from symjax.errors import warn
 from symjax.reduction.galerkin import local_term, row_maps, sample_term
 from symjax.reduction.model import ReducedSystem
@@ -94,7 +95,7 @@ def _interpolate(rom: ReducedSystem, collateral: np.ndarray, active: slice) -> R
     return dataclasses.replace(rom, sampled=tuple(sampled), exact=opaque, interpolated=local)
 
 
-@jax.jit(static_argnames="n")
+@setup_jit
 def _gradients(totals: list[Graph], xs: Array, args: Leaves, n: int) -> Array:
     def energy(x: Array) -> Array:
         return sum((total(x[:n], x[n:], *args)[0] for total in totals), jnp.zeros(()))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis, as_basis
+from symjax.compiling import setup_jit
 from symjax.geometry.symplectic import apply_poisson, symplectic_inverse
 from symjax.reduction.model import ReducedSystem, origin
 from symjax.reduction.parts import ExactTerm, Quadratic, SampledTerm
@@ -52,7 +53,7 @@ def project(system: System, basis: Basis, casimirs: Array | None = None) -> Redu
     )
 
 
-@jax.jit
+@setup_jit
 def _project(
     equations: Equations, pieces: Callable[..., list[Array]], basis: Basis, casimirs: Array | None
 ) -> tuple:
@@ -81,7 +82,7 @@ def with_casimirs(matrix: Array, casimirs: Array | None) -> Array:
     return matrix if casimirs is None else jnp.concatenate([matrix, casimirs], axis=1)
 
 
-@jax.jit(static_argnames="n")
+@setup_jit
 def row_maps(
     term: LocalTerm, index: Array, state: Array, columns: Array, n: int
 ) -> tuple[Array, Array]:

@@ -4,13 +4,12 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import is_transforming, over_rows
+from symjax.compiling import is_transforming, over_rows, setup_jit
 from symjax.integration.dynamics import Forcing, FullDynamics
 from symjax.integration.implicit import Plan, full_step, planned
 from symjax.integration.integrators import ImplicitMidpoint
@@ -33,12 +32,12 @@ class ErrorEstimate:
     """What the residual says about one reduced run.
 
     Attributes:
-        indicator: The root mean square of `indicators`; infinite if the run failed. It rises and
+        indicator: The largest of `indicators`; infinite if the run failed. It rises and
             falls with the error, but leaves out how errors build up, so it is often smaller.
         ts: Up to 128 of the saved times.
-        indicators: At each, how far the residual of the full equations would move the state in
+        indicators: At each, how far the residual of the full equations would move `q` in
             the motion's typical time, joined with the part of `x0` that the basis misses. Both
-            are relative to the variation of the state.
+            are relative to the variation of `q`.
         training_level: The largest such value along the training runs, if `reduce` ran them.
         bounds: For a linear system and the midpoint rule, a bound on `sqrt(eᵀ ∇²H e)` for the
             error `e` at each saved time; otherwise `None`. It assumes that `H` is bounded below.
@@ -99,7 +98,7 @@ def estimate_error(
     given, rows = (system.equations, rom.bare(), leaves, forcing, x0), _spread(len(run.ts))
     ts, zs = (np.asarray(x)[rows] for x in (run.ts, run.states))
     indicators = _indicators(_Case(*given, ts, zs), mass_weights(system, leaves))
-    indicator = math.inf if int(run.status) else float(np.sqrt(np.mean(indicators**2)))
+    indicator = math.inf if int(run.status) else float(np.nan_to_num(indicators, nan=np.inf).max())
     bounds = bound = None
     if system.is_linear and isinstance(integrator, ImplicitMidpoint) and not int(run.status):
         every = integrate(rom, x0, save_every=1, integrator=integrator, **settings)
@@ -153,7 +152,7 @@ def _indicators(case: _Case, weights: Any) -> np.ndarray:
         return np.asarray(_responses(case, weights, scale, time, plan))
 
 
-@eqx.filter_jit
+@setup_jit
 def _scales(case: _Case, weights: Any) -> tuple[Array, Array]:
     """Return one over the squared variation of each half, and the typical rate of the motion."""
     rom, zs = case.rom.through(case.x0), case.zs
@@ -172,7 +171,7 @@ def _scales(case: _Case, weights: Any) -> tuple[Array, Array]:
     return scale, jnp.sqrt(rate @ scale / 2)
 
 
-@eqx.filter_jit
+@setup_jit
 def _responses(case: _Case, weights: Any, scale: Any, time: Any, plan: Plan) -> Array:
     # The residual itself is largest along stiff directions, in which it hardly moves the state.
     # One long implicit step of the error's equation gives each direction its due.
@@ -182,16 +181,18 @@ def _responses(case: _Case, weights: Any, scale: Any, time: Any, plan: Plan) -> 
     stepper, _ = full_step(full, BACKWARD_EULER, time, x0, plan)
 
     def size(x: Array) -> Array:
-        return half_sums((weights * x) ** 2, rom.n) @ scale / 2
+        return half_sums((weights * x) ** 2, rom.n)[0] * scale[0]
 
     def row(pair: tuple[Array, Array]) -> Array:
         residual = full.field(basis.lift(pair[0]), pair[1]) - basis.matrix @ reduced.field(*pair)
         return size(stepper.respond(time * residual, x0, 0 * time))
 
-    return jnp.sqrt(size(x0 - basis.lift(case.zs[0])) + jax.lax.map(row, (case.zs, case.ts)))
+    missed = x0 - basis.lift(case.zs[0])
+    start = jnp.maximum(size(missed), size(stepper.respond(missed, x0, 0 * time)))
+    return jnp.sqrt(start + jax.lax.map(row, (case.zs, case.ts)))
 
 
-@eqx.filter_jit
+@setup_jit
 def _bounds(case: _Case) -> tuple[Array, Array, Array]:
     """Return the bound and the size of the state at every step, and whether the norm is one.
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
+from symjax.compiling import setup_jit
 from symjax.linalg.banded import MAX_DENSE_SIZE
 from symjax.linalg.krylov import conjugate_gradients
 from symjax.reduction.training import Training
@@ -62,6 +63,6 @@ def mass_of(training: Training) -> Mass:
     return Mass(mass.energy, mass.args, jax.device_put(scipy.linalg.cho_solve(factor, identity)))
 
 
-@jax.jit
+@setup_jit
 def _solve_rows(mass: Mass, rows: Array) -> Array:
     return jax.vmap(mass.solve)(rows)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis
+from symjax.compiling import setup_jit
 from symjax.integration.dynamics import Forcing, Nonlinearity, ReducedDynamics
 from symjax.integration.run import ReducedModel
 from symjax.reduction.parts import ExactTerm, LiftedEnergy, Quadratic, SampledTerm
@@ -297,7 +298,7 @@ def _field(model: ReducedSystem, z: Array, args: Leaves, u: Array | None) -> Arr
     return model.dynamics(args, None if u is None else lambda _: u).field(z, jnp.zeros(()))
 
 
-@jax.jit
+@setup_jit
 def _jacobians(model: ReducedSystem, zs: Array, args: Leaves) -> Array:
     dynamics = model.dynamics(args)
     return jax.lax.map(jax.jacfwd(lambda z: dynamics.field(z, jnp.zeros(()))), zs)

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
+from symjax.compiling import setup_jit
 from symjax.reduction.galerkin import Samples, local_term, row_maps, with_casimirs
 from symjax.reduction.model import ReducedSystem, origin
 from symjax.reduction.parts import ExactTerm
@@ -247,7 +248,7 @@ def _motions(zs: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     return scipy.linalg.block_diag(*blocks)
 
 
-@jax.jit
+@setup_jit
 def _hessian(rom: ReducedSystem, args: Leaves) -> Array:
     return rom.dynamics(args).hessian
 
@@ -270,7 +271,7 @@ def _balance(
     return weights(values, VALUE_WEIGHT), np.concatenate(both)
 
 
-@jax.jit
+@setup_jit
 def _evaluate(
     density: Density, maps: Array, offsets: Array, zs: Array, directions: Array, args: Leaves
 ) -> tuple[Array, Array, Array]:

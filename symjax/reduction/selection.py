@@ -140,10 +140,10 @@ class Selection:
         training, best, lowest, tried = self.training, None, math.inf, []
 
         def may_mix() -> bool:
-            system = training.system
-            return (
-                system.is_linear or not system.is_separable or measure != "score" or lowest > GOOD
-            )
+            if best is None or training.system.is_linear or not training.system.is_separable:
+                return True
+            # In a search, a few more unmixed columns are cheaper than mixing.
+            return last and best.errors.score > GOOD
 
         bases = (x for span in spans if dim <= span.max_dim for x in span.candidates(dim, may_mix))
         for rom in map(self.model, bases):

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.snapshots import as_snapshots, split_parts
-from symjax.compiling import float_dtype, over_rows
+from symjax.compiling import float_dtype, over_rows, setup_jit
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.simulate import integrate
 from symjax.integration.trajectory import Trajectory
@@ -23,6 +23,8 @@ from symjax.systems.system import System
 
 # The steps of a trial run over snapshots that have no times.
 TRIAL_STEPS = (200, 20_000)
+# A trial run of fewer multiplications than this takes less time than optimising its program.
+SHORT_TRIAL = 1e9
 
 
 class Run(NamedTuple):
@@ -36,9 +38,11 @@ class Run(NamedTuple):
     def x0(self) -> np.ndarray:
         return np.asarray(self.xs)[0]
 
-    def repeat(self, rom: ReducedSystem, **changes: Any) -> Trajectory:
+    def repeat(self, rom: ReducedSystem) -> Trajectory:
         assert self.settings is not None
-        return integrate(rom, self.x0, args=self.args, **(self.settings | changes))
+        values = sum(term.offsets.size for term in rom.sampled) + rom.n * len(rom.exact)
+        work = self.settings["t_end"] / self.settings["dt"] * (values + rom.dim) * rom.dim
+        return integrate(rom, self.x0, args=self.args, quickly=work < SHORT_TRIAL, **self.settings)
 
 
 class Errors(NamedTuple):
@@ -203,7 +207,7 @@ def quadratic_energy(equations: Equations, args: Leaves, x: Array) -> Array:
     return x @ jax.jvp(lambda x: equations.gradient(x, args), (jnp.zeros_like(x),), (x,))[1]
 
 
-@jax.jit
+@setup_jit
 def _sums(
     equations: Equations, args: Leaves, weights: Array, xs: Array, basis: Basis, zs: Array
 ) -> list[Array]:
@@ -225,12 +229,12 @@ def _sums(
     return [each.sum(axis=0) for each in over_rows(row, (xs, zs), len(mean))]
 
 
-@jax.jit
+@setup_jit
 def _masses(equations: Equations, args: Leaves) -> Array:
     return equations.energy.mass(equations.n, args).values
 
 
-@jax.jit
+@setup_jit
 def _pace(equations: Equations, args: Leaves, weights: Array, xs: Array) -> tuple[Array, Array]:
     """Return the time that the snapshots span, and their typical angular frequency."""
     n = equations.n

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import check_dim
 from symjax.bases.nlp import OptimizedBasis
-from symjax.compiling import is_transforming
+from symjax.compiling import is_transforming, setup_jit
 from symjax.errors import warn
 from symjax.progress import progress_bar
 from symjax.reduction.galerkin import project, resample, sample
@@ -232,6 +232,6 @@ def _model(
     )
 
 
-@jax.jit
+@setup_jit
 def _decode(large: ReducedSystem, chart: Chart, point: Array) -> tuple[Any, list[Array]]:
     return restricted_basis(large.basis, chart.matrix(point)), chart.weights(large, point)

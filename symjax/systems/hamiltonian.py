@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced
+from symjax.compiling import float_dtype, is_traced, run_once
 from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, DENSE_SIZE, find_band
 from symjax.linalg.matrices import Matrix, as_sparse, symmetric_part
 from symjax.systems.checks import as_damping, as_loads
@@ -23,7 +23,6 @@ from symjax.systems.equations import Equations, Leaves, TracedEnergy
 from symjax.systems.parameters import array_leaves, as_parameters
 from symjax.systems.system import System
 from symjax.terms.analysis import analyse
-from symjax.terms.host import run_quickly
 
 TRACING_ERRORS = (TypeError, ValueError, IndexError)
 
@@ -119,7 +118,7 @@ def with_frequency(equations: Equations, args: Leaves) -> Equations:
     if narrow or is_traced(equations, args):
         return equations
     noise = np.random.default_rng(0).standard_normal(equations.size).astype(float_dtype())
-    estimate = float(run_quickly(_highest_frequency, equations, noise, args))
+    estimate = float(run_once(_highest_frequency, equations, noise, args))
     if not 0 < estimate < np.inf:
         return equations
     return dataclasses.replace(equations, frequency=2.0 ** np.ceil(np.log2(estimate)).item())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import is_traced
+from symjax.compiling import is_traced, run_once
 from symjax.terms import host
 from symjax.terms.fingerprint import digest
 from symjax.terms.graph import Graph, Node, Program
@@ -196,7 +196,7 @@ class Builder:
                 continue
             values[index] = np.broadcast_to(value, node.shape)
         if rest := [index for index in wanted if index not in values]:
-            results = host.run_quickly(_call, self.graph(rest))
+            results = run_once(_call, self.graph(rest))
             values.update(zip(rest, map(np.asarray, results), strict=True))
 
     def _constant_node(self, value: Any, aval: Any) -> Node:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced
+from symjax.compiling import float_dtype, is_traced, run_once
 from symjax.terms.graph import Graph
-from symjax.terms.host import run_quickly
 from symjax.terms.split import Split
 
 
@@ -107,7 +106,7 @@ class _Check:
         self.tolerance = max(float(jnp.finfo(x).eps) for x in [float_dtype(), *floats]) ** 0.5
 
     def at(self, q: np.ndarray, p: np.ndarray, args: Sequence[np.ndarray]) -> Values:
-        return jax.tree.map(np.asarray, run_quickly(_evaluate, *self.functions, q, p, args))
+        return jax.tree.map(np.asarray, run_once(_evaluate, *self.functions, q, p, args))
 
     def close(self, found: np.ndarray, wanted: np.ndarray, *sizes: np.ndarray) -> bool:
         """Compare the entries that are finite in both, to a tolerance set by the largest."""

@@ -1,42 +1,12 @@
 """Operations on constants, in NumPy, since every operation that JAX runs costs a compilation."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from symjax.terms.graph import Node
-
-# A program that runs a few times is not worth optimising. Later versions of XLA lack the second.
-QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 0},
-)
-
-
-def run_quickly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Run a set-up computation now, with the cheapest compilation on offer."""
-    with jax.core.eval_context():
-        return _compiled(function)(*arguments)
-
-
-@functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_quick_options())
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    for options in QUICK_OPTIONS:
-        try:
-            jax.jit(lambda x: x).lower(0.0).compile(options)
-        except jax.errors.JaxRuntimeError:
-            continue
-        return options
-    return None
 
 
 def positions(shape: Sequence[int]) -> np.ndarray:
