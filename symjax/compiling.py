@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
 )
 # On more numbers than this, optimising a set-up computation pays for itself.
 QUICK_SIZE = 10_000_000
+ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -33,7 +33,20 @@ def is_transforming() -> bool:
 
 def float_dtype() -> np.dtype:
     """Return the floating-point type in which symjax computes."""
-    return np.dtype(jnp.result_type(float))
+    return np.dtype(np.float64 if jax.config.read("jax_enable_x64") else np.float32)
+
+
+class Packed:
+    """A pytree that was flattened once, so that it is quick to pass to compiled code often."""
+
+    def __init__(self, structure: Any, leaves: Any) -> None:
+        self.structure, self.leaves = structure, leaves
+
+    def unpack(self) -> Any:
+        return self.structure.unflatten(self.leaves)
+
+
+jax.tree_util.register_pytree_node(Packed, lambda x: (x.leaves, x.structure), Packed)
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
@@ -82,7 +95,22 @@ def setup_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def compiled(function: Callable[..., Any], quickly: bool) -> Callable[..., Any]:
     """Return `function` under `jit`, with all but arrays static. `quickly` is for eager calls."""
-    return eqx.filter_jit(function, **({"compiler_options": _quick_options()} if quickly else {}))
+
+    def flat(static: tuple, *arrays: Any) -> Any:
+        structure, others = static
+        given = iter(arrays)
+        return function(*structure.unflatten(next(given) if x is None else x for x in others))
+
+    flat.__name__ = getattr(function, "__name__", flat.__name__)
+    jitted = jax.jit(flat, static_argnums=0, compiler_options=_quick_options() if quickly else None)
+
+    # Equinox's `filter_jit` does this too, but takes longer to call than a linear model to run.
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        others = tuple(None if isinstance(x, ARRAYS) else x for x in leaves)
+        return jitted((structure, others), *(x for x in leaves if isinstance(x, ARRAYS)))
+
+    return call
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from symjax.compiling import over_rows
+from symjax.compiling import Packed, over_rows
 from symjax.integration.baselines import DiffraxStep
 from symjax.integration.dynamics import Dynamics, Forcing, FullDynamics, ReducedDynamics
 from symjax.integration.implicit import Plan
@@ -59,7 +59,7 @@ class Result(NamedTuple):
 
 
 def run(
-    subject: Equations | ReducedModel,
+    packed: Packed,
     x0: Array,
     args: Leaves,
     forcing: Forcing | None,
@@ -72,6 +72,7 @@ def run(
 ) -> Result:
     """Simulate. With `mask`, the states of a failed run are NaN from its failure on."""
     dynamics: Any
+    subject: Equations | ReducedModel = packed.unpack()
     if isinstance(subject, Equations):
         dynamics, damped = FullDynamics(subject, args, forcing), subject.damping is not None
         size = len(x0)

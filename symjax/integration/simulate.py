@@ -1,8 +1,10 @@
 """Running a full or a reduced model."""
 
 import contextlib
+import functools
 import math
 import sys
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import compiled, float_dtype, is_traced, is_transforming
+from symjax.compiling import Packed, compiled, float_dtype, is_traced, is_transforming
 from symjax.errors import warn
 from symjax.integration.baselines import check_baseline
 from symjax.integration.dynamics import Forcing
@@ -21,12 +23,13 @@ from symjax.integration.run import ReducedModel, Result, run
 from symjax.integration.trajectory import Held, Status, Trajectory
 from symjax.progress import numbered_bar
 from symjax.systems.checks import check_inputs
-from symjax.systems.equations import Equations
 from symjax.systems.parameters import array_leaves, override
 from symjax.systems.system import System
 
 # A run of this many entries times steps is long enough for a progress bar.
 LONG_RUN = 1e7
+
+_subjects: dict[int, Packed] = {}
 
 
 def simulate(
@@ -64,11 +67,9 @@ def simulate(
     trajectory, slow = _integrate(
         model, x0, dt, t_end, save_every, integrator, args, forcing, throw, progress
     )
-    if is_transforming():
-        return trajectory
-    if throw:
+    if slow is None and throw:
         trajectory.raise_if_failed()
-    if slow > 0.5:
+    if slow is not None and slow > 0.5:
         warn(
             f"{slow:.0%} of the steps needed Newton's method with a new Jacobian, because the "
             "stiffness changes much along the motion. The result is right, but slow to get; a "
@@ -94,56 +95,73 @@ def _integrate(
     throw: bool = True,
     progress: bool | None = None,
     quickly: bool = False,
-) -> tuple[Trajectory, float]:
-    """Return the trajectory, and the share of a successful run's steps that were slow.
+) -> tuple[Trajectory, float | None]:
+    """Return the trajectory, and its share of slow steps, or `None` if it is known to fail.
 
     `quickly` trades the speed of the run for that of its compilation.
     """
     schedule = make_schedule(dt, t_end, save_every)
     check_baseline(integrator)
-    x0, args = model.as_start(x0), override(model.args, args)
+    # Binding a method of an Equinox module takes a fifth as long as running a linear model.
+    x0, args = type(model).as_start(model, x0), override(model.args, args)
     leaves = array_leaves(args)
-    subject = model.equations if isinstance(model, System) else model.bare()
+    equations, subject = model.equations if isinstance(model, System) else None, _subject(model)
     if forcing is not None:
-        _check_forcing(forcing, subject.loads)
+        _check_forcing(forcing, subject.unpack().loads)
     step = np.asarray(dt, float_dtype())
 
     def attempt(careful: bool, bar: Any = None) -> Result:
         planning: Any = contextlib.nullcontext(Plan(careful=careful))
-        if isinstance(subject, Equations):
-            planning = planned(subject, float(dt), schedule.steps, x0, careful)
+        if equations is not None:
+            planning = planned(equations, float(dt), schedule.steps, x0, careful)
         with planning as plan:
             given = subject, x0, leaves, forcing, step, integrator, schedule
             result = compiled(run, quickly)(*given, plan, throw and traced, bar)
             return result if plan.slot is None else jax.block_until_ready(result)
 
     traced = is_transforming()
+    slow: float | None
     if traced:
-        result = attempt(careful=True)
+        result, slow = attempt(careful=True), 0.0
     else:
         if progress is None:
             long = (len(x0) if isinstance(model, System) else 1) * schedule.steps >= LONG_RUN
             progress = long and sys.stderr is not None and sys.stderr.isatty()
-        result = _run_eagerly(attempt, schedule.steps, progress)
+        result, slow = _run_eagerly(attempt, schedule.steps, progress)
     basis, energies = None, result.energies
     if isinstance(model, ReducedModel):
-        basis, energies = model.record(x0, leaves, energies)
-    trajectory = Trajectory(
-        result.ts,
-        result.states,
-        energies,
-        float(dt),
-        args,
-        integrator,
-        basis,
-        result.status,
-        result.failure_time,
-        canonical=model.equations.poisson is None if isinstance(model, System) else model.canonical,
-        forced=forcing is not None,
-        held_forcing=None if traced or forcing is None else Held(forcing),
+        basis, energies = type(model).record(model, x0, leaves, energies)
+    canonical = (
+        model.canonical if isinstance(model, ReducedModel) else model.equations.poisson is None
     )
-    failed = traced or int(result.status)
-    return trajectory, 0.0 if failed else int(result.slow) / max(schedule.steps, 1)
+    held = None if traced or forcing is None else Held(forcing)
+    layout = (_layout.__wrapped__ if held else _layout)(
+        float(dt), canonical, forcing is not None, held
+    )
+    trajectory = layout.unflatten(
+        [*result[:2], energies, args, integrator, basis, result.status, result.failure_time]
+    )
+    return trajectory, slow
+
+
+@functools.lru_cache(64)
+def _layout(dt: float, canonical: bool, forced: bool, held: Held | None) -> Any:
+    """Return the tree structure of a trajectory, which builds one faster than its class does."""
+    leaf: Any = 0
+    shell = Trajectory(leaf, leaf, leaf, dt, leaf, leaf, leaf, leaf, leaf, canonical, forced, held)
+    return jax.tree.structure(shell)
+
+
+def _subject(model: System | ReducedModel) -> Packed:
+    """Return what a run reads of a model. It is kept for as long as the model lives."""
+    if id(model) not in _subjects:
+        subject = model.equations if isinstance(model, System) else model.bare()
+        packed = Packed(*jax.tree.flatten(subject)[::-1])
+        if is_traced(packed):
+            return packed
+        _subjects[id(model)] = packed
+        weakref.finalize(model, _subjects.pop, id(model))
+    return _subjects[id(model)]
 
 
 def make_schedule(dt: Any, t_end: Any, save_every: Any) -> Schedule:
@@ -182,9 +200,14 @@ def _check_forcing(forcing: Any, loads: Array | None) -> None:
         ) from error
 
 
-def _run_eagerly(attempt: Callable[..., Result], steps: int, progress: bool) -> Result:
+def _run_eagerly(
+    attempt: Callable[..., Result], steps: int, progress: bool
+) -> tuple[Result, float | None]:
     """Try the program without fall-backs first: it compiles faster, and is usually enough."""
     with numbered_bar("simulating", steps) if progress else contextlib.nullcontext() as number:
         bar = None if number is None else np.asarray(number)
         result = attempt(False, bar)
-        return attempt(True, bar) if int(result.status) == Status.NOT_CONVERGED else result
+        if (status := int(result.status)) != Status.NOT_CONVERGED:
+            return result, None if status else 0.0
+        result = attempt(True, bar)
+        return result, None if int(result.status) else int(result.slow) / max(steps, 1)

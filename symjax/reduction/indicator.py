@@ -36,7 +36,7 @@ class ErrorEstimate:
             falls with the error, but leaves out how errors build up, so it is often smaller.
         ts: Up to 128 of the saved times.
         indicators: At each, how far the residual of the full equations would move `q` in
-            the motion's typical time, joined with the part of `x0` that the basis misses. Both
+            a quarter of its typical time, joined with the part of `x0` that the basis misses. Both
             are relative to the variation of `q`.
         training_level: The largest such value along the training runs, if `reduce` ran them.
         bounds: For a linear system and the midpoint rule, a bound on `sqrt(eᵀ ∇²H e)` for the
@@ -147,7 +147,7 @@ def _spread(count: int) -> np.ndarray:
 def _indicators(case: _Case, weights: Any) -> np.ndarray:
     scale, rate = map(np.asarray, _scales(case, weights))
     duration = case.ts[-1] or 1.0
-    time = np.asarray(1 / rate if rate * duration > 1 else duration, scale.dtype)
+    time = np.asarray((1 / rate if rate * duration > 1 else duration) / 4, scale.dtype)
     with planned(case.equations, 2 * float(time), len(case.ts), case.x0) as plan:
         return np.asarray(_responses(case, weights, scale, time, plan))
 

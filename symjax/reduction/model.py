@@ -151,7 +151,7 @@ class ReducedSystem(ReducedModel):
 
     def as_start(self, x0: Any) -> Array:
         if self.system is not None:
-            return self.system.as_start(x0)
+            return type(self.system).as_start(self.system, x0)
         return as_vector(
             x0, self.state_size, "x0", " A reduced model starts from a full state too."
         )
@@ -169,7 +169,7 @@ class ReducedSystem(ReducedModel):
         return self.through(x0).dynamics(args, forcing), self.basis.project(x0)
 
     def record(self, x0: Array, args: Leaves, energies: Array) -> tuple[Basis, Any]:
-        basis = self.basis_through(x0)
+        basis = self.basis if self.casimirs is None else self.basis_through(x0)
         if not self.interpolated:
             return basis, energies
         return basis, LazyEnergy(self._unsampled(), x0, args)

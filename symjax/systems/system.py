@@ -93,7 +93,7 @@ class System(eqx.Module):
 
     def as_start(self, x0: Any) -> Array:
         """Check an initial state."""
-        return self.as_state(x0, "x0")
+        return System.as_state(self, x0, "x0")
 
 
 def _count(number: int, noun: str) -> str:
