@@ -5,10 +5,10 @@ from pathlib import Path
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jax
+import pytest
 
-import symjax as sj  # noqa: E402
+import symjax as sj
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

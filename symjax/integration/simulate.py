@@ -103,7 +103,8 @@ def _integrate(
     schedule = make_schedule(dt, t_end, save_every)
     check_baseline(integrator)
     # Binding a method of an Equinox module takes a fifth as long as running a linear model.
-    x0, args = type(model).as_start(model, x0), override(model.args, args)
+    kind: Any = type(model)
+    x0, args = kind.as_start(model, x0), override(model.args, args)
     leaves = array_leaves(args)
     equations, subject = model.equations if isinstance(model, System) else None, _subject(model)
     if forcing is not None:
@@ -130,7 +131,7 @@ def _integrate(
         result, slow = _run_eagerly(attempt, schedule.steps, progress)
     basis, energies = None, result.energies
     if isinstance(model, ReducedModel):
-        basis, energies = type(model).record(model, x0, leaves, energies)
+        basis, energies = kind.record(model, x0, leaves, energies)
     canonical = (
         model.canonical if isinstance(model, ReducedModel) else model.equations.poisson is None
     )

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from symjax.compiling import run_once
 from symjax.terms.analysis import analyse
-from symjax.terms.host import run_quickly
 
 
 def verify(hamiltonian, n, args=None, *, at=None, scale=0.1, offset=0.0, fill=1.0, rtol=1e-9):
@@ -36,7 +36,7 @@ def verify(hamiltonian, n, args=None, *, at=None, scale=0.1, offset=0.0, fill=1.
         return hessian(x), slope(x)
 
     (hessian, (value, gradient)), (product, split) = jax.tree.map(
-        np.asarray, run_quickly(derivatives, found.split, state, others)
+        np.asarray, run_once(derivatives, found.split, state, others)
     )
     assert np.isfinite(value) and np.isfinite(hessian).all()
     for ours, theirs in zip((*split, product), (value, gradient, direction @ hessian), strict=True):
