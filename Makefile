@@ -7,7 +7,7 @@ demo: .venv/with-plot
 	$(BIN)/symjax demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

@@ -161,11 +161,12 @@ def finer_grid() -> Iterator[Row]:
     fine = sj.examples.sine_gordon(20_000)
     training = sj.simulate(*fine, **SETTINGS)
     hyper = sj.Quadrature(points=model().result.num_points)
-    rom = sj.reduce(fine.system, training.xs, basis=sj.cotangent_lift(training, 80), hyper=hyper)
+    # On this grid the ends radiate noise into p, so the basis is fitted to q alone.
+    rom = sj.reduce(fine.system, training.xs, basis=sj.tangent_lift(training, 80), hyper=hyper)
     ours = timed(lambda: sj.simulate(rom, fine.x0, **SETTINGS))
     text = f"error {error(ours.result, training):.1e}"
     yield slower(
-        "Reduced at `n` = 20,000, against `n` = 2,000", ours, run(model().result), text, 1.25
+        "Reduced kink at `n` = 20,000, against `n` = 2,000", ours, run(model().result), text, 1.25
     )
 
 

@@ -1,8 +1,12 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # The tests spend most of their time compiling, and run side by side on few cores.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
@@ -11,6 +15,13 @@ import pytest
 import symjax as sj
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the long files first, so that the workers finish together."""
+    items.sort(
+        key=lambda item: not {"reduction", "examples", "test_manual.py"} & {*item.path.parts[-2:]}
+    )
 
 
 @pytest.fixture(scope="session")

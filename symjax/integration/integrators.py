@@ -68,7 +68,7 @@ class Integrator(diffrax.AbstractSolver):
         zero = jnp.zeros((), x.dtype)
         dynamics = _TermDynamics(terms, args, y0, jnp.asarray(t0), jnp.asarray(t1))
         stepper, _ = self.prepare(dynamics, zero + 1, x, Plan())
-        x, _, outcome = stepper.step(x, stepper.start(x, zero), zero)
+        x, outcome = stepper.once(x, zero)
         results = diffrax.RESULTS
         result = results.where(
             outcome == UNSOLVED, results.nonlinear_divergence, results.successful

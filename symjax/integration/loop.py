@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
 class Carry(NamedTuple):
     """A failed step leaves NaN, so all later ones fail too and `unsolved` dates the first."""
 
-    x: Array
+    x: Any
     memory: Any
     step: Array
     unsolved: Array
@@ -53,7 +53,8 @@ def march(
     With `propagate`, a step is the same affine map at all times, and is raised to a power.
     """
     zero = jnp.zeros((), int)
-    carry = Carry(x0, stepper.start(x0, 0 * dt), zero, zero, zero)
+    memory = None if propagate else stepper.start(x0, 0 * dt)
+    carry = Carry(x0 if propagate else stepper.carried(x0, memory), memory, zero, zero, zero)
     stride = -(-schedule.steps // TICKS)
 
     def one(carry: Carry) -> Carry:
@@ -78,7 +79,7 @@ def march(
 
             def save(carry: Carry, _: None, advance: Advance = advance) -> tuple[Carry, Array]:
                 carry = advance(carry)
-                return carry, carry.x
+                return carry, carry.x if propagate else stepper.state(carry.x, carry.memory)
 
             body = jax.checkpoint(save, prevent_cse=False)
             carry, xs = jax.lax.scan(body, carry, length=count)
@@ -106,7 +107,7 @@ def _power(stepper: Stepper, z: Array, t: Array, count: int) -> Advance:
     """Take `count` steps of a linear, unforced model with one matrix product."""
 
     def affine(z: Array) -> tuple[Array, Array]:
-        return (stepper.step(z, stepper.start(z, t), t)[0],) * 2
+        return (stepper.once(z, t)[0],) * 2
 
     matrix, shift = jax.jacfwd(affine, has_aux=True)(jnp.zeros(z.shape, z.dtype))
     last = jnp.zeros((1, len(z) + 1)).at[0, -1].set(1)

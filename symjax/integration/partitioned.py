@@ -14,7 +14,11 @@ from symjax.integration.stepper import BACKWARD_EULER, Stepper
 
 
 class ExplicitStep(Stepper):
-    """A step of a separable system. Störmer-Verlet keeps its last force for the next step."""
+    """A step of a separable system.
+
+    Störmer-Verlet remembers its force, and carries `p` half a step behind. Joining its two half
+    kicks leaves each force one use, so XLA does not compute it twice.
+    """
 
     dynamics: Dynamics
     dt: Array
@@ -23,14 +27,19 @@ class ExplicitStep(Stepper):
     def start(self, x: Array, t: Array) -> Any:
         return self.dynamics.force(x[: len(x) // 2], t) if self.symmetric else None
 
-    def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, int]:
+    def carried(self, x: Array, memory: Any) -> tuple[Array, Array]:
         q, p = jnp.split(x, 2)
-        p += self.dt / 2 * memory if self.symmetric else self.dt * self.dynamics.force(q, t)
+        return q, p - self.dt / 2 * memory if self.symmetric else p
+
+    def state(self, carried: Any, memory: Any) -> Array:
+        q, p = carried
+        return jnp.concatenate([q, p + self.dt / 2 * memory if self.symmetric else p])
+
+    def step(self, x: Any, memory: Any, t: Array) -> tuple[Any, Any, int]:
+        q, p = x
+        p += self.dt * (memory if self.symmetric else self.dynamics.force(q, t))
         q += self.dt * self.dynamics.velocity(p)
-        if self.symmetric:
-            memory = self.dynamics.force(q, t + self.dt)
-            p += self.dt / 2 * memory
-        return jnp.concatenate([q, p]), memory, SOLVED
+        return (q, p), self.dynamics.force(q, t + self.dt) if self.symmetric else None, SOLVED
 
 
 class _Half(Dynamics):

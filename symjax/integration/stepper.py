@@ -16,6 +16,20 @@ from symjax.compiling import float_dtype
 class Stepper(eqx.Module):
     """Advances a state, with a `memory` that saves work in the next step."""
 
+    def carried(self, x: Array, memory: Any) -> Any:
+        """Return a state in the form that `step` takes and gives."""
+        return x
+
+    def state(self, carried: Any, memory: Any) -> Array:
+        """Undo `carried`."""
+        return carried
+
+    def once(self, x: Array, t: Array) -> tuple[Array, Array | int]:
+        """Return the state after a single step, and the outcome."""
+        memory = self.start(x, t)
+        carried, memory, outcome = self.step(self.carried(x, memory), memory, t)
+        return self.state(carried, memory), outcome
+
     def start(self, x: Array, t: Array) -> Any:
         """Return the memory for the first step."""
         return None

@@ -67,7 +67,7 @@ class Span:
     def candidates(self, dim: int, may_mix: Callable[[], bool]) -> Iterator[Basis]:
         """Yield bases of one dimension, the likeliest first.
 
-        Those that mix `q` and `p` come last, and only if `may_mix()` holds by then.
+        The last resorts, such as those that mix `q` and `p`, come only while `may_mix()` holds.
         """
         k = dim // 2
         modal = np.isfinite(self.hessian).all()
@@ -79,6 +79,8 @@ class Span:
         yield self._block(_leading(stacked, k), "mass-weighted cotangent lift")
         stacked = np.vstack([self.q, LIGHT * self.gamma * self.p])
         yield self._block(_leading(stacked, k), "position-weighted cotangent lift")
+        if not self.linear and self.separable and may_mix():
+            yield self._block(_leading(self.q, k), "mass-weighted tangent lift")
         if modal and not self.linear and self.separable:
             yield next(self._vibration_modes(k))
         if not self.constrained and may_mix():

@@ -36,9 +36,10 @@ def test_a_protein_needs_a_tenth_of_its_bonds(data):
     atoms = [x for x in (data / "1ake.pdb").read_text().splitlines() if x.startswith("ATOM")]
     points = [[x[30:38], x[38:46], x[46:54]] for x in atoms if x[12:16] == " CA " and x[21] == "A"]
     example = sj.examples.elastic_network(np.array(points, float))
-    full = sj.simulate(*example, **example.settings)
+    settings = example.settings | {"integrator": sj.StormerVerlet()}
+    full = sj.simulate(*example, **settings)
     basis = sj.cotangent_lift(full, 30)
     exact, sampled = (sj.reduce(example.system, full, basis=basis, hyper=x) for x in (None, "auto"))
     assert exact.num_points == 5105 and sampled.num_points <= 510
-    errors = [error(sj.simulate(x, example.x0, **example.settings), full) for x in (exact, sampled)]
+    errors = [error(sj.simulate(x, example.x0, **settings), full) for x in (exact, sampled)]
     assert errors[1] < 1.1 * errors[0] < 0.2
