@@ -27,8 +27,8 @@ def plane_wave() -> Iterator[Row]:
     example = sj.examples.nonlinear_wave_2d(500)
     (system, x0), settings = example, example.settings
     full = timed(lambda: sj.simulate(system, x0, **settings))
-    rom = sj.reduce(system, full.result, dim=30)
-    name = f"2D wave of 250,000 points, dim 30, {rom.num_points} points"
+    rom = sj.reduce(system, full.result, dim=36)
+    name = f"2D wave of 250,000 points, dim 36, {rom.num_points} points"
     reduced = timed(lambda: sj.simulate(rom, x0, **settings))
     text = f"error {error(reduced.result, full.result):.1e}"
     yield faster(f"{name}, against its full model", reduced, full, text, 1000)

@@ -53,7 +53,8 @@ class Runs:
 
     def total(self, key: tuple) -> float:
         with np.errstate(all="ignore"):
-            return float(np.sqrt(np.trapezoid(self.errors[key] ** 2, self.ts)))
+            total = float(np.sqrt(np.trapezoid(self.errors[key] ** 2, self.ts)))
+        return total if np.isfinite(total) else np.inf
 
     def over_time(self, ax: Any, curves: dict, keys: list, ylabel: str, **limits: Any) -> None:
         for name, dim in keys:

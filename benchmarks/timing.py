@@ -43,10 +43,10 @@ def once(work: Callable[[], Any]) -> Timing:
     return Timing(result, time.perf_counter() - start)
 
 
-def timed(work: Callable[[], Any], budget: float = 1.5) -> Timing:
+def timed(work: Callable[[], Any], budget: float = 2.0) -> Timing:
     """Warm up, then take the median of at least three runs, and of as many as fit the budget."""
     first, times = once(work), [once(work).seconds for _ in range(3)]
-    while sum(times) < budget and len(times) < 200:
+    while sum(times) < budget and len(times) < 3000:
         times.append(once(work).seconds)
     seconds = statistics.median(times)
     return Timing(first.result, seconds, max(first.seconds - seconds, 0))

@@ -264,12 +264,12 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
     if stiffness <= (GENTLE if equations.mechanical else GENTLE**2):
         return "substitution"
     width, solves, steps = band.width, 1 if equations.linear else 3, max(steps, 1)
-    costs: dict[Solver, float] = {"krylov": 400 * math.hypot(0.4, min(stiffness, 1e6))}
+    costs: dict[Solver, float] = {"krylov": 120 * math.hypot(1, min(stiffness, 1e6))}
     if band.affordable:
         costs["direct"] = solves * 0.3 * min(5 * width, band.size) + 0.3 * width**2 / steps
     if host and width > ALWAYS_AFFORDABLE_WIDTH and band.size * width <= MAX_HOST_ENTRIES:
         setup = 3 * width * (20 + CALLBACK / band.size) + 0.02 * width**2
-        costs["host"] = solves * (100 + CALLBACK / band.size) + setup / steps
+        costs["host"] = solves * (100 + 0.15 * width + CALLBACK / band.size) + setup / steps
     return min(costs, key=costs.__getitem__)
 
 
