@@ -77,7 +77,7 @@ def reduce(
         return project(system, basis if keeps_reference else basis.with_reference(reference))
 
     training = _verified(Training.of(system, snapshots))
-    with progress_bar("reducing", None, progress) as bar:
+    with progress_bar("reducing", None, progress) as bar, training.on_device():
         selection, errors = Selection(training, reference, bar), None
         if basis is None and isinstance(hyper, SDEIM):
             basis = _extended_basis(training, check_dim(dim, system.state_size), reference)

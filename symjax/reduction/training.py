@@ -1,5 +1,6 @@
 """The snapshots that a model is trained on, and its errors when run over them."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -80,6 +81,11 @@ class Training:
                 f"{purpose} repeats the runs, so it needs the Trajectory objects that simulate "
                 "returns, not bare snapshots. A forced run must also have been made outside jit."
             )
+
+    def on_device(self) -> contextlib.AbstractContextManager:
+        """Return a context in which new arrays go to the snapshots' device, if they are on one."""
+        devices = self.runs[0].xs.devices()
+        return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
 
     @functools.cached_property
     def states(self) -> Array:

@@ -72,15 +72,15 @@ def tune(
             "The model fails on these runs, so there is no error to lower. Reduce again with a "
             "larger dim, or simulate with a smaller dt."
         )
-    large = enlarged(rom, training, pairs)
-    if any(term.rows for term in large.exact) and not large.sampled:
-        large = sample(large, QuadratureFit(large, training).grow(POINTS_PER_DIM * large.dim))
-    targets = [[Target.of(large, run, MOST_ROWS) for run in judge.runs] for judge in judges]
-    chart = _chart(rom, large, training, before[0])
-    search = _Search(chart, *targets)
-    search.run(sum(len(term.rows) for term in large.sampled), steps, progress)
-
-    tuned = _model(rom, large, chart, search)
+    with training.on_device():
+        large = enlarged(rom, training, pairs)
+        if any(term.rows for term in large.exact) and not large.sampled:
+            large = sample(large, QuadratureFit(large, training).grow(POINTS_PER_DIM * large.dim))
+        targets = [[Target.of(large, run, MOST_ROWS) for run in judge.runs] for judge in judges]
+        chart = _chart(rom, large, training, before[0])
+        search = _Search(chart, *targets)
+        search.run(sum(len(term.rows) for term in large.sampled), steps, progress)
+        tuned = _model(rom, large, chart, search)
     after = [judge.errors(tuned).state for judge in judges]
     if not all(new < old for new, old in zip(after, before, strict=True)):
         warn(
