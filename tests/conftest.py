@@ -3,10 +3,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 # The tests spend most of their time compiling, and run side by side on few cores.
-QUICK = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

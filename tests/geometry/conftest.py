@@ -1,16 +1,6 @@
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """These tests spend their time compiling, not running."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(params=range(4))
