@@ -9,7 +9,7 @@ contributions is a product of two small ones. The fit needs those alone, for the
 never forms the matrix of all contributions.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,9 @@ class _TermFit:
             data = np.concatenate([slopes, curvatures], axis=-1)
             return values, data, inputs[0][..., used] @ scales[np.ix_(used, used)]
 
-        size, value_goal, slope_goal = max(BLOCK // width, 2000), 0.0, 0.0
+        size = max(BLOCK // width, 2000)
+        value_goal: Any = 0.0
+        slope_goal: Any = 0.0
         activity = np.zeros(rows)
         # The last block is shifted back to keep one shape, and counts only its new rows.
         for start in range(0, rows, size):

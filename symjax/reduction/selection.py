@@ -20,15 +20,15 @@ from symjax.reduction.training import Errors, Training
 # A basis that mixes q and p makes steps dearer and explicit integrators implicit, so it must
 # beat one that does not by this factor.
 MIXING_PENALTY = 1.5
-# For a nonlinear system it is not even tried once one that does not mix them scores this well.
+# For a nonlinear system and a given dim, it is not tried once another scores this well.
 GOOD = 0.01
 # The mean is the reference when it is this many times larger than the motion about it.
 LARGE_OFFSET = 3.0
 # The span of a linear system's snapshots keeps up to this many pairs, and entries for each half.
 SPAN_PAIRS, SPAN_ENTRIES = 800, 10_000_000
-# The search for a tolerance: its largest dimension, and its growth from one trial to the next.
+# The search for a tolerance: its largest dimension, its growth in a trial, and its final gap.
 MAX_DIM = 600
-GROWTH = 1.15
+GROWTH, PRECISION = 1.25, 0.05
 
 
 class Choice(NamedTuple):
@@ -76,7 +76,9 @@ class Selection:
             return [jax.device_put(mean)] + [None] * system.is_linear
         if (
             system.is_linear
-            and np.asarray(system.vector_field(0 * mean, training.runs[0].args)).any()
+            and np.asarray(
+                system.vector_field(jax.device_put(0 * mean), training.runs[0].args)
+            ).any()
         ):
             return [None, jax.device_put(mean)]
         return [None]
@@ -104,15 +106,16 @@ class Selection:
         spans = self.spans(MAX_DIM // 2, 1)
         most = max(2, min(span.max_dim for span in spans))
         dim, tried = min(most, self._least_dim(tol)), []
+        failed = dim - 2
         while True:
             choice = self.best(spans, dim, "state", tol, last=dim >= most)
             if choice.errors.state <= tol:
-                return choice
+                return self._narrowed(spans, failed, choice, tol)
             if choice.ran:
                 tried.append(choice)
             if dim >= most:
                 break
-            dim = min(most, max(dim + 2, 2 * int(GROWTH * dim / 2)))
+            failed, dim = dim, min(most, max(dim + 2, 2 * int(GROWTH * dim / 2)))
         rom, errors, _ = min(tried, key=lambda choice: choice.errors.state)
         raise ToleranceError(
             f"No model meets tol={tol:g}. The best reached is an error of {errors.state:.3g} at "
@@ -121,6 +124,14 @@ class Selection:
             rom,
             errors.state,
         )
+
+    def _narrowed(self, spans: list[Any], failed: int, met: Choice, tol: float) -> Choice:
+        """Bisect between a dimension that `failed` and a model that `met` the tolerance."""
+        while met.rom.dim - failed > max(2, PRECISION * met.rom.dim):
+            middle = (met.rom.dim + failed) // 4 * 2
+            choice = self.best(spans, middle, "state", tol, last=False)
+            failed, met = (failed, choice) if choice.errors.state <= tol else (middle, met)
+        return met
 
     def _least_dim(self, tol: float) -> int:
         """Return the dimension below which not even POD, less one for a reference, meets `tol`."""
@@ -142,8 +153,7 @@ class Selection:
         def may_mix() -> bool:
             if best is None or training.system.is_linear or not training.system.is_separable:
                 return True
-            # In a search, a few more unmixed columns are cheaper than mixing.
-            return last and best.errors.score > GOOD
+            return enough > 0 or best.errors.score > GOOD
 
         bases = (x for span in spans if dim <= span.max_dim for x in span.candidates(dim, may_mix))
         for rom in map(self.model, bases):

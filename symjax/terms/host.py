@@ -88,7 +88,7 @@ def move(node: Node, operands: Sequence[np.ndarray], fill: Any) -> np.ndarray:
             return pad(x, operands[1], options["padding_config"])
         case "broadcast_in_dim":
             kept = options["broadcast_dimensions"]
-            new = sorted(set(range(len(node.shape))) - set(kept))
+            new = tuple(sorted(set(range(len(node.shape))) - set(kept)))
             return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(kept)), new), node.shape)
         case "dynamic_slice":
             return x[_window(x, operands[1:], node.shape)]
