@@ -101,7 +101,7 @@ def _sparse_matrix(
     places, values = entries[:, :2], entries[:, 2]
     valid = np.all((places >= 1) & (places <= shape) & (places == np.round(places)), axis=1)
     if not valid.all():
-        line = body[valid.argmin()]
+        line = body[int(valid.argmin())]
         raise Refusal(
             f"line {line.number} ({line.text.strip()[:40]!r}) is no position in a matrix of shape "
             f"{shape}. Correct the size or the indices, which count from 1."
