@@ -67,7 +67,7 @@ def read_runs(options: argparse.Namespace, system: System) -> list[Any]:
         if is_saved_file(path):
             return load_kind(path, "trajectory", system).content
         place, name = split_spec(str(path))
-        chosen = reading | ({"variable": name} if name else {})
+        chosen: dict[str, Any] = reading | ({"variable": name} if name else {})
         try:
             return read_snapshots(place, time=time, state_size=system.state_size, **chosen)
         except (ValueError, OSError) as error:

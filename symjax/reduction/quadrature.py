@@ -283,7 +283,8 @@ def _evaluate(
 
     def one(pair: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         y = maps @ pair[0] + offsets
-        return bound(y), *jax.jvp(derivative, (y,), (maps @ pair[1],))
+        slope, curvature = jax.jvp(derivative, (y,), (maps @ pair[1],))
+        return bound(y), slope, curvature
 
     values, slopes, curvatures = jax.lax.map(one, (zs, directions))
     return values.T, jnp.moveaxis(slopes, 0, -1), jnp.moveaxis(curvatures, 0, -1)
