@@ -106,9 +106,16 @@ class Builder:
     def add(self, op: str, operands: Sequence[int], like: Any, **params: Any) -> int:
         """Add an operation whose result has the shape and dtype of `like`."""
         options = tuple((name, plain(value)) for name, value in sorted(params.items()))
-        node = Node(op, tuple(operands), options, plain(like.shape), like.dtype)
+        return self.insert(Node(op, tuple(operands), options, plain(like.shape), like.dtype))
+
+    def insert(self, node: Node) -> int:
+        """Add a node, or return an equal one of a simpler form."""
         simpler = simplify(self, node)
         return self._append(node, self._label(node)) if simpler is None else simpler
+
+    def varies(self, index: int) -> bool:
+        """Return whether a node depends on an input or a tracer, so that it may have a gradient."""
+        return not self.labels[index].fixed
 
     def line(self, index: int) -> str:
         """Return where the user wrote a node."""
@@ -143,11 +150,8 @@ class Builder:
         for old in position:
             node = self.nodes[old]
             if node.op == "array":
-                slot = node.options["index"]
-                if isinstance(self.arrays[slot], np.ndarray):
-                    self.arrays[slot] = jax.device_put(self.arrays[slot])
-                node = node._replace(params=(("index", len(arrays)),))
-                arrays.append(self.arrays[slot])
+                arrays.append(self._stored(node.options["index"]))
+                node = node._replace(params=(("index", len(arrays) - 1),))
             elif node.op == "input":
                 node = node._replace(params=(("index", node.options["index"] - skip_inputs),))
             nodes.append(node._replace(operands=tuple(position[i] for i in node.operands)))
@@ -177,6 +181,12 @@ class Builder:
         """Return the value of a node that depends on no input."""
         self._compute([index])
         return self._values[index]
+
+    def _stored(self, slot: int) -> Array:
+        """Return an array as graphs hold it: on the device, once for all of them."""
+        if isinstance(self.arrays[slot], np.ndarray):
+            self.arrays[slot] = jax.device_put(self.arrays[slot])
+        return self.arrays[slot]
 
     def _compute(self, wanted: Sequence[int]) -> None:
         values = self._values

@@ -55,7 +55,7 @@ def cond(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | No
 
     def masked(number: int, index: int) -> int:
         # A case that is not taken may be NaN there, and this keeps that out of the gradient.
-        varies = not builder.labels[index].fixed and builder.nodes[index].dtype.kind in "fc"
+        varies = builder.nodes[index].dtype.kind in "fc" and builder.varies(index)
         if not (varies and tracer.for_gradients):
             return index
         return tracer.function(lambda i, x: jnp.where(i == number, x, 0), [which, index])[0]

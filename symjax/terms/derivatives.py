@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jaxtyping import Array
 
 from symjax.terms.fingerprint import RULE_DEPTH, as_function, body_of
@@ -42,8 +43,10 @@ def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
 
     slopes: dict[int, Slope] = {}
     elementwise = all(node.op in ELEMENTWISE for node in inside)
-    for slot in range(equation.params.get("num_consts", 0), len(operands)):
-        index = operands[slot]
+    closed_over = equation.params.get("num_consts", 0)
+    for slot, index in enumerate(operands):
+        if slot < closed_over and not (tracer.differentiates_closures and builder.varies(index)):
+            continue
         if builder.labels[index].fixed or builder.nodes[index].dtype.kind not in "fc":
             continue
         real = all(builder.nodes[i].dtype.kind == "f" for i in (index, *values))
@@ -53,10 +56,10 @@ def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
         slopes[slot] = slope
     if not slopes:
         return values
-    function = as_function(equation)
 
     def total_slope(*inputs: Array) -> Array:
         def of(slot: int) -> Callable[[Array], Array]:
+            function = core.jaxpr_as_fun(body) if slot < closed_over else as_function(equation)
             return lambda x: function(*inputs[:slot], x, *inputs[slot + 1 :])[0]
 
         first, *rest = (slope(of(slot), inputs[slot]) for slot, slope in slopes.items())

@@ -109,3 +109,11 @@ class Graph(eqx.Module):
 
     def __call__(self, *inputs: Array) -> list[Array]:
         return self.program.run(self.arrays, inputs)
+
+    def reads(self, index: int) -> bool:
+        """Return whether input `index` reaches any output, whatever the values of the arrays."""
+        reached: list[bool] = []
+        for node in self.program.nodes:
+            is_source = node.op == "input" and node.options["index"] == index
+            reached.append(is_source or any(reached[i] for i in node.operands))
+        return any(reached[i] for i in self.program.outputs)

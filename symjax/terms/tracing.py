@@ -43,6 +43,9 @@ def trace(builder: Builder, function: Callable[..., Any], operands: Sequence[int
 class Tracer:
     """Inlines calls, hands loops and rules to their readers, and wraps the rest as `Foreign`."""
 
+    # Whether what a custom rule's function closes over gets the true derivative. JAX gives none.
+    differentiates_closures = False
+
     def __init__(self, builder: Builder, care: Care) -> None:
         self.builder, self.care = builder, care
         self.trusting = care is Care.TRUSTING
@@ -52,7 +55,7 @@ class Tracer:
 
     def scratch(self) -> "Tracer":
         """Return a tracer like this one, with an empty builder."""
-        return Tracer(Builder(), self.care)
+        return type(self)(type(self.builder)(), self.care)
 
     def function(
         self, function: Callable[..., Any], operands: Sequence[int], record_lines: bool = False
