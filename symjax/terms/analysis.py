@@ -13,10 +13,11 @@ from symjax.terms.builder import Builder
 from symjax.terms.checking import agrees, generic_args, judge
 from symjax.terms.fingerprint import as_function, jaxpr_key
 from symjax.terms.graph import Graph
+from symjax.terms.inlining import Rewriting
 from symjax.terms.roots import is_quadratic
 from symjax.terms.sparsity import Dependence, Halves, Inputs
 from symjax.terms.split import Split, Term, split_energy, weigh
-from symjax.terms.tracing import Care, Tracer
+from symjax.terms.tracing import Tracer
 
 __all__ = ["Analysis", "NotDifferentiable", "agrees", "analyse", "generic_args", "unread"]
 
@@ -50,9 +51,9 @@ def analyse(closed: Any, sizes: tuple[int, int], args: Sequence[Array]) -> Analy
     # Inside `jit` and the like, the arrays made here must still be concrete.
     with jax.core.eval_context():
         reference = _as_one_operation(closed)
-        for care in Care:
+        for rewriting in Rewriting:
             try:
-                found = _read(closed, reference, sizes, care)
+                found = _read(closed, reference, sizes, rewriting)
                 verdict = judge(reference, found.energy, found.split, sizes, args)
             except Exception as error:  # An analysis that fails must cost speed, never the model.
                 obstacle = f"could not be analysed ({type(error).__name__}: {str(error)[:200]})"
@@ -111,13 +112,15 @@ def _as_one_operation(closed: Any) -> Graph:
             known.update(zip(equation.outvars, results, strict=True))
         return [jax.numpy.asarray(read(output), output.aval.dtype)]
 
-    tracer, key = Tracer(builder, Care.LITERAL), jaxpr_key(jaxpr)
+    tracer, key = Tracer(builder, Rewriting.NONE), jaxpr_key(jaxpr)
     return builder.graph(tracer.foreign("H", function, key, constants + inputs, [output.aval]))
 
 
-def _read(closed: Any, original: Graph, sizes: tuple[int, int], care: Care) -> Analysis:
+def _read(closed: Any, original: Graph, sizes: tuple[int, int], rewriting: Rewriting) -> Analysis:
     builder = Builder()
-    (energy,) = Tracer(builder, care).jaxpr(closed, _inputs(builder, closed), record_lines=True)
+    (energy,) = Tracer(builder, rewriting).jaxpr(
+        closed, _inputs(builder, closed), record_lines=True
+    )
     builder.fold([energy])
     affine, summands = weigh(builder, energy)
     halves = Halves(builder, sizes)

@@ -1,9 +1,8 @@
 """A graph under construction, which labels each value by how it depends on the inputs."""
 
-import enum
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from symjax.compiling import is_traced, run_once
 from symjax.terms import host
 from symjax.terms.fingerprint import digest
 from symjax.terms.graph import Graph, Node, Program
+from symjax.terms.labels import Degree, Label
 from symjax.terms.lines import user_line
 from symjax.terms.operations import MOVES, linear_groups
 from symjax.terms.simplify import simplify
@@ -30,28 +30,6 @@ FOREIGN_LINEAR = (
     "coo_matvec",
     "csr_matvec",
 )
-
-
-class Degree(enum.IntEnum):
-    CONSTANT = 0
-    AFFINE = 1
-    NONLINEAR = 2
-
-
-class Label(NamedTuple):
-    """How a value depends on the state and on the parameters.
-
-    `linear` says that the node's own operation is linear in its state-dependent operands.
-    """
-
-    degree: Degree = Degree.CONSTANT
-    reads: frozenset[str] = frozenset()
-    parametric: bool = False
-    linear: bool = True
-
-    @property
-    def fixed(self) -> bool:
-        return not self.degree and not self.parametric
 
 
 def plain(value: Any) -> Any:
@@ -128,18 +106,18 @@ class Builder:
         return self._memory[key]
 
     def reached(
-        self, outputs: Iterable[int], through: Callable[[int], Any] = lambda _: True
+        self, outputs: Iterable[int], descend: Callable[[int], Any] = lambda _: True
     ) -> list[int]:
         """Return the nodes that `outputs` depend on, in the order of evaluation.
 
-        The search ends at nodes for which `through` is false.
+        The search ends at nodes for which `descend` is false.
         """
         seen, stack = set(), list(outputs)
         while stack:
             index = stack.pop()
             if index not in seen:
                 seen.add(index)
-                stack.extend(self.nodes[index].operands if through(index) else ())
+                stack.extend(self.nodes[index].operands if descend(index) else ())
         return sorted(seen)
 
     def graph(self, outputs: Sequence[int], skip_inputs: int = 0) -> Graph:

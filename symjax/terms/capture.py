@@ -9,10 +9,12 @@ import numpy as np
 from jax.extend import core
 
 from symjax.compiling import is_traced
-from symjax.terms.builder import Builder, Label
+from symjax.terms.builder import Builder
 from symjax.terms.fingerprint import CUSTOM_CALLS, body_of
 from symjax.terms.graph import Graph, Node
-from symjax.terms.tracing import Care, Tracer
+from symjax.terms.inlining import Rewriting
+from symjax.terms.labels import Label
+from symjax.terms.tracing import Tracer
 
 # JAX hands out the same jaxpr whenever a `jit` function is called again, and reading the one of
 # `jnp.interp` takes a hundred times longer than copying its graph.
@@ -41,12 +43,12 @@ def capture(function: Callable[..., Any], *examples: Any) -> Graph:
 def _as_graph(closed: Any) -> Graph:
     builder = _VerbatimBuilder()
     inputs = [builder.input(var.aval) for var in closed.jaxpr.invars]
-    return builder.graph(_VerbatimTracer(builder, Care.KEEP_RULES).jaxpr(closed, inputs))
+    return builder.graph(_VerbatimTracer(builder, Rewriting.KEEP_RULES).jaxpr(closed, inputs))
 
 
-def _snapshot(value: Any, dtype: Any) -> Any:
+def _snapshot(value: Any, aval: Any) -> Any:
     """Return `value` in a form that no later assignment can change."""
-    return value if isinstance(value, jax.Array) else np.array(value, dtype)
+    return value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
 
 
 class _VerbatimBuilder(Builder):
@@ -118,12 +120,12 @@ class _VerbatimTracer(Tracer):
         jaxpr = getattr(closed, "jaxpr", closed)
         known = dict(zip(jaxpr.invars, operands, strict=True))
         values = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-        constants = {var: _snapshot(value, var.aval.dtype) for var, value in values}
+        constants = {var: _snapshot(value, var.aval) for var, value in values}
 
         # One array for each use, since JAX merges two constants that happen to be one object.
         def read(var: Any) -> int:
             if isinstance(var, core.Literal):
-                return self.builder.constant(_snapshot(var.val, var.aval.dtype), var.aval)
+                return self.builder.constant(_snapshot(var.val, var.aval), var.aval)
             return known[var] if var in known else self.builder.constant(constants[var], var.aval)
 
         for equation in jaxpr.eqns:

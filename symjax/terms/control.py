@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,23 @@ from jaxtyping import Array
 
 from symjax.terms.builder import Builder
 from symjax.terms.fingerprint import body_of
+from symjax.terms.inlining import Inliner
 from symjax.terms.lines import is_users
-
-if TYPE_CHECKING:
-    from symjax.terms.tracing import Tracer
 
 # A recurrence of up to this many steps is written out.
 MAX_UNROLLED = 32
 
 
-def scan(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | None:
+def scan(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | None:
     """Read a loop whose steps are independent but for sums, or else a short one."""
     loop = _Loop(tracer, equation, operands)
-    if not loop.length or _must_not_speculate(loop.body):
+    if not loop.length or must_not_speculate(loop.body):
         return None
     results = loop.side_by_side()
     return loop.unrolled() if results is None and loop.length <= MAX_UNROLLED else results
 
 
-def declared(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int]:
+def declared(tracer: Inliner, equation: Any, operands: list[int]) -> list[int]:
     """Read the loop of a `local_sum` as one operation, without looking into its density."""
     builder, inner, closed = tracer.builder, tracer.scratch(), body_of(equation)
     rows = [var.aval for var in closed.jaxpr.invars]
@@ -44,13 +42,13 @@ def declared(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int]:
     return [builder.add("map", operands + shared, like, body=program, mapped=mapped)]
 
 
-def cond(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | None:
+def cond(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | None:
     """Read a branch as a choice between the results of all its cases."""
     builder, branches = tracer.builder, equation.params["branches"]
     which, *inputs = operands
     if builder.labels[which].fixed:
         return tracer.inline(branches[int(builder.value(which))], inputs)
-    if any(map(_must_not_speculate, branches)):
+    if any(map(must_not_speculate, branches)):
         return None
 
     def masked(number: int, index: int) -> int:
@@ -70,17 +68,17 @@ def cond(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | No
     ]
 
 
-def _must_not_speculate(closed: Any) -> bool:
+def must_not_speculate(closed: Any) -> bool:
     """Return whether a jaxpr calls Python or may not end, so it must run only as written."""
     return any(
         equation.primitive.name in ("while", "pure_callback", "io_callback")
-        or any(map(_must_not_speculate, core.jaxprs_in_params(equation.params)))
+        or any(map(must_not_speculate, core.jaxprs_in_params(equation.params)))
         for equation in closed.eqns
     )
 
 
 class _Loop:
-    def __init__(self, tracer: "Tracer", equation: Any, operands: list[int]) -> None:
+    def __init__(self, tracer: Inliner, equation: Any, operands: list[int]) -> None:
         self.tracer, self.body = tracer, body_of(equation)
         self.length, self.reverse = equation.params["length"], equation.params["reverse"]
         jaxpr, nodes = self.body.jaxpr, tracer.builder.nodes

@@ -1,7 +1,7 @@
 """Functions with a `custom_jvp` or `custom_vjp`, whose derivative is kept as data."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,9 @@ from jax.extend import core
 from jaxtyping import Array
 
 from symjax.terms.fingerprint import RULE_DEPTH, as_function, body_of
+from symjax.terms.inlining import Inliner, Rewriting
 from symjax.terms.operations import BLOCKWISE, ELEMENTWISE, symjax_slope
 from symjax.terms.roots import find_roots, is_quadratic
-
-if TYPE_CHECKING:
-    from symjax.terms.tracing import Tracer
 
 # The most entries of an operand that one entry of the result may read, for its rule to be kept.
 MAX_READ = 16
@@ -23,7 +21,7 @@ MAX_READ = 16
 Slope = Callable[[Callable[[Array], Array], Array], Array]
 
 
-def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | None:
+def custom_call(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | None:
     """Inline the value, and attach the rule's derivative if it acts row by row."""
     builder, body = tracer.builder, body_of(equation)
     values = tracer.inline(body, operands)
@@ -36,7 +34,9 @@ def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
     ]
     if any(x.op == "foreign" and x.options["call"].name not in BLOCKWISE for x in inside):
         return None
-    droppable = tracer.trusting and any(builder.labels[i].degree for i in values)
+    droppable = tracer.rewriting is Rewriting.DROP_RULES and any(
+        builder.labels[i].degree for i in values
+    )
     roots = (root for value in values for root in find_roots(builder, value)[0])
     if droppable and all(is_quadratic(builder, root) for root in roots):
         return values
@@ -71,7 +71,7 @@ def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
     return [builder.add("attach", [values[0], total], builder.nodes[values[0]])]
 
 
-def _slope(tracer: "Tracer", body: Any, slot: int, elementwise: bool) -> Slope | None:
+def _slope(tracer: Inliner, body: Any, slot: int, elementwise: bool) -> Slope | None:
     operand, result = body.jaxpr.invars[slot].aval, body.jaxpr.outvars[0].aval
     if elementwise and operand.shape == result.shape:
         return lambda f, x: symjax_slope(jax.grad(lambda x: f(x).sum())(x), x)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from symjax.terms.builder import Builder, Degree
+from symjax.terms.builder import Builder
 from symjax.terms.entries import MAX_LENGTH
 from symjax.terms.factoring import Factoring
 from symjax.terms.indexing import Unreadable, is_move, others
+from symjax.terms.labels import Degree
 from symjax.terms.rows import plan_rows
 from symjax.terms.tracing import trace
 

@@ -1,6 +1,7 @@
 """The nonlinear values that an energy is a weighted sum of."""
 
-from symjax.terms.builder import Builder, Degree
+from symjax.terms.builder import Builder
+from symjax.terms.labels import Degree
 
 
 def find_roots(builder: Builder, energy: int) -> tuple[list[int], list[int]]:

@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype
-from symjax.terms.builder import Builder, Degree
+from symjax.terms.builder import Builder
 from symjax.terms.entries import MAX_LENGTH, SHORT, Fetch, Request, Step, compress, distinct
 from symjax.terms.factoring import MAX_SCALARS, Factoring
 from symjax.terms.indexing import Unreadable
+from symjax.terms.labels import Degree
 from symjax.terms.links import LINKED, support
 from symjax.terms.local import Density, LocalTerm
 from symjax.terms.narrowing import narrow, width

@@ -1,20 +1,30 @@
 """One spelling for what can be written in several, so that squares and zeros are recognised."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
 from symjax.terms import host
 from symjax.terms.graph import Node
+from symjax.terms.labels import Label
 from symjax.terms.operations import ELEMENTWISE, MOVES, linear_groups
-
-if TYPE_CHECKING:
-    from symjax.terms.builder import Builder
 
 ROOTS = ("abs", "sqrt")
 
 
-def simplify(builder: "Builder", node: Node) -> int | None:
+class GrowingGraph(Protocol):
+    """What a simplification needs of a `Builder`."""
+
+    nodes: list[Node]
+    labels: list[Label]
+
+    def literal(self, value: Any, shape: Sequence[int], dtype: Any) -> int: ...
+
+    def add(self, op: str, operands: Sequence[int], like: Any, **params: Any) -> int: ...
+
+
+def simplify(builder: GrowingGraph, node: Node) -> int | None:
     """Return an equal node of a simpler form, if there is one."""
     operands = [builder.nodes[i] for i in node.operands]
     if not operands or not isinstance(node.dtype, np.dtype):
@@ -66,7 +76,7 @@ def _unchanged(node: Node, values: list[Any]) -> list[int]:
     return [0] * (node.op in ("convert", "slice", "reduce_sum"))
 
 
-def _product(builder: "Builder", node: Node) -> int | None:
+def _product(builder: GrowingGraph, node: Node) -> int | None:
     a, b = node.operands
     if a == b:
         return builder.add("integer_pow", [a], node, y=2)
@@ -78,7 +88,7 @@ def _product(builder: "Builder", node: Node) -> int | None:
     return None
 
 
-def _power(builder: "Builder", node: Node, base: Node) -> int | None:
+def _power(builder: GrowingGraph, node: Node, base: Node) -> int | None:
     exponent = node.options["y"]
     if exponent == 0:
         return builder.literal(1, node.shape, node.dtype)
@@ -100,7 +110,7 @@ def _power(builder: "Builder", node: Node, base: Node) -> int | None:
     return builder.add("integer_pow", [inner], node, y=exponent // 2)
 
 
-def _part(builder: "Builder", node: Node, z: Node) -> int | None:
+def _part(builder: GrowingGraph, node: Node, z: Node) -> int | None:
     """Take a real or imaginary part early, which separates the `q` and `p` of `q + ip`."""
     real = node.op == "real"
 

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,14 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
-from symjax.terms.builder import Degree
 from symjax.terms.fingerprint import body_of
-
-if TYPE_CHECKING:
-    from symjax.terms.tracing import Tracer
+from symjax.terms.inlining import Inliner
+from symjax.terms.labels import Degree
 
 MAX_SIZE = 3
 
 
-def determinant(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | None:
+def determinant(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | None:
     """Read `jnp.linalg.det`, where JAX spells it with pivoting and a custom derivative."""
     size = {"_det_2x2": 2, "_det_3x3": 3}.get(body_of(equation).jaxpr.debug_info.func_name)
     if size is None or len(operands) != 1:
@@ -42,7 +40,7 @@ def determinant(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
     )
 
 
-def solve(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | None:
+def solve(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | None:
     """Read `jnp.linalg.solve` and `inv` by Cramer's rule, unless they are a fixed linear map."""
     labels, lengths = tracer.builder.labels, equation.params["const_lengths"]
     matrix, rhs = operands[: lengths.matvec], operands[sum(lengths) :]

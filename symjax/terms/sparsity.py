@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from symjax.terms import indexing
-from symjax.terms.builder import Builder, Degree
+from symjax.terms.builder import Builder
 from symjax.terms.graph import Node
 from symjax.terms.host import positions
 from symjax.terms.indexing import Unreadable
+from symjax.terms.labels import Degree
 from symjax.terms.links import LINKED, links, support
 from symjax.terms.operations import ELEMENTWISE, REDUCTIONS
 
@@ -79,14 +80,15 @@ class Dependence:
         total = sp.csr_array((count, self.columns), dtype=bool)
         for index, columns in inputs:
             reads = _matrix(positions([count]), columns, (count, self.builder.nodes[index].size))
-            total = total + self.through(root, reads, self.of(index))
+            total = total + self.compose(root, reads, self.of(index))
         return total
 
     def require_sparse(self, index: int, entries: float) -> None:
         if entries > self.limit:
             raise Unreadable(index, "is dense")
 
-    def through(self, index: int, reads: sp.csr_array, source: sp.csr_array) -> sp.csr_array:
+    def compose(self, index: int, reads: sp.csr_array, source: sp.csr_array) -> sp.csr_array:
+        """Return the boolean product `reads @ source`, unless it would be dense."""
         self.require_sparse(index, np.diff(source.indptr)[reads.indices].sum())
         return reads @ source
 
@@ -120,7 +122,7 @@ class Dependence:
                 parts.append(self.elementwise(operand, node))
             else:
                 reads = _matrix(*self.reads(index, slot), (node.size, builder.nodes[operand].size))
-                parts.append(self.through(index, reads, self.of(operand)))
+                parts.append(self.compose(index, reads, self.of(operand)))
         total = sum(parts[1:], parts[0])
         if node.op in ("mul", "select_n") and builder.labels[index].degree == Degree.AFFINE:
             used = support(builder, index).reshape(-1, 1)

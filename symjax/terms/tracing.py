@@ -1,92 +1,31 @@
 """From a jaxpr to the nodes of a `Builder`."""
 
-import enum
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse as sp
 from jax.experimental import sparse
-from jax.extend import core
 from jaxtyping import Array
 
 from symjax.terms import control, derivatives, small_matrices
 from symjax.terms.builder import Builder
 from symjax.terms.fingerprint import CUSTOM_CALLS, Keyed, as_function, body_of, equation_key
 from symjax.terms.graph import Foreign
-from symjax.terms.indexing import Unreadable
-from symjax.terms.lines import is_users
+from symjax.terms.inlining import Inliner, Rewriting
 from symjax.terms.operations import ELEMENTWISE, translate
-from symjax.terms.sparsity import Dependence
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "call", "remat2", "checkpoint", "eval_jaxpr")
 IDENTITIES = ("copy", "copy_p", "device_put", "name", "sharding_constraint", "optimization_barrier")
 
 
-class Care(enum.IntEnum):
-    """How much may be rewritten. Each level is tried only if the one before fails its check."""
-
-    # A custom derivative that stands in the way is taken to be the true derivative.
-    TRUSTING = 0
-    # Every custom derivative is kept.
-    KEEP_RULES = 1
-    # Custom derivatives, loops, branches and solves all run as JAX traced them.
-    LITERAL = 2
-
-
 def trace(builder: Builder, function: Callable[..., Any], operands: Sequence[int]) -> list[int]:
     """Add `function` of the nodes `operands` to the builder, and return its flattened outputs."""
-    return Tracer(builder, Care.KEEP_RULES).function(function, operands)
+    return Tracer(builder, Rewriting.KEEP_RULES).function(function, operands)
 
 
-class Tracer:
+class Tracer(Inliner):
     """Inlines calls, hands loops and rules to their readers, and wraps the rest as `Foreign`."""
-
-    # Whether what a custom rule's function closes over gets the true derivative. JAX gives none.
-    differentiates_closures = False
-
-    def __init__(self, builder: Builder, care: Care) -> None:
-        self.builder, self.care = builder, care
-        self.trusting = care is Care.TRUSTING
-        self.rule_depth = 0
-        self.declared = False
-        self.for_gradients = True
-
-    def scratch(self) -> "Tracer":
-        """Return a tracer like this one, with an empty builder."""
-        return type(self)(type(self.builder)(), self.care)
-
-    def function(
-        self, function: Callable[..., Any], operands: Sequence[int], record_lines: bool = False
-    ) -> list[int]:
-        nodes = [self.builder.nodes[i] for i in operands]
-        shapes = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in nodes]
-        return self.jaxpr(jax.make_jaxpr(function)(*shapes), operands, record_lines)
-
-    def jaxpr(self, closed: Any, operands: Sequence[int], record_lines: bool = False) -> list[int]:
-        builder = self.builder
-        jaxpr = getattr(closed, "jaxpr", closed)
-        known = dict(zip(jaxpr.invars, operands, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            known[var] = builder.constant(value, var.aval)
-
-        def read(var: Any) -> int:
-            if isinstance(var, core.Literal):
-                return builder.constant(var.val, var.aval)
-            return known[var]
-
-        outer = builder.traceback
-        for equation in jaxpr.eqns:
-            if record_lines:
-                builder.traceback = equation.source_info.traceback
-            results = self.equation(equation, [read(var) for var in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        builder.traceback = outer
-        return [read(var) for var in jaxpr.outvars]
-
-    def inline(self, closed: Any, operands: Sequence[int]) -> list[int]:
-        return self.jaxpr(closed, operands, is_users(getattr(closed, "jaxpr", closed)))
 
     def equation(self, equation: Any, operands: list[int]) -> list[int]:
         name, params = equation.primitive.name, equation.params
@@ -108,9 +47,10 @@ class Tracer:
             return self.function(_inner_product(params["dimension_numbers"]), operands)
         if (named := translate(name, params)) is not None:
             return [self.builder.add(named[0], operands, results[0], **named[1])]
-        if name == "scan" and self.declared:
+        if name == "scan" and self.in_local_sum:
             return control.declared(self, equation, operands)
-        if self.care < Care.LITERAL and (read := self.rewrite(equation, operands)) is not None:
+        rewrites = self.rewriting is not Rewriting.NONE
+        if rewrites and (read := self.rewrite(equation, operands)) is not None:
             return read
         return self.foreign(name, as_function(equation), equation_key(equation), operands, results)
 
@@ -138,11 +78,9 @@ class Tracer:
                     return [self.builder.add("mul", [operands[0], factors], like)]
             case "bcsr_dot_general":
                 return self.compressed_product(params, operands)
-            case "call_hi_primitive" if "_prim" in params:
-                primitive = params["_prim"]
-                return self.function(
-                    lambda *leaves: primitive.expand(*primitive.in_tree.unflatten(leaves)), operands
-                )
+            case "call_hi_primitive":
+                # `to_lojax` is how every primitive of `jax.experimental.hijax` spells itself out.
+                return self.function(lambda *x: equation.primitive.to_lojax(*x, **params), operands)
         return None
 
     def foreign(
@@ -162,22 +100,10 @@ class Tracer:
         name = equation.params.get("name")
         if name == "symjax_slope" and len({self.builder.nodes[i].shape for i in operands}) == 1:
             return [self.builder.add("slope", operands, equation.outvars[0].aval)]
-        outer, self.declared = self.declared, name == "symjax_local_sum"
+        outer, self.in_local_sum = self.in_local_sum, name == "symjax_local_sum"
         results = self.inline(body_of(equation), operands)
-        self.declared = outer
+        self.in_local_sum = outer
         return results
-
-    def coupling(self, closed: Any, slot: int) -> tuple[np.ndarray, ...] | None:
-        """Return which entries of a jaxpr's output read which entries of its input `slot`."""
-        scratch, avals = self.scratch(), [var.aval for var in closed.jaxpr.invars]
-        source = scratch.builder.input(avals[slot], "q")
-        inputs = [source if i == slot else scratch.builder.input(x) for i, x in enumerate(avals)]
-        (output,) = scratch.jaxpr(closed, inputs)
-        try:
-            found = Dependence(scratch.builder, (avals[slot].size, 0)).of(output)
-        except Unreadable:
-            return None
-        return sp.coo_array(found).coords
 
     def compressed_product(self, params: dict[str, Any], operands: list[int]) -> list[int] | None:
         builder, shape = self.builder, params["lhs_spinfo"].shape
