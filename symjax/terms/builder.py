@@ -12,7 +12,7 @@ from jaxtyping import Array
 from symjax.compiling import is_traced, run_once
 from symjax.terms import host
 from symjax.terms.fingerprint import digest
-from symjax.terms.graph import Graph, Node, Program
+from symjax.terms.graph import Graph, Node, Program, plain
 from symjax.terms.labels import Degree, Label
 from symjax.terms.lines import user_line
 from symjax.terms.operations import MOVES, linear_groups
@@ -30,15 +30,6 @@ FOREIGN_LINEAR = (
     "coo_matvec",
     "csr_matvec",
 )
-
-
-def plain(value: Any) -> Any:
-    """Return `value` as hashable Python numbers and tuples."""
-    if isinstance(value, list) or (isinstance(value, tuple) and not hasattr(value, "function")):
-        return tuple(plain(each) for each in value)
-    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
-    # NaN equals nothing, but tuples that hold the very same NaN are equal.
-    return math.nan if isinstance(value, float | complex) and value != value else value
 
 
 class Builder:
@@ -248,10 +239,11 @@ def _transposes(node: Node, operands: Sequence[Node], slots: Sequence[int]) -> b
 
     if node.options["call"].name not in FOREIGN_LINEAR:
         return False
+    result, *shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (node, *operands))
+    # An operation that does not even run is a fault, which must not pass for nonlinearity.
+    jax.eval_shape(lambda *values: node.apply(*values), *shapes)
     try:
-        jax.eval_shape(
-            attempt, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (node, *operands))
-        )
+        jax.eval_shape(attempt, result, *shapes)
     except Exception:  # JAX refuses a nonlinear operand with assorted exception types.
         return False
     return True

@@ -1,6 +1,7 @@
 """Telling when two traced functions are the same, so that they can share compiled code."""
 
 import hashlib
+import pickle
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -17,11 +18,29 @@ RULE_DEPTH = 2
 
 
 class Keyed:
-    """One output of a function, equal to any other with the same key."""
+    """One output of a function, equal to any other with the same key.
+
+    Attributes:
+        remake: A function and its arguments that give this object again on unpickling, if any.
+    """
 
     def __init__(self, function: Callable[..., Any], key: Hashable, output: int) -> None:
         self.function, self.key, self.output = function, (key, output), output
         self._hash = hash(self.key)
+        self.remake: tuple | None = None
+
+    def twin(self) -> "Keyed":
+        """Return an equal object, with no `remake`."""
+        return Keyed(self.function, *self.key)
+
+    def __reduce__(self) -> tuple:
+        if self.remake is None:
+            raise pickle.PicklingError(
+                "This function has an operation that symjax has no name for, such as a sort, a "
+                "long loop or a custom_vjp, so its trace cannot be pickled. Pickle the Python "
+                "function, and trace it in the other process."
+            )
+        return self.remake
 
     def __call__(self, *operands: Array) -> Array:
         return self.function(*operands)[self.output]
@@ -73,7 +92,7 @@ def equation_key(equation: Any, depth: int = 0) -> Hashable:
     if depth < RULE_DEPTH:
         try:
             rule = _key(_pullback(equation), depth + 1)
-        except Exception:  # A rule need not work for every operand.
+        except Exception:  # A rule may refuse an operand. This only forgoes sharing code.
             rule = object()
     return name, _key(body_of(equation), depth), rule
 

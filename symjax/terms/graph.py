@@ -1,14 +1,24 @@
 """A function as data: a flat list of named operations, with its arrays as pytree leaves."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from symjax.terms.operations import OPERATIONS
+
+
+def plain(value: Any) -> Any:
+    """Return `value` as hashable Python numbers and tuples."""
+    if isinstance(value, list) or (isinstance(value, tuple) and not hasattr(value, "function")):
+        return tuple(plain(each) for each in value)
+    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
+    # NaN equals nothing, but tuples that hold the very same NaN are equal.
+    return math.nan if isinstance(value, float | complex) and value != value else value
 
 
 class Foreign(NamedTuple):
@@ -66,6 +76,13 @@ class Program:
             and (self.nodes, self.outputs) == (other.nodes, other.outputs)
         )
 
+    def __reduce__(self) -> tuple:
+        # The hash of a string differs between processes, so it must not travel.
+        return _unpickled, (self.nodes, self.outputs)
+
+    def __deepcopy__(self, memo: dict) -> "Program":
+        return self
+
     def __repr__(self) -> str:
         return f"Program({len(self.nodes)} nodes)"
 
@@ -90,15 +107,22 @@ class Program:
         ]
         return Program(nodes, self.outputs)
 
-    def foreign_names(self) -> set[str]:
-        """Return the operations that keep this program from being saved."""
-        names = set()
+    def foreign_calls(self) -> Iterator[Foreign]:
+        """Yield the operations without a name, also those inside a `map`."""
         for node in self.nodes:
             if node.op == "foreign":
-                names.add(node.options["call"].name)
+                yield node.options["call"]
             elif node.op == "map":
-                names |= node.options["body"].foreign_names()
-        return names
+                yield from node.options["body"].foreign_calls()
+
+    def foreign_names(self) -> set[str]:
+        """Return the operations that keep this program from being saved."""
+        return {call.name for call in self.foreign_calls()}
+
+
+def _unpickled(nodes: Sequence[Node], outputs: Sequence[int]) -> Program:
+    """Rebuild a program, with the one NaN that makes equal programs compare equal."""
+    return Program([node._replace(params=plain(node.params)) for node in nodes], outputs)
 
 
 class Graph(eqx.Module):

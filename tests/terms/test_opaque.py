@@ -10,7 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from symjax.terms import builder, operations, sparsity
+from symjax.terms import builder, control, operations, sparsity, split
 
 N = 40
 KERNEL = np.exp(-np.abs(np.subtract.outer(np.arange(N), np.arange(N))))
@@ -78,7 +78,9 @@ def test_sine_labelled_linear_is_caught(monkeypatch):
         return [[0]] if op == "sin" else operations.linear_groups(op, count)
 
     monkeypatch.setattr(builder, "linear_groups", groups)
-    system = sj.HamiltonianSystem(sines, 4)
+    with pytest.warns(sj.SymjaxWarning, match="reproduces its value.*dense.*Check that") as caught:
+        system = sj.HamiltonianSystem(sines, 4)
+    assert len(caught) == 1
     assert not system.is_linear
     assert "the Hamiltonian as a whole" in system.describe()
     assert_field_of_sines(system)
@@ -86,7 +88,29 @@ def test_sine_labelled_linear_is_caught(monkeypatch):
 
 def test_mistranslated_operation_is_caught(monkeypatch):
     monkeypatch.setitem(operations.OPERATIONS, "sin", jnp.sinh)
-    assert_field_of_sines(sj.HamiltonianSystem(lambda q, p: sines(q, p) + 0.125, 4))
+    with pytest.warns(sj.SymjaxWarning, match="one opaque term"):
+        system = sj.HamiltonianSystem(lambda q, p: sines(q, p) + 0.125, 4)
+    assert_field_of_sines(system)
+
+
+def broken(*arguments):
+    raise KeyError("lost")
+
+
+def test_internal_error_is_called_a_fault_of_symjax(monkeypatch):
+    monkeypatch.setattr(split, "read_rows", broken)
+    with pytest.warns(sj.SymjaxWarning, match="KeyError.*one opaque.*fault in symjax") as caught:
+        system = sj.HamiltonianSystem(sines, 4)
+    assert len(caught) == 1
+    assert_field_of_sines(system)
+
+
+def test_internal_error_that_leaves_one_term_opaque_is_reported(monkeypatch):
+    monkeypatch.setattr(control, "scan", broken)
+    with pytest.warns(sj.SymjaxWarning, match="KeyError.*opaque terms.*fault in symjax") as caught:
+        system = sj.HamiltonianSystem(lambda q, p: p @ p / 2 + lax.map(jnp.sin, q).sum(), 4)
+    assert len(caught) == 1 and system.is_separable
+    assert_field_of_sines(system)
 
 
 def test_false_separability_is_caught(monkeypatch):
