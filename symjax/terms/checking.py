@@ -16,7 +16,7 @@ from symjax.terms.split import Split
 
 Arguments = Sequence[np.ndarray]
 
-# A sweep costs about 40 gradients. Past this many zero parameters, the first ones share a sweep.
+# A sweep costs about 30 gradients. Past this many zero parameters, the first ones share a sweep.
 MAX_SWEPT_PARAMETERS = 3
 # Where forces cancel, what is left is rounding: this many ε of the force at the state's scale.
 ROUNDING = 100
@@ -160,18 +160,20 @@ class _Check:
         self.tiny = float(jnp.finfo(float_dtype()).tiny) / self.eps
 
     def at(self, q: np.ndarray, p: np.ndarray, args: Arguments) -> Values:
-        values = run_once(_evaluate, *self.functions, q, p, list(args), np.True_)
-        return jax.tree.map(np.asarray, values)
+        return Values(*(self.value(which, q, p, args) for which in range(len(Values._fields))))
 
     def reference(self, q: np.ndarray, p: np.ndarray, args: Arguments) -> Value:
-        values = run_once(_evaluate, *self.functions, q, p, list(args), np.False_)
-        return Value(*map(np.asarray, values.reference))
+        return self.value(0, q, p, args)
+
+    def value(self, which: int, q: np.ndarray, p: np.ndarray, args: Arguments) -> Value:
+        value = run_once(_evaluate, np.int32(which), *self.functions, q, p, list(args))
+        return Value(*map(np.asarray, value))
 
     def close(self, found: Any, wanted: Any, *sizes: Any, rounding: float = 0) -> bool:
         """Compare the entries that are finite in both, to √ε of the largest plus `rounding`."""
         known = np.isfinite(found) & np.isfinite(wanted)
-        size = max(np.abs(x[known]).max(initial=0) for x in (wanted, *sizes))
-        error = np.abs(found[known] - wanted[known]).max(initial=0)
+        size = max(np.abs(x).max(initial=0, where=known) for x in (wanted, *sizes))
+        error = np.abs(found - wanted).max(initial=0, where=known)
         return bool(error <= self.eps**0.5 * size + rounding + self.tiny)
 
     @np.errstate(all="ignore")
@@ -228,7 +230,7 @@ class _Probes:
 
     def state(self, shape: np.ndarray, q_scale: float, p_scale: float) -> list[np.ndarray]:
         q, p = np.split(shape, self.sizes[:1])
-        return [(q_scale * q).astype(float_dtype()), (p_scale * p).astype(float_dtype())]
+        return [np.asarray(q_scale * q, float_dtype()), np.asarray(p_scale * p, float_dtype())]
 
     def parameters(self, seed: int, units: dict[int, float] | None = None) -> list[np.ndarray]:
         """Return generic parameters, in which those with a default of zero are of size `units`."""
@@ -324,29 +326,31 @@ def _is_finite(value: Value) -> bool:
 
 
 def _largest(array: np.ndarray) -> float:
-    return float(np.abs(array[np.isfinite(array)]).max(initial=0))
+    return float(np.abs(array).max(initial=0, where=np.isfinite(array)))
 
 
 def _evaluate(
+    which: Array,
     reference: Graph,
     energy: Graph,
     split: Split,
     q: Array,
     p: Array,
     args: Sequence[Array],
-    readings: Array,
-) -> Values:
-    """Evaluate the reference, and the rest if `readings`: a sweep needs the reference alone."""
+) -> Value:
+    """Return field `which` of `Values`. A sweep needs only the first, and no program of its own."""
 
     def value(function: Callable[..., list[Array]], *rest: Any) -> Value:
         parts, pull = jax.vjp(lambda q, p: jnp.array(function(q, p, *rest), q.dtype), q, p)
         return Value(parts.sum(), jnp.abs(parts).sum(), *pull(jnp.ones_like(parts)))
 
-    def read() -> list[Value]:
-        return [value(energy, *args), value(split.quadratic, args), value(split.nonlinear, args)]
-
-    wanted = value(reference, *args)
-    return Values(wanted, *jax.lax.cond(readings, read, lambda: [wanted] * 3))
+    fields = [
+        lambda: value(reference, *args),
+        lambda: value(energy, *args),
+        lambda: value(split.quadratic, args),
+        lambda: value(split.nonlinear, args),
+    ]
+    return jax.lax.switch(which, fields)
 
 
 def _with_stand_ins(tree: Any) -> Any:

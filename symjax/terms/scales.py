@@ -20,6 +20,8 @@ Force = Callable[[float], np.ndarray]
 
 # Rungs on each side of amplitude 1. They reach 1e±29 in double precision, and 1e±12 in single.
 RUNGS = 14
+# Every fourth rung is tried first. Most of a ladder is straight, so this halves the evaluations.
+STRIDE = 4
 # Seven rungs span the digits of a float, so that a straight stretch separates rounding from a knee.
 RUNGS_PER_PRECISION = 7
 # A knee lies where the departure from the power law reaches this share of its peak.
@@ -77,16 +79,34 @@ def sweep(force: Force, eps: float, *, may_be_linear: bool, upwards: bool) -> Sc
         upwards: Whether amplitudes above 1 may be tried.
     """
     ratio = 2.0 ** max(int(-np.log2(eps)) // RUNGS_PER_PRECISION, 2)
-    ladder = ratio ** np.arange(-RUNGS, RUNGS * upwards + 1.0)
+    ladder = ratio ** (np.arange(-RUNGS, RUNGS + 1.0) if upwards else np.arange(-3 * STRIDE, 1.0))
     if may_be_linear:
         few = ladder[[0, len(ladder) // 2, -1]]
         sizes = np.array([_size(force(x)) for x in few])
         if np.ptp(sizes / few) <= eps**0.75 * (sizes / few).min() < np.inf:
             return Scales([], few[sizes > 0], sizes[sizes > 0])
-    sizes = np.array([_size(force(x)) for x in ladder])
+    sizes = _sizes_on(ladder, force, eps)
     usable = (sizes > 0) & np.isfinite(sizes)
     found = _Ladder(force, ladder, sizes, eps).scales()
     return Scales(list(dict.fromkeys(found)), ladder[usable], sizes[usable])
+
+
+def _sizes_on(ladder: np.ndarray, force: Force, eps: float) -> np.ndarray:
+    """Return the size of the force on each rung, evaluated only where it cannot be inferred."""
+    sizes = np.empty(len(ladder))
+    sizes[::STRIDE] = coarse = np.array([_size(force(x)) for x in ladder[::STRIDE]])
+    growth = coarse[1:] / coarse[:-1]
+    straight = np.abs(growth[1:] / growth[:-1] - 1) < eps**0.75
+    finite = np.isfinite(coarse)
+    for i, start in enumerate(range(0, len(ladder) - 1, STRIDE)):
+        between = slice(start + 1, start + STRIDE)
+        if straight[max(i - 1, 0) : i + 1].any():
+            sizes[between] = coarse[i] * growth[i] ** (np.arange(1, STRIDE) / STRIDE)
+        elif not coarse[i : i + 2].any() or (finite.any() and not finite[i : i + 2].any()):
+            sizes[between] = coarse[i]
+        else:
+            sizes[between] = [_size(force(x)) for x in ladder[between]]
+    return sizes
 
 
 def _size(force: np.ndarray) -> float:
