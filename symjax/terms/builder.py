@@ -1,9 +1,8 @@
 """A graph under construction, which labels each value by how it depends on the inputs."""
 
-import enum
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,8 @@ from jaxtyping import Array
 from symjax.compiling import is_traced, run_once
 from symjax.terms import host
 from symjax.terms.fingerprint import digest
-from symjax.terms.graph import Graph, Node, Program
+from symjax.terms.graph import Graph, Node, Program, plain
+from symjax.terms.labels import Degree, Label
 from symjax.terms.lines import user_line
 from symjax.terms.operations import MOVES, linear_groups
 from symjax.terms.simplify import simplify
@@ -30,37 +30,6 @@ FOREIGN_LINEAR = (
     "coo_matvec",
     "csr_matvec",
 )
-
-
-class Degree(enum.IntEnum):
-    CONSTANT = 0
-    AFFINE = 1
-    NONLINEAR = 2
-
-
-class Label(NamedTuple):
-    """How a value depends on the state and on the parameters.
-
-    `linear` says that the node's own operation is linear in its state-dependent operands.
-    """
-
-    degree: Degree = Degree.CONSTANT
-    reads: frozenset[str] = frozenset()
-    parametric: bool = False
-    linear: bool = True
-
-    @property
-    def fixed(self) -> bool:
-        return not self.degree and not self.parametric
-
-
-def plain(value: Any) -> Any:
-    """Return `value` as hashable Python numbers and tuples."""
-    if isinstance(value, list) or (isinstance(value, tuple) and not hasattr(value, "function")):
-        return tuple(plain(each) for each in value)
-    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
-    # NaN equals nothing, but tuples that hold the very same NaN are equal.
-    return math.nan if isinstance(value, float | complex) and value != value else value
 
 
 class Builder:
@@ -106,9 +75,16 @@ class Builder:
     def add(self, op: str, operands: Sequence[int], like: Any, **params: Any) -> int:
         """Add an operation whose result has the shape and dtype of `like`."""
         options = tuple((name, plain(value)) for name, value in sorted(params.items()))
-        node = Node(op, tuple(operands), options, plain(like.shape), like.dtype)
+        return self.insert(Node(op, tuple(operands), options, plain(like.shape), like.dtype))
+
+    def insert(self, node: Node) -> int:
+        """Add a node, or return an equal one of a simpler form."""
         simpler = simplify(self, node)
         return self._append(node, self._label(node)) if simpler is None else simpler
+
+    def varies(self, index: int) -> bool:
+        """Return whether a node depends on an input or a tracer, so that it may have a gradient."""
+        return not self.labels[index].fixed
 
     def line(self, index: int) -> str:
         """Return where the user wrote a node."""
@@ -121,18 +97,18 @@ class Builder:
         return self._memory[key]
 
     def reached(
-        self, outputs: Iterable[int], through: Callable[[int], Any] = lambda _: True
+        self, outputs: Iterable[int], descend: Callable[[int], Any] = lambda _: True
     ) -> list[int]:
         """Return the nodes that `outputs` depend on, in the order of evaluation.
 
-        The search ends at nodes for which `through` is false.
+        The search ends at nodes for which `descend` is false.
         """
         seen, stack = set(), list(outputs)
         while stack:
             index = stack.pop()
             if index not in seen:
                 seen.add(index)
-                stack.extend(self.nodes[index].operands if through(index) else ())
+                stack.extend(self.nodes[index].operands if descend(index) else ())
         return sorted(seen)
 
     def graph(self, outputs: Sequence[int], skip_inputs: int = 0) -> Graph:
@@ -143,11 +119,8 @@ class Builder:
         for old in position:
             node = self.nodes[old]
             if node.op == "array":
-                slot = node.options["index"]
-                if isinstance(self.arrays[slot], np.ndarray):
-                    self.arrays[slot] = jax.device_put(self.arrays[slot])
-                node = node._replace(params=(("index", len(arrays)),))
-                arrays.append(self.arrays[slot])
+                arrays.append(self._stored(node.options["index"]))
+                node = node._replace(params=(("index", len(arrays) - 1),))
             elif node.op == "input":
                 node = node._replace(params=(("index", node.options["index"] - skip_inputs),))
             nodes.append(node._replace(operands=tuple(position[i] for i in node.operands)))
@@ -177,6 +150,12 @@ class Builder:
         """Return the value of a node that depends on no input."""
         self._compute([index])
         return self._values[index]
+
+    def _stored(self, slot: int) -> Array:
+        """Return an array as graphs hold it: on the device, once for all of them."""
+        if isinstance(self.arrays[slot], np.ndarray):
+            self.arrays[slot] = jax.device_put(self.arrays[slot])
+        return self.arrays[slot]
 
     def _compute(self, wanted: Sequence[int]) -> None:
         values = self._values
@@ -260,10 +239,11 @@ def _transposes(node: Node, operands: Sequence[Node], slots: Sequence[int]) -> b
 
     if node.options["call"].name not in FOREIGN_LINEAR:
         return False
+    result, *shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (node, *operands))
+    # An operation that does not even run is a fault, which must not pass for nonlinearity.
+    jax.eval_shape(lambda *values: node.apply(*values), *shapes)
     try:
-        jax.eval_shape(
-            attempt, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (node, *operands))
-        )
+        jax.eval_shape(attempt, result, *shapes)
     except Exception:  # JAX refuses a nonlinear operand with assorted exception types.
         return False
     return True

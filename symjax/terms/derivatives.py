@@ -1,19 +1,18 @@
 """Functions with a `custom_jvp` or `custom_vjp`, whose derivative is kept as data."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jaxtyping import Array
 
 from symjax.terms.fingerprint import RULE_DEPTH, as_function, body_of
+from symjax.terms.inlining import Inliner, Rewriting
 from symjax.terms.operations import BLOCKWISE, ELEMENTWISE, symjax_slope
 from symjax.terms.roots import find_roots, is_quadratic
-
-if TYPE_CHECKING:
-    from symjax.terms.tracing import Tracer
 
 # The most entries of an operand that one entry of the result may read, for its rule to be kept.
 MAX_READ = 16
@@ -22,7 +21,7 @@ MAX_READ = 16
 Slope = Callable[[Callable[[Array], Array], Array], Array]
 
 
-def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[int] | None:
+def custom_call(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | None:
     """Inline the value, and attach the rule's derivative if it acts row by row."""
     builder, body = tracer.builder, body_of(equation)
     values = tracer.inline(body, operands)
@@ -35,15 +34,19 @@ def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
     ]
     if any(x.op == "foreign" and x.options["call"].name not in BLOCKWISE for x in inside):
         return None
-    droppable = tracer.trusting and any(builder.labels[i].degree for i in values)
+    droppable = tracer.rewriting is Rewriting.DROP_RULES and any(
+        builder.labels[i].degree for i in values
+    )
     roots = (root for value in values for root in find_roots(builder, value)[0])
     if droppable and all(is_quadratic(builder, root) for root in roots):
         return values
 
     slopes: dict[int, Slope] = {}
     elementwise = all(node.op in ELEMENTWISE for node in inside)
-    for slot in range(equation.params.get("num_consts", 0), len(operands)):
-        index = operands[slot]
+    closed_over = equation.params.get("num_consts", 0)
+    for slot, index in enumerate(operands):
+        if slot < closed_over and not (tracer.differentiates_closures and builder.varies(index)):
+            continue
         if builder.labels[index].fixed or builder.nodes[index].dtype.kind not in "fc":
             continue
         real = all(builder.nodes[i].dtype.kind == "f" for i in (index, *values))
@@ -53,10 +56,10 @@ def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
         slopes[slot] = slope
     if not slopes:
         return values
-    function = as_function(equation)
 
     def total_slope(*inputs: Array) -> Array:
         def of(slot: int) -> Callable[[Array], Array]:
+            function = core.jaxpr_as_fun(body) if slot < closed_over else as_function(equation)
             return lambda x: function(*inputs[:slot], x, *inputs[slot + 1 :])[0]
 
         first, *rest = (slope(of(slot), inputs[slot]) for slot, slope in slopes.items())
@@ -68,7 +71,7 @@ def custom_call(tracer: "Tracer", equation: Any, operands: list[int]) -> list[in
     return [builder.add("attach", [values[0], total], builder.nodes[values[0]])]
 
 
-def _slope(tracer: "Tracer", body: Any, slot: int, elementwise: bool) -> Slope | None:
+def _slope(tracer: Inliner, body: Any, slot: int, elementwise: bool) -> Slope | None:
     operand, result = body.jaxpr.invars[slot].aval, body.jaxpr.outvars[0].aval
     if elementwise and operand.shape == result.shape:
         return lambda f, x: symjax_slope(jax.grad(lambda x: f(x).sum())(x), x)
