@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/with-plot
 	$(BIN)/symjax demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+# An empty XLA_FLAGS compiles with optimisation, as users' runs do.
+test-slow: .venv/with-test
+	XLA_FLAGS= $(PYTEST) -m slow
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

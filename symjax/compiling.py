@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,8 @@ QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
 )
 # On more numbers than this, optimising a set-up computation pays for itself.
 QUICK_SIZE = 10_000_000
+# Each function keeps its most recently used programs, of a few megabytes each, and frees the rest.
+KEPT_PROGRAMS = 32
 ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
@@ -33,20 +36,12 @@ def is_transforming() -> bool:
 
 def float_dtype() -> np.dtype:
     """Return the floating-point type in which symjax computes."""
-    return np.dtype(np.float64 if jax.config.read("jax_enable_x64") else np.float32)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-class Packed:
-    """A pytree that was flattened once, so that it is quick to pass to compiled code often."""
-
-    def __init__(self, structure: Any, leaves: Any) -> None:
-        self.structure, self.leaves = structure, leaves
-
-    def unpack(self) -> Any:
-        return self.structure.unflatten(self.leaves)
-
-
-jax.tree_util.register_pytree_node(Packed, lambda x: (x.leaves, x.structure), Packed)
+def without_gradient(tree: Any) -> Any:
+    """Stop the derivatives of the arrays in a pytree that may hold other leaves too."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
@@ -80,37 +75,44 @@ def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
         return setup_jit(function)(*arguments)
 
 
-@functools.cache
 def setup_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that runs only a few times: unoptimised, unless its data are large."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))
-        return compiled(function, size <= QUICK_SIZE and not is_transforming())(*arguments)
+        return run_compiled(function, *arguments, optimise=size > QUICK_SIZE)
 
     return call
+
+
+def run_compiled(function: Callable[..., Any], *arguments: Any, optimise: bool = True) -> Any:
+    """Call a top-level function as `equinox.filter_jit` would, but free its old programs.
+
+    Without `optimise`, a call outside JAX's transformations compiles faster and runs slower.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = [leaf for leaf in leaves if isinstance(leaf, ARRAYS)]
+    # The type is part of the key, since 1, 1.0 and True are equal but give different programs.
+    keys = tuple(
+        (None, leaf.shape) if isinstance(leaf, ARRAYS) else (type(leaf), leaf) for leaf in leaves
+    )
+    return _programs(function)(structure, keys, optimise or is_transforming())(*arrays)
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], quickly: bool) -> Callable[..., Any]:
-    """Return `function` under `jit`, with all but arrays static. `quickly` is for eager calls."""
+def _programs(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.lru_cache(KEPT_PROGRAMS)
+    def program(structure: Any, keys: tuple, optimise: bool) -> Any:
+        def call(*arrays: Any) -> Any:
+            remaining = iter(arrays)
+            leaves = (next(remaining) if kind is None else value for kind, value in keys)
+            return function(*structure.unflatten(leaves))
 
-    def flat(static: tuple, *arrays: Any) -> Any:
-        structure, others = static
-        given = iter(arrays)
-        return function(*structure.unflatten(next(given) if x is None else x for x in others))
+        call.__name__ = function.__name__
+        return jax.jit(call, compiler_options=None if optimise else _quick_options())
 
-    flat.__name__ = getattr(function, "__name__", flat.__name__)
-    jitted = jax.jit(flat, static_argnums=0, compiler_options=_quick_options() if quickly else None)
-
-    # Equinox's `filter_jit` does this too, but takes longer to call than a linear model to run.
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        others = tuple(None if isinstance(x, ARRAYS) else x for x in leaves)
-        return jitted((structure, others), *(x for x in leaves if isinstance(x, ARRAYS)))
-
-    return call
+    return program
 
 
 @functools.cache

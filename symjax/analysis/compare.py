@@ -1,5 +1,6 @@
 """Running a reduced model beside its full model."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -13,15 +14,15 @@ from jaxtyping import Array
 from symjax.analysis.report import Report
 from symjax.bases.basis import Basis
 from symjax.compiling import over_rows, setup_jit
-from symjax.errors import SimulationError
+from symjax.errors import SimulationError, warn
 from symjax.geometry.symplectic import symplectic_defect
-from symjax.integration.integrators import ImplicitMidpoint
-from symjax.integration.simulate import integrate, simulate
+from symjax.integration.scenario import as_scenario
 from symjax.integration.trajectory import Trajectory
+from symjax.reduction.identity import check_own_system
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.training import half_sums, quadratic_energy
-from symjax.systems.equations import Equations, Leaves
-from symjax.systems.parameters import array_leaves
+from symjax.reduction.norm import Norm, norm_of
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System
 
 # A run shorter than this, in seconds, is repeated to time it.
@@ -33,30 +34,40 @@ def compare(
     rom: ReducedSystem,
     x0: Any,
     *,
-    dt: float,
-    t_end: float,
-    save_every: int = 1,
-    integrator: Any = ImplicitMidpoint(),  # noqa: B008
+    dt: float | None = None,
+    t_end: float | None = None,
+    t0: float | None = None,
+    save_every: int | None = None,
+    integrator: Any = None,
     args: Any = None,
     forcing: Callable[[Array], Any] | None = None,
     progress: bool | None = None,
 ) -> Report:
     """Run both models with the same integrator and step, and report on the reduced one.
 
-    The arguments are those of `simulate`. A failure of the reduced run is reported, not raised.
+    The run is a `Scenario`, or is given as for `simulate`. A failure of the reduced run is
+    reported, not raised.
+
+    Raises:
+        ValueError: If `system` is not the one that `rom` was made from.
     """
     if not isinstance(system, System) or not isinstance(rom, ReducedSystem):
         raise TypeError("compare takes the full system, then the reduced model, then x0.")
-    if rom.state_size != system.state_size:
-        raise ValueError(
-            f"The reduced model has states of {rom.state_size} entries, and the system of "
-            f"{system.state_size}. Pass the system that the model was made from."
-        )
-    settings: dict[str, Any] = {"dt": dt, "t_end": t_end, "save_every": save_every}
-    settings |= {"integrator": integrator, "args": args, "forcing": forcing}
-    full, *full_times = timed(lambda: simulate(system, x0, progress=progress, **settings))
-    start = np.asarray(full.xs)[0]
-    reduced, *reduced_times = timed(lambda: integrate(rom, start, **settings))
+    times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
+    scenario = as_scenario(x0, **times, integrator=integrator, args=args, forcing=forcing)
+    check_own_system(rom, system, scenario)
+    scenario = dataclasses.replace(scenario, x0=system.as_start(scenario.x0))
+    full, *full_times = timed(lambda: scenario.run(system, progress=progress))
+    warnings: list[str] = []
+
+    def run_reduced() -> Trajectory:
+        trajectory, said = scenario.attempt(rom)
+        warnings.extend(said)
+        return trajectory
+
+    reduced, *reduced_times = timed(run_reduced)
+    for message in dict.fromkeys(warnings):
+        warn(message)
     failure = None
     try:
         reduced.raise_if_failed()
@@ -64,11 +75,13 @@ def compare(
         failure = str(error).partition(" Pass throw")[0]
 
     basis = Basis(reduced.basis.matrix, reduced.basis.reference, reduced.basis.dual)
-    rows = _measure(system.equations, array_leaves(full.args), full.xs, basis, reduced.zs)
+    equations, leaves = system.equations, array_leaves(full.args)
+    norm = norm_of(equations, leaves)
+    rows = _measure(equations, norm, leaves, basis, (full.ts, full.xs, reduced.zs))
     errors, sizes, missed, energies, in_energy = (np.asarray(x, float) for x in rows)
     full_energies = np.asarray(full.energy)
     scale = np.abs(full_energies).max()
-    conservative = forcing is None and system.equations.damping is None
+    conservative = not (full.forced or equations.time_dependent or equations.damping is not None)
 
     def relative(error: np.ndarray, size: np.ndarray) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -76,7 +89,7 @@ def compare(
 
     # An energy that is negative on some state or error is no norm.
     noise = np.finfo(full.xs.dtype).eps ** 0.5 * np.abs(in_energy[:, 1]).max()
-    has_norm = system.is_linear and noise > 0 and not (in_energy < -noise).any()
+    has_norm = noise > 0 and not (in_energy < -noise).any()
     with np.errstate(over="ignore", invalid="ignore"):
         drift = np.abs(energies - (energies[0] if conservative else full_energies)).max()
     return Report(
@@ -98,6 +111,7 @@ def compare(
         num_points=rom.num_points,
         basis=rom.basis.method,
         failure=failure,
+        left_at=reduced.left_at,
         ts=np.asarray(full.ts),
         errors=np.sqrt(errors.sum(axis=1) / (sizes.sum(axis=1).mean() or 1)),
         full_energies=full_energies,
@@ -137,18 +151,17 @@ def _ratio(part: float, whole: float) -> float:
 
 
 @setup_jit
-def _measure(equations: Equations, args: Leaves, xs: Array, basis: Basis, zs: Array) -> list[Array]:
-    def row(pair: tuple[Array, Array]) -> list[Array]:
-        x, lifted = pair[0], basis.lift(pair[1])
-        in_energy = jnp.zeros(2)
-        if equations.linear:
-            in_energy = jnp.stack([quadratic_energy(equations, args, y) for y in (lifted - x, x)])
+def _measure(equations: Equations, norm: Norm, args: Leaves, basis: Basis, rows: tuple) -> list:
+    """Measure each of the `rows`: a time, the full state and the reduced one."""
+
+    def measure(row: tuple[Array, Array, Array]) -> list[Array]:
+        t, x, lifted = row[0], row[1], basis.lift(row[2])
         return [
-            half_sums((lifted - x) ** 2, equations.n),
-            half_sums(x**2, equations.n),
+            norm.layout.squares(lifted - x),
+            norm.layout.squares(x),
             jnp.sum((basis.lift(basis.project(x)) - x) ** 2),
-            equations.value(lifted, args),
-            in_energy,
+            equations.value(lifted, t, args),
+            jnp.stack([norm.energy(y, args) for y in (lifted - x, x)]),
         ]
 
-    return over_rows(row, (xs, zs), xs.shape[1])
+    return over_rows(measure, rows, norm.layout.size)

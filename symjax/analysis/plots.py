@@ -12,6 +12,7 @@ from symjax.analysis.report import Report
 from symjax.bases.basis import Basis
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.model import ReducedSystem
+from symjax.reduction.terms import RowTerm
 
 __all__ = [
     "energy",
@@ -120,13 +121,14 @@ def sampled_points(rom: ReducedSystem, grid: Any = None, term: int = 0, ax: Any 
 
     `grid` gives one or two coordinates for each row of that term.
     """
-    if not 0 <= term < len(rom.sampled):
-        raise ValueError(f"The model has {len(rom.sampled)} sampled terms, so no term {term}.")
-    sampled = rom.sampled[term]
+    terms = rom.hamiltonian.of_kind(RowTerm)
+    if not 0 <= term < len(terms):
+        raise ValueError(f"The model has {len(terms)} sampled terms, so no term {term}.")
+    sampled = terms[term]
     rows = np.asarray(sampled.rows)
-    weights = np.ones(len(rows)) if sampled.weights is None else np.asarray(sampled.weights)
+    weights = np.asarray(getattr(sampled, "weights", np.ones(len(rows))))
     count = rows.max() + 1 if grid is None else max(len(grid), rows.max() + 1)
-    if rom.system is not None and (local := rom.system.split.terms[sampled.term].local):
+    if rom.system is not None and (local := rom.system.split.terms[sampled.position].local):
         count = len(local.index)
     places = _places(grid, count, "rows of the term")
     if places.ndim == 1:

@@ -21,14 +21,15 @@ class Report:
         p_error: Of `p` alone; `None` for a Poisson system.
         energy_norm_error: In the norm of a quadratic, non-negative energy; else `None`.
         projection_error: Of projecting the full run with the basis, with no reduced dynamics.
-        energy_drift: The largest change of the true energy along the reduced run. With damping
-            or forcing, the largest difference from the full run's energy instead.
+        energy_drift: The largest change of the true energy along the reduced run. Where the
+            energy is not conserved, the largest difference from the full run's instead.
         initial_energy_error: What projecting `x0` does to the energy.
         symplectic_defect: How far the basis is from symplectic; `None` for a Poisson system.
         speedup: `full_time / reduced_time`.
         full_time: Seconds for the full run, without compilation; so too `reduced_time`.
         full_compile_time: Seconds, or zero if compiled before; so too `reduced_compile_time`.
         failure: Why the reduced run failed, or `None`.
+        left_at: When the reduced run left what the model holds, as in `Trajectory`.
         ts: The saved times.
         errors: The error of the state at each, relative to the root-mean-square state.
         full_energies: The true energy at each; so too `reduced_energies`.
@@ -56,6 +57,7 @@ class Report:
     errors: np.ndarray
     full_energies: np.ndarray
     reduced_energies: np.ndarray
+    left_at: float | None = None
 
     @property
     def worst_error(self) -> float:
@@ -120,6 +122,7 @@ class Report:
             ("size", f"{self.state_size} -> {self.dim}{points}"),
             ("basis", self.basis),
             *((name, f"{value:.2e}") for name, value in numbers.items() if value is not None),
+            *([] if self.left_at is None else [("left the model at", f"t = {self.left_at:.6g}")]),
             ("full run", _timing(self.full_time, self.full_compile_time)),
             ("reduced run", _timing(self.reduced_time, self.reduced_compile_time)),
             ("speed-up", f"{self.speedup:.1f}x"),

@@ -80,6 +80,19 @@ class Basis(eqx.Module):
             x_ref = as_state(x_ref, "reference", self.matrix.shape[0])
         return _replace(self, reference=x_ref)
 
+    def complement(self, columns: Array) -> Array:
+        """Return the part of each column that projecting with this basis leaves out."""
+        linear = self.with_reference(None)
+        # A second pass removes what rounding left in the first.
+        for _ in range(2):
+            columns -= linear.lift(linear.project(columns.T)).T
+        return columns
+
+    def plain(self) -> "Basis":
+        """Return the map without the record of its fit, so that like bases share compiled code."""
+        arrays = self.matrix, self.reference, self.dual
+        return Basis(*arrays, symplectic=self.symplectic, block_diagonal=self.block_diagonal)
+
 
 def _replace(basis: Basis, **changes: Any) -> Basis:
     return type(basis)(**{**vars(basis), **changes})
@@ -166,7 +179,8 @@ def as_basis(basis: Basis | ArrayLike, state_size: int) -> Basis:
     """Return a checked `Basis` for states of `state_size` entries.
 
     A bare matrix claims to be symplectic. A basis with `symplectic=False` and no `dual` is
-    given the orthogonal projection. Of traced values only the shapes are checked.
+    given the orthogonal projection. Of traced values only the shapes are checked, and a traced
+    matrix is never taken to be block diagonal.
     """
     if not isinstance(basis, Basis):
         basis = Basis(as_real(basis, "basis"))
@@ -190,9 +204,10 @@ def as_basis(basis: Basis | ArrayLike, state_size: int) -> Basis:
         _check_dual(matrix, dual)
     else:
         _check_symplectic(matrix)
-    block_diagonal = basis.block_diagonal
-    if not is_traced(matrix, dual):
-        block_diagonal = all(_is_block_diagonal(m) for m in (matrix, dual) if m is not None)
+    # The flag may have outlived its matrix, and a derivative may point off the blocks.
+    block_diagonal = not is_traced(matrix, dual) and all(
+        _is_block_diagonal(m) for m in (matrix, dual) if m is not None
+    )
     return _replace(
         basis, matrix=matrix, reference=reference, dual=dual, block_diagonal=block_diagonal
     )

@@ -1,8 +1,10 @@
 """The compiled loop of `nlp_psd`: preconditioned descent on the projection error."""
 
+import collections
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -124,7 +126,6 @@ class Search(NamedTuple):
     converged: Bool[Array, ""]
 
 
-@eqx.filter_jit
 def begin(problem: Problem, c: Array, optimizer: Any) -> Search:
     """Return the state before the first step."""
     params = jnp.zeros_like(c)
@@ -139,7 +140,6 @@ def _is_exact(error: Array) -> Bool[Array, ""]:
     return error <= noise_level(error.dtype) ** 2
 
 
-@eqx.filter_jit
 def advance(
     problem: Problem, search: Search, steps: ArrayLike, optimizer: Any, method: str
 ) -> tuple[Search, Float[Array, " round"]]:
@@ -185,57 +185,105 @@ def advance(
     ), jnp.sqrt(errors[1:])
 
 
+class Descent(NamedTuple):
+    """`begin` and `advance`, compiled for one optimiser and method."""
+
+    begin: Callable[..., Search]
+    advance: Callable[..., tuple[Search, Array]]
+
+    @staticmethod
+    def of(optimizer: Any, method: str) -> "Descent":
+        """A user's optimiser is compiled anew, since its schedule may read what has changed."""
+        import optax
+
+        if optimizer is None:
+            return _by_lbfgs(method)
+        optimizer = optax.with_extra_args_support(optimizer)
+        return Descent(
+            jax.jit(functools.partial(begin, optimizer=optimizer)),
+            jax.jit(functools.partial(advance, optimizer=optimizer, method=method)),
+        )
+
+
+@functools.cache
+def _by_lbfgs(method: str) -> Descent:
+    import optax
+
+    return Descent.of(optax.lbfgs(), method)
+
+
+class Iterate(NamedTuple):
+    """The best `C` so far, the error at the start and after each step, and whether it converged."""
+
+    best: Float[Array, "2r 2k"]
+    history: Any
+    converged: Bool[Array, ""]
+
+
 def descend(
-    problem: Problem, c: Array, optimizer: Any, method: str, steps: int, progress: bool | None
-) -> tuple[Array, Float[Array, " steps"], Bool[Array, ""]]:
-    """Return the best `C`, the error at the start and after each step, and whether it converged."""
-    lengths = np.diff([*range(0, steps, ROUND), steps])
+    problem: Problem, c: Array, descent: Descent, steps: int, progress: bool | None
+) -> Iterate:
+    """Return the end of the descent."""
+    ends = [*range(0, steps, ROUND), steps]
     if is_traced(problem, c):
         problem, c = _no_derivative((problem, c))
-        return _descend_traced(problem, c, optimizer, method, lengths)
-    search = begin(problem, c, optimizer)
-    history = [np.sqrt(np.asarray(search.best_error))[None]]
-    with progress_bar("Optimising the basis", steps, progress) as bar:
-        for length in lengths:
+        return _descend_traced(problem, c, descent, np.diff(ends))
+    return collections.deque(_rounds(problem, c, descent, ends, progress), maxlen=1)[0]
+
+
+def waypoints(
+    problem: Problem, c: Array, descent: Descent, steps: int, progress: bool | None
+) -> Iterator[Iterate]:
+    """Yield the start, iterates after about 1, 2, 4, … steps, and the end."""
+    early = [2**i for i in range(ROUND.bit_length()) if 2**i < min(steps, ROUND)]
+    ends, due = sorted({*early, *range(0, steps, ROUND), steps}), 0.0
+    for iterate in _rounds(problem, c, descent, ends, progress):
+        if shown := len(iterate.history) - 1 >= due:
+            due = 1.5 * (len(iterate.history) - 1)
+            yield iterate
+    if not shown:
+        yield iterate
+
+
+def _rounds(
+    problem: Problem, c: Array, descent: Descent, ends: list[int], progress: bool | None
+) -> Iterator[Iterate]:
+    """Yield the iterate after each number of steps in `ends`, of which the first is 0."""
+    search = descent.begin(problem, c)
+    history = np.sqrt(np.asarray(search.best_error))[None]
+    yield Iterate(search.best, history, search.converged)
+    with progress_bar("Optimising the basis", ends[-1], progress) as bar:
+        for length in np.diff(ends):
             if search.converged:
-                break
-            search, errors = advance(problem, search, np.asarray(length), optimizer, method)
+                return
+            search, errors = descent.advance(problem, search, np.asarray(length))
             recent = np.asarray(errors)[:length]
-            history.append(recent[np.isfinite(recent)])
-            if len(history[-1]) < length and not search.converged:
+            history = np.concatenate([history, recent[np.isfinite(recent)]])
+            yield Iterate(search.best, history, search.converged)
+            if not np.isfinite(recent).all() and not search.converged:
                 warn(
                     "The optimiser diverged, so nlp_psd returns the best basis before that. "
                     "Lower its learning rate, or leave optimizer unset."
                 )
-                break
+                return
             bar.set_postfix_str(f"error {recent[-1]:.3e}", refresh=False)
             bar.update(length)
-    record = np.concatenate(history)
-    return search.best, _beside(record, search.best_error), search.converged
 
 
-@jax.jit
-def _beside(values: ArrayLike, neighbour: Array) -> Array:
-    """Return `values` on the devices of `neighbour`."""
-    return 0 * neighbour + values
-
-
-def _descend_traced(
-    problem: Problem, c: Array, optimizer: Any, method: str, lengths: np.ndarray
-) -> tuple[Array, Array, Array]:
+def _descend_traced(problem: Problem, c: Array, descent: Descent, lengths: np.ndarray) -> Iterate:
     """Do the same in one program. The history keeps its full length, and ends level."""
 
     def one_round(search: Search, length: ArrayLike) -> tuple[Search, Array]:
         return jax.lax.cond(
             search.converged,
             lambda: (search, jnp.full(ROUND, jnp.sqrt(search.best_error))),
-            lambda: advance(problem, search, length, optimizer, method),
+            lambda: descent.advance(problem, search, length),
         )
 
-    first = begin(problem, c, optimizer)
+    first = descent.begin(problem, c)
     last, errors = jax.lax.scan(one_round, first, lengths)
     history = jnp.append(jnp.sqrt(first.best_error), errors.ravel()[: lengths.sum()])
-    return last.best, history, last.converged
+    return Iterate(last.best, history, last.converged)
 
 
 @jax.custom_jvp

@@ -1,8 +1,8 @@
 """The basis that minimises the projection error (Peng and Mohseni, 2016, Algorithm 3)."""
 
 import dataclasses
-import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -25,7 +25,7 @@ from symjax.bases.data import (
     snapshot_count,
     state_size,
 )
-from symjax.bases.descent import Problem, descend
+from symjax.bases.descent import Descent, Iterate, Problem, descend, waypoints
 from symjax.bases.svd import decompose, generic_table
 from symjax.bases.svd_like import complex_modes, fit_pairs, warn_if_rank_deficient
 from symjax.geometry.symplectic import (
@@ -51,65 +51,72 @@ class OptimizedBasis(Basis):
     converged: Bool[Array, ""] = eqx.field(kw_only=True)
 
 
-def nlp_psd(
+def fit_nlp(
     snapshots: Any,
     dim: int,
     *,
-    gamma: ArrayLike = 1.0,
-    reference: Reference = None,
-    search_dim: int | Literal["auto"] | None = "auto",
-    method: Literal["riemannian", "penalty"] = "riemannian",
-    optimizer: Any = None,
-    steps: int = 1000,
-    start: Basis | ArrayLike | None = None,
-    progress: bool | None = None,
+    gamma: ArrayLike,
+    reference: Reference,
+    search_dim: int | Literal["auto"] | None,
+    method: str,
+    optimizer: Any,
+    steps: int,
+    start: Basis | ArrayLike | None,
+    progress: bool | None,
+    judge: Callable[[Basis], float] | None,
 ) -> OptimizedBasis:
-    """Return a symplectic `A = A₁ C` that minimises `‖X - A A⁺ X‖`, and is no worse than `start`.
-
-    Args:
-        snapshots, dim, gamma, reference: As for `cotangent_lift`.
-        search_dim: The number of columns of `A₁`, which is `start` extended by the pairs that
-            hold the most of what it misses. A step then costs the same whatever the size and
-            number of the snapshots. `"auto"` is `dim + max(dim, 60)`, or the state's size if
-            that is less. `None` searches the whole manifold.
-        method: `"riemannian"` stays on the manifold. `"penalty"` leaves it, at a price in the
-            loss, and is brought back at the end.
-        optimizer: Any optax optimiser; by default L-BFGS. It works in preconditioned
-            coordinates, where the loss is near 1 and its Hessian near the identity.
-        steps: The most steps to take.
-        start: A symplectic basis of `dim` columns; by default the best of `cotangent_lift`,
-            `complex_svd` and `svd_like`. Its reference state is used unless one is given.
-        progress: Whether to show a progress bar; by default on a terminal only.
-    """
+    """Do the work of `nlp_psd`. A `judge` gives an error by which the start and end are chosen."""
     source = open_snapshots(snapshots)
     size = state_size(source)
     dim = check_dim(dim, size)
     search_dim = _check_search_dim(search_dim, dim, size)
-    optimizer = _check_options(method, optimizer, steps)
+    _check_options(method, optimizer, steps)
     if start is not None:
         start = _check_start(start, dim, size)
         reference = start.reference if reference is None else reference
     else:
         check_span(source, dim, 4)
     view = make_view(source, gamma, reference, "states")
+
+    def error_of(matrix: Array) -> Any:
+        if judge is None:
+            return _projection_error(source, view, matrix)
+        return judge(Basis(view.to_user(matrix), view.reference))
+
     if start is None:
-        initial = _best_closed_form(source, view, dim)
+        candidates = _closed_forms(source, view, dim)
+        initial = _least(candidates, list(map(error_of, candidates)))
     else:
         initial = symplectic_gram_schmidt(view.from_user(start.matrix.astype(source.dtype)))
 
     total = jnp.maximum(frobenius_norm(source, view), jnp.finfo(source.dtype).tiny)
     missed = _projection_error(source, view, initial)
     space, problem, point = _pose(source, view, initial, search_dim, total, missed / total)
-    best, history, converged = descend(problem, point, optimizer, method, steps, progress)
-    matrix = symplectic_gram_schmidt(best if space is None else space @ best)
-    matrix = _least([initial, matrix], [missed, _projection_error(source, view, matrix)])
+    posed = problem, point, Descent.of(optimizer, method), steps, progress
+
+    def matrix_of(iterate: Iterate) -> Array:
+        return symplectic_gram_schmidt(iterate.best if space is None else space @ iterate.best)
+
+    if judge is None:
+        chosen = descend(*posed)
+        matrix = matrix_of(chosen)
+        matrix = _least([initial, matrix], [missed, error_of(matrix)])
+    else:
+        pairs = ((x, matrix_of(x) if len(x.history) > 1 else initial) for x in waypoints(*posed))
+        chosen, matrix = min(pairs, key=lambda pair: error_of(pair[1]))
     return OptimizedBasis(
         view.to_user(matrix),
         view.reference,
         method="nlp_psd",
-        history=history,
-        converged=converged,
+        history=_beside(chosen.history, missed),
+        converged=chosen.converged,
     )
+
+
+@jax.jit
+def _beside(values: ArrayLike, neighbour: Array) -> Array:
+    """Return `values` on the devices of `neighbour`."""
+    return 0 * neighbour + values
 
 
 def _check_search_dim(search_dim: Any, dim: int, size: int) -> int:
@@ -126,8 +133,7 @@ def _check_search_dim(search_dim: Any, dim: int, size: int) -> int:
     return search_dim
 
 
-def _check_options(method: str, optimizer: Any, steps: int) -> Any:
-    """Return the optimiser, able to take a line search's extra arguments."""
+def _check_options(method: str, optimizer: Any, steps: int) -> None:
     if method not in ("riemannian", "penalty"):
         raise ValueError(f'method must be "riemannian" or "penalty", not {method!r}.')
     if not isinstance(steps, numbers.Integral) or steps < 0:
@@ -136,15 +142,6 @@ def _check_options(method: str, optimizer: Any, steps: int) -> Any:
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(1e-2), not {optimizer!r}."
         )
-    return _with_extra_arguments(optimizer)
-
-
-@functools.lru_cache(maxsize=8)
-def _with_extra_arguments(optimizer: Any) -> Any:
-    # Cached, since the compiled loop is reused only for the very same functions.
-    import optax
-
-    return optax.lbfgs() if optimizer is None else optax.with_extra_args_support(optimizer)
 
 
 def _check_start(start: Basis | ArrayLike, dim: int, size: int) -> Basis:
@@ -163,14 +160,13 @@ def _projection_error(source: Source, view: View, matrix: Array) -> Float[Array,
     return frobenius_norm(source, dataclasses.replace(view, removed=matrix))
 
 
-def _best_closed_form(source: Source, view: View, dim: int) -> Float[Array, "2n dim"]:
+def _closed_forms(source: Source, view: View, dim: int) -> list[Float[Array, "2n dim"]]:
     modes = complex_modes(source, view, dim)
     paired, _, factor = fit_pairs(source, view, modes, dim)
     check_span(source, dim, 4)
     warn_if_rank_deficient(factor, dim)
     real, _ = decompose(source, dataclasses.replace(view, layout="halves"), dim // 2)
-    candidates = [repeat_on_diagonal(real), real_form(modes[:, : dim // 2]), paired]
-    return _least(candidates, [_projection_error(source, view, matrix) for matrix in candidates])
+    return [repeat_on_diagonal(real), real_form(modes[:, : dim // 2]), paired]
 
 
 @jax.jit

@@ -50,11 +50,13 @@ AS_FLAGS = (
     (r"pass overwrite=True", "pass --overwrite"),
     (r" For arrays from other programs, use read_snapshots or read_matrix\.", ""),
     (r"Quadrature\(points=\.\.\.\)", "--points"),
+    (r"a larger dim, a smaller tol or optimise=True", "a larger --dim or a smaller --tol"),
     (r"\bhyper=None", "--hyper none"),
     (r'\bhyper="auto"', "--hyper auto"),
     (r"\b(dim|tol)=(?=[-\d])", r"--\1 "),
     (r"\bt_end = (?=\d)", "--t-end "),
     (r"\bdt = (?=\d)", "--dt "),
+    (r"\bt0 = (?=[-\d])", "--t0 "),
 )
 
 

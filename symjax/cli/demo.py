@@ -5,9 +5,8 @@ import argparse
 from symjax.cli.console import Outcome, stage
 from symjax.cli.reduce import conclude
 from symjax.examples.waves import sine_gordon
-from symjax.integration.simulate import simulate
+from symjax.integration.scenario import Scenario
 from symjax.io.atomic import check_target
-from symjax.io.saved.runs import Run
 from symjax.reduction.reduce import reduce
 
 POINTS, T_END, DIM = 2000, 50.0, 40
@@ -18,9 +17,9 @@ def execute(options: argparse.Namespace) -> Outcome:
         check_target(options.output, options.overwrite)
     stage("Reading the Hamiltonian")
     example = sine_gordon(POINTS)
-    run = Run(example.x0, example.dt, T_END, 20)
+    run = Scenario(example.x0, dt=example.dt, t_end=T_END, save_every=20)
     stage("Simulating the full model")
-    full = simulate(example.system, run.x0, **run.settings)
+    full = run.run(example.system)
     stage("Reducing")
     rom = reduce(example.system, full, dim=DIM)
     outcome = conclude(Outcome(), rom, run, options.output, options.overwrite)

@@ -48,7 +48,7 @@ def model_facts(rom: ReducedSystem) -> dict[str, Any]:
         "linear": rom.is_linear,
         "points": rom.num_points,
         "hamiltonian": rom.is_hamiltonian,
-        "damped": rom.damped,
+        "damped": rom.structure.damped,
         "inputs": 0 if rom.loads is None else rom.loads.shape[1],
         "parameters": _parameter_facts(rom.args),
         "needs_system": bool(needs(rom)),
@@ -74,10 +74,11 @@ def _trajectory_facts(trajectory: Trajectory) -> dict[str, Any]:
         "runs": status.size,
         "times": ts.shape[-1],
         "dt": trajectory.dt,
-        "t_end": float(ts.max(initial=0)),
+        "t_end": float(ts.max(initial=-np.inf)),
         "integrator": integrator_name(trajectory.integrator),
         "forced": trajectory.forced,
         "status": Status(status.max(initial=0)).name.lower(),
+        "left_at": trajectory.left_at if not status.ndim else None,
         "parameters": _parameter_facts(trajectory.args),
     }
 

@@ -166,6 +166,7 @@ def _add_settings(parser: Parser) -> Callable[..., Any]:
     add = parser.add_argument_group("the run").add_argument
     add("--x0", metavar="FILE", help="the initial state, or q alone; also zero, or model.py:name")
     add("--dt", type=_positive, help="the time step")
+    add("--t0", type=_finite, metavar="T", help="the time of x0 (default: 0)")
     add("--t-end", type=_positive, metavar="T", help="the end time, a whole number of steps")
     add("--save-every", type=_count, metavar="N", help="keep every N-th step")
     add(
@@ -242,6 +243,7 @@ def _path(text: str) -> Path:
 
 _count = _number(int, lambda x: x > 0, "a positive whole number")
 _whole = _number(int, lambda x: x >= 0, "a whole number from 0 on")
+_finite = _number(float, math.isfinite, "a number")
 _positive = _number(float, lambda x: 0 < x < math.inf, "a positive number")
 _not_negative = _number(float, lambda x: 0 <= x < math.inf, "a number from 0 on")
 _fraction = _number(float, lambda x: 0 < x < 1, "a number between 0 and 1")

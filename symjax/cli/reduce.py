@@ -1,6 +1,7 @@
 """`symjax reduce`."""
 
 import argparse
+import dataclasses
 import functools
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,13 @@ from symjax.cli.scripts import Scripts, split_spec
 from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
 from symjax.cli.structures import Structure
 from symjax.errors import SimulationError, ToleranceError, warn
-from symjax.integration.simulate import simulate
+from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.io.atomic import check_target
 from symjax.io.saved.archive import is_saved_file
 from symjax.io.saved.files import write_file
-from symjax.io.saved.runs import Run
-from symjax.io.saved.trajectories import integrator_name
-from symjax.reduction.hyper import DEIM, SDEIM, Quadrature
+from symjax.reduction.hyper.deim import DEIM, SDEIM
+from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.reduce import reduce
 from symjax.systems.system import System
@@ -62,7 +62,7 @@ def execute(options: argparse.Namespace) -> Outcome:
 def conclude(
     outcome: Outcome,
     rom: ReducedSystem,
-    run: Run | None,
+    run: Scenario | None,
     output: Path | None,
     overwrite: bool,
     report: bool = True,
@@ -76,7 +76,7 @@ def conclude(
     if run is not None and report:
         stage("Comparing the two models")
         try:
-            result = compare(rom.full_model("Comparing"), rom, run.x0, **run.settings)
+            result = compare(rom.full_model("Comparing"), rom, run)
         except SimulationError as error:
             outcome.fail(Exit.RUN_FAILED, f"There is no report, as the full run failed. {error}")
         else:
@@ -90,7 +90,7 @@ def conclude(
     return outcome
 
 
-def _writer(obj: Any, run: Run | None = None) -> Any:
+def _writer(obj: Any, run: Scenario | None = None) -> Any:
     return lambda path, overwrite: write_file(path, obj, overwrite, run)
 
 
@@ -137,12 +137,18 @@ def _request(options: argparse.Namespace, system: System, snapshots: list[Any]) 
     if options.tol is None:
         dim = options.dim or min(DEFAULT_DIM, system.state_size // 2 * 2)
         return {"dim": check_dim(dim, system.state_size), "hyper": hyper}
-    if not all(isinstance(x, Trajectory) and x.integrator and not x.forced for x in snapshots):
+    if not all(map(_is_repeatable, snapshots)):
         raise ValueError(
-            "--tol repeats the runs of the snapshots, which is possible only for unforced "
-            "trajectories that symjax saved. Give --dim."
+            "--tol repeats the runs of the snapshots, which is possible only for trajectories "
+            "that symjax saved with their forcing. Give --dim."
         )
     return {"tol": options.tol, "hyper": hyper}
+
+
+def _is_repeatable(snapshots: Any) -> bool:
+    if not isinstance(snapshots, Trajectory) or snapshots.integrator is None:
+        return False
+    return not snapshots.forced or snapshots.forcing is not None
 
 
 def _run(
@@ -151,7 +157,7 @@ def _run(
     defaults: Defaults,
     snapshots: list[Any],
     scripts: Scripts,
-) -> Run | None:
+) -> Scenario | None:
     """Return the run to report on and to save; `None` if given snapshots do not suggest one."""
     resolve = functools.partial(
         resolve_run, options, model=system, loads=system.equations.loads, scripts=scripts
@@ -176,9 +182,9 @@ def _suggested_by(snapshots: Any, defaults: Defaults) -> Defaults:
         ts, x0 = np.asarray(snapshots.ts, float), np.asarray(snapshots.xs)[0]
         if len(ts) < 2:
             return defaults | {"x0": x0}
-        dt, integrator = snapshots.dt, integrator_name(snapshots.integrator)
-        steps = {"dt": dt, "t_end": dt * round(ts[-1] / dt), "save_every": round(ts[1] / dt)}
-        return {"x0": x0, **steps, "integrator": integrator}
+        steps, every = (round((t - ts[0]) / snapshots.dt) for t in (ts[-1], ts[1]))
+        times = {"dt": snapshots.dt, "t0": ts[0], "t_end": ts[0] + steps * snapshots.dt}
+        return {"x0": x0, **times, "save_every": every, "integrator": snapshots.integrator}
     found: Defaults = {"x0": snapshots[0]}
     if snapshots.ts is None or len(snapshots.ts) < 2:
         return defaults | found
@@ -186,11 +192,11 @@ def _suggested_by(snapshots: Any, defaults: Defaults) -> Defaults:
     return {"dt": found["t_end"] / (len(snapshots.ts) - 1)} | defaults | found
 
 
-def _simulate(system: System, run: Run, cases: list[Any]) -> list[Trajectory]:
+def _simulate(system: System, run: Scenario, cases: list[Any]) -> list[Trajectory]:
     runs = []
     for i, args in enumerate(cases):
         stage("Simulating the full model" + f" ({i + 1} of {len(cases)})" * (len(cases) > 1))
-        runs.append(simulate(system, run.x0, args=args, **run.settings))
+        runs.append(dataclasses.replace(run, args=args).run(system))
     if not any(np.ptp(np.asarray(each.xs), axis=0).any() for each in runs):
         raise ValueError("The system does not move in this run. Give another --x0, or a --forcing.")
     return runs

@@ -16,7 +16,7 @@ from symjax.cli.outputs import check_apart, keep
 from symjax.cli.parameters import assign
 from symjax.cli.scripts import Scripts, split_spec
 from symjax.cli.settings import resolve_run, run_facts, run_text
-from symjax.errors import SimulationError, warn
+from symjax.errors import SimulationError
 from symjax.integration.simulate import simulate
 from symjax.integration.trajectory import Status, Trajectory
 from symjax.io.atomic import check_target
@@ -25,8 +25,6 @@ from symjax.io.saved.files import write_file
 from symjax.reduction.model import ReducedSystem
 
 OWN_SUFFIX = ".symjax"
-# A start that the basis misses by more than this share is not the start that was asked for.
-MISSED = 0.1
 
 Sensors = tuple[list[str], Any]
 
@@ -41,12 +39,10 @@ def execute(options: argparse.Namespace) -> Outcome:
     run = resolve_run(options, defaults, rom, rom.loads, scripts)
     args = assign(rom.args, options.arg, options.decimal)
     sensors = options.sensors and _read_sensors(options.sensors, rom, options.decimal)
-    if options.x0 is not None:
-        _check_start(rom, run.x0)
 
     stage("Running")
     start = time.perf_counter()
-    trajectory = simulate(rom, run.x0, args=args, throw=False, **run.settings)
+    trajectory = simulate(rom, dataclasses.replace(run, args=args), throw=False)
     status = Status(int(trajectory.status))
     seconds, outcome = time.perf_counter() - start, Outcome()
     try:
@@ -57,17 +53,18 @@ def execute(options: argparse.Namespace) -> Outcome:
 
     def write(path: Path, overwrite: bool) -> None:
         if path.suffix.lower() == OWN_SUFFIX:
-            write_file(path, dataclasses.replace(trajectory, held_forcing=None), overwrite)
+            write_file(path, trajectory, overwrite)
         else:
             write_results(path, results, overwrite)
 
     written = options.output and keep(options.output, options.overwrite, write, outcome)
-    first, last = results.energy[[0, -1]].tolist()
+    (first, last), left_at = results.energy[[0, -1]].tolist(), trajectory.left_at
     outcome.data = {
         "output": written and str(written),
         "run": run_facts(run),
         "status": status.name.lower(),
         "failure_time": float(trajectory.failure_time),
+        "left_at": left_at,
         "shape": results.shape,
         "initial_energy": first,
         "final_energy": last,
@@ -78,6 +75,7 @@ def execute(options: argparse.Namespace) -> Outcome:
             ("run", run_text(run)),
             (results.name, f"{results.shape[0]} x {results.shape[1]}, to t = {results.ts[-1]:g}"),
             ("energy", f"{first:.9g} at the start, {last:.9g} at the end"),
+            ("left the model", None if left_at is None else f"at t = {left_at:.6g}"),
             ("time", f"{seconds:.2g} s, with compiling"),
             ("written", written or "nothing" + "; name a file with -o" * (not options.output)),
         ]
@@ -101,18 +99,8 @@ def _check_output(options: argparse.Namespace) -> None:
     check_target(path, options.overwrite)
 
 
-def _check_start(rom: ReducedSystem, x0: np.ndarray) -> None:
-    basis = rom.basis_through(x0)
-    missed, size = (np.linalg.norm(x) for x in (basis.lift(basis.project(x0)) - x0, x0))
-    if missed > MISSED * size > 0:
-        warn(
-            f"The model's basis misses --x0 by {missed / size:.0%} of its size, so the run starts "
-            "from another state. Reduce with this start, or one like it."
-        )
-
-
 def _entry_names(rom: ReducedSystem) -> list[str]:
-    return [f"{half}{i}" for half in ("qp" if rom.canonical else "x") for i in range(rom.n)]
+    return [f"{half}{i}" for half in rom.layout.names for i in range(rom.n)]
 
 
 def _read_sensors(spec: str, rom: ReducedSystem, decimal: str | None) -> Sensors:

@@ -11,14 +11,16 @@ import numpy as np
 
 from symjax.cli.inputs import read_dense
 from symjax.cli.scripts import Scripts, split_spec
-from symjax.integration.simulate import make_schedule
-from symjax.io.saved.runs import Run, Sine, Table
+from symjax.integration.forcing import Sine, Table
+from symjax.integration.grid import TimeGrid
+from symjax.integration.scenario import Scenario
+from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
 from symjax.systems.checks import as_vector
 
 # About this many states are kept of a run that does not say how many.
 SNAPSHOTS = 400
 
-# Fields of a `Run`. One that is dear to find is given as a method.
+# Fields of a `Scenario`. One that is dear to find is given as a method.
 Defaults = dict[str, Any]
 
 
@@ -28,7 +30,7 @@ class Incomplete(ValueError):
 
 def resolve_run(
     options: argparse.Namespace, defaults: Defaults, model: Any, loads: Any, scripts: Scripts
-) -> Run:
+) -> Scenario:
     """Return the checked run of a full or reduced `model` with these `loads`."""
 
     def setting(name: str) -> Any:
@@ -41,21 +43,23 @@ def resolve_run(
     if missing := [x for x in needed if getattr(options, x) is None and x not in defaults]:
         flags = ", ".join("--" + name.replace("_", "-") for name in missing)
         raise Incomplete(f"Nothing says what to run. Give {flags}.")
-    dt, t_end = setting("dt"), setting("t_end")
+    dt, t0, t_end = setting("dt"), setting("t0") or 0.0, setting("t_end")
     if options.t_end is None:
-        t_end = dt * math.ceil(t_end / dt * (1 - 1e-12))
-    steps = make_schedule(dt, t_end, 1).steps
+        t_end = t0 + dt * math.ceil((t_end - t0) / dt * (1 - 1e-12))
+    steps = TimeGrid.of(dt, t_end, t0).steps
     if options.forcing is None:
         forcing = setting("forcing")
     else:
         forcing = _read_forcing(options.forcing, loads, options.decimal)
-    _check_span(forcing, t_end)
+    _check_span(forcing, t0, t_end)
     if options.x0 is None:
         x0 = setting("x0")
     else:
         x0 = _read_start(options.x0, model, scripts, options.decimal)
     save_every = setting("save_every") or max(1, steps // SNAPSHOTS)
-    return Run(x0, dt, t_end, save_every, setting("integrator") or "midpoint", forcing)
+    integrator = INTEGRATORS[options.integrator]() if options.integrator else setting("integrator")
+    times = {"dt": dt, "t0": t0, "t_end": t_end, "save_every": save_every}
+    return Scenario(x0, **times, integrator=integrator, forcing=forcing)
 
 
 def _read_start(spec: str, model: Any, scripts: Scripts, decimal: str | None) -> np.ndarray:
@@ -102,28 +106,29 @@ def _read_forcing(spec: str, loads: Any, decimal: str | None) -> Sine | Table | 
     return Table(jnp.asarray(values[:, 0], float), jnp.asarray(values[:, 1:], float))
 
 
-def _check_span(forcing: Callable[..., Any] | None, t_end: float) -> None:
+def _check_span(forcing: Callable[..., Any] | None, t0: float, t_end: float) -> None:
     if not isinstance(forcing, Table) or len(forcing.times) == 1:
         return
     first, last = np.asarray(forcing.times)[[0, -1]]
-    if first > 0 or last < t_end * (1 - 1e-6):
+    if first > t0 or last < t_end - 1e-6 * (t_end - t0):
         raise ValueError(
-            f"The forcing is known from t = {first:g} to {last:g}, but the run goes from 0 to "
+            f"The forcing is known from t = {first:g} to {last:g}, but the run goes from {t0:g} to "
             f"{t_end:g}. Give --forcing a table that covers the run, or shorten it with --t-end."
         )
 
 
-def run_facts(run: Run) -> dict[str, Any]:
+def run_facts(run: Scenario) -> dict[str, Any]:
     forcing = None
     if isinstance(run.forcing, Sine):
-        forcing = f"sine:{run.forcing.frequency:g}"
-    elif run.forcing is not None:
+        forcing = f"sine:{float(run.forcing.frequency):g}"
+    elif isinstance(run.forcing, Table):
         forcing = "step" if len(run.forcing.times) == 1 else "table"
     steps = {"dt": run.dt, "t_end": run.t_end, "save_every": run.save_every}
-    return steps | {"integrator": run.integrator, "forcing": forcing}
+    start = {"t0": run.t0} if run.t0 else {}
+    return start | steps | {"integrator": integrator_name(run.integrator), "forcing": forcing}
 
 
-def run_text(run: Run) -> str:
+def run_text(run: Scenario) -> str:
     """Return the flags that give this run."""
     return " ".join(
         f"--{name.replace('_', '-')} {f'{value:.12g}' if isinstance(value, float) else value}"

@@ -11,9 +11,10 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackError, eigsh, splu
 
 from symjax.cli.inputs import read_array
-from symjax.io.saved.runs import Sine
+from symjax.integration.forcing import Sine
 from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
 from symjax.systems.structural import structural_system
+from symjax.systems.supports import Supports
 
 PERIODS, STEPS_PER_PERIOD = 10, 200
 # The default forcing's frequency, as a share of the lowest natural one.
@@ -33,12 +34,18 @@ class Structure:
             for name in ("stiffness", "mass", "damping", "loads")
             for spec in [getattr(options, name)]
         )
-        self.stiffness = symmetric_part(as_sparse(stiffness, "--stiffness"), "--stiffness")
-        self.n = self.stiffness.shape[0]
-        self.mass = as_sparse(1.0 if mass is None else mass, "--mass", self.n)
+        stiffness = as_sparse(stiffness, "--stiffness")
+        self.n = stiffness.shape[0]
+        masses = as_sparse(1.0 if mass is None else mass, "--mass", self.n)
+        # The default run is that of the unknowns that no support holds.
+        self.free = ~Supports.of(stiffness, masses, None).held
+        self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "--stiffness")
+        self.mass = masses[self.free][:, self.free]
         if options.rayleigh:
-            damping = options.rayleigh[0] * self.mass + options.rayleigh[1] * self.stiffness
-        self.system = structural_system(self.stiffness, self.mass, damping=damping, loads=loads)
+            damping = options.rayleigh[0] * masses + options.rayleigh[1] * stiffness
+        self.system = structural_system(
+            stiffness, None if mass is None else masses, damping=damping, loads=loads
+        )
 
     def dt(self) -> float:
         """Return the largest of 1, 2 or 5 times a power of ten that resolves the longest period."""
@@ -59,11 +66,12 @@ class Structure:
         The static deflection `K⁻¹M 1` sets its size. As a shape, that spreads its energy over
         hundreds of the modes of a real structure, so that no small model could follow it.
         """
-        acceleration, shift, rigid = np.ones(self.n), 0.0, np.zeros((self.n, 0))
+        count = self.stiffness.shape[0]
+        acceleration, shift, rigid = np.ones(count), 0.0, np.zeros((count, 0))
         if self._kind == "singular":
             # A uniform acceleration would move a free structure without deforming it.
             lowest, rigid = self._spectrum
-            acceleration, shift = np.linspace(0, 1, self.n), 1e-3 * lowest
+            acceleration, shift = np.linspace(0, 1, count), 1e-3 * lowest
         momenta = self.mass @ rigid
 
         def without_rigid(q: np.ndarray) -> np.ndarray:
@@ -75,7 +83,9 @@ class Structure:
         for _ in range(2):
             q = factors.solve(self.mass @ without_rigid(q))
             q *= size / (np.abs(q).max() or 1)
-        return np.concatenate([q, np.zeros(self.n)])
+        x0 = np.zeros(2 * self.n)
+        x0[: self.n][self.free] = q
+        return x0
 
     def forcing(self) -> Sine:
         """Return a unit sine on every load, off resonance but near enough to excite a mode."""
@@ -113,11 +123,11 @@ class Structure:
         massive = int(np.count_nonzero(self.mass.diagonal()))
         count = min(count, massive)
         try:
-            if self.n <= DENSE_SIZE or count == massive:
+            if self.mass.shape[0] <= DENSE_SIZE or count == massive:
                 # Inverted, the problem allows a singular mass.
                 shifted = (self.stiffness + shift * self.mass).toarray()
                 return scipy.linalg.eigh(self.mass.toarray(), shifted)[1][:, -count:]
-            start = np.random.default_rng(0).standard_normal(self.n)
+            start = np.random.default_rng(0).standard_normal(self.mass.shape[0])
             vectors = min(max(2 * count + 1, 20), massive)
             return eigsh(self.stiffness, count, self.mass, -shift, v0=start, ncv=vectors)[1]
         except (ArpackError, RuntimeError, np.linalg.LinAlgError) as error:

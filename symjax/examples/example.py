@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype
+from symjax.integration.scenario import Scenario
 from symjax.systems.system import System
 
 
@@ -31,6 +32,11 @@ class Example:
     def settings(self) -> dict[str, Any]:
         """The keyword arguments of `simulate` and `compare` for the typical run."""
         return {"dt": self.dt, "t_end": self.t_end, "save_every": self.save_every}
+
+    @property
+    def scenario(self) -> Scenario:
+        """The typical run."""
+        return Scenario(self.x0, **self.settings)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.system, self.x0))

@@ -31,7 +31,7 @@ class DiffraxStep(Stepper):
                 "Use SymplecticEuler, which has an implicit form."
             )
         terms = (
-            diffrax.ODETerm(lambda t, p, dynamics: dynamics.velocity(p)),
+            diffrax.ODETerm(lambda t, p, dynamics: dynamics.velocity(p, t)),
             diffrax.ODETerm(lambda t, q, dynamics: dynamics.force(q, t)),
         )
         return terms, t, t + self.dt, tuple(jnp.split(x, 2)), self.dynamics
@@ -46,7 +46,7 @@ class DiffraxStep(Stepper):
         return jnp.where(solved, x, jnp.nan), memory, jnp.where(solved, SOLVED, UNSOLVED)
 
 
-def check_baseline(solver: Any) -> None:
+def check_integrator(solver: Any) -> None:
     if not isinstance(solver, diffrax.AbstractSolver):
         hint = " Add the parentheses." if isinstance(solver, type) else ""
         raise TypeError(

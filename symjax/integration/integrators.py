@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from symjax.integration.dynamics import Dynamics, FullDynamics, ReducedDynamics
-from symjax.integration.implicit import Plan, full_step, plain_step
-from symjax.integration.modal import Oscillators, modal_step
+from symjax.integration.dynamics import Dynamics
 from symjax.integration.newton import UNSOLVED
 from symjax.integration.partitioned import ExplicitStep, PartitionedStep
-from symjax.integration.semilinear import reduced_step
-from symjax.integration.stepper import Collocation, Stepper
+from symjax.integration.runge_kutta import general_step
+from symjax.integration.stepper import Plan, Start, Stepper
+from symjax.integration.tableau import Tableau
 
 
 class _TermDynamics(Dynamics):
@@ -26,7 +25,7 @@ class _TermDynamics(Dynamics):
     t1: Array
 
     @property
-    def halves(self) -> int:
+    def parts(self) -> int:
         return 1 if ravel_pytree(self.like)[0].size % 2 else 2
 
     def field(self, x: Array, t: Array) -> Array:
@@ -34,11 +33,18 @@ class _TermDynamics(Dynamics):
         control = self.terms.contr(self.t0, self.t1)
         return ravel_pytree(self.terms.vf_prod(time, y, self.args, control))[0]
 
+    def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
+        return general_step(self, tableau, start.dt, len(start.x), plan.newton_fallback)
+
 
 class Integrator(diffrax.AbstractSolver):
-    """A symplectic one-step method.
+    """A one-step method. A subclass sets `accuracy` and defines `stepper`.
 
     In `diffrax.diffeqsolve` it takes one `ODETerm`, and a state `[q; p]` or `(q, p)`.
+
+    Attributes:
+        accuracy: Its order.
+        implicit: Whether it solves with the stiffness, which a model may then diagonalise.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -46,10 +52,8 @@ class Integrator(diffrax.AbstractSolver):
     accuracy: ClassVar[int]
     implicit: ClassVar[bool] = False
 
-    def prepare(
-        self, dynamics: Dynamics, dt: Array, x: Array, plan: Plan
-    ) -> tuple[Stepper, Array | bool]:
-        """Return the stepper for a run from `x`, and whether its unchecked solves are right."""
+    def stepper(self, dynamics: Dynamics, start: Start, plan: Plan) -> Stepper:
+        """Return the step of this method for one run."""
         raise NotImplementedError
 
     def order(self, terms: Any) -> int:
@@ -67,8 +71,7 @@ class Integrator(diffrax.AbstractSolver):
         x, unravel = ravel_pytree(y0)
         zero = jnp.zeros((), x.dtype)
         dynamics = _TermDynamics(terms, args, y0, jnp.asarray(t0), jnp.asarray(t1))
-        stepper, _ = self.prepare(dynamics, zero + 1, x, Plan())
-        x, outcome = stepper.once(x, zero)
+        x, outcome = self.stepper(dynamics, Start(x, zero, zero + 1), Plan()).once(x, zero)
         results = diffrax.RESULTS
         result = results.where(
             outcome == UNSOLVED, results.nonlinear_divergence, results.successful
@@ -76,50 +79,42 @@ class Integrator(diffrax.AbstractSolver):
         return unravel(x), None, {"y0": y0, "y1": unravel(x)}, None, result
 
 
-class _Gauss(Integrator):
-    method: ClassVar[Collocation]
+class ImplicitRungeKutta(Integrator):
+    """A method that its Butcher tableau describes. A subclass sets `accuracy` and `tableau`."""
+
+    tableau: ClassVar[Tableau]
     implicit: ClassVar[bool] = True
 
-    def prepare(
-        self, dynamics: Dynamics, dt: Array, x: Array, plan: Plan
-    ) -> tuple[Stepper, Array | bool]:
-        if isinstance(dynamics, FullDynamics):
-            return full_step(dynamics, self.method, dt, x, plan)
-        if isinstance(dynamics, Oscillators):
-            return modal_step(dynamics, self.method, dt, x, plan.careful), True
-        if isinstance(dynamics, ReducedDynamics):
-            return reduced_step(dynamics, self.method, dt, x, plan.careful), True
-        return plain_step(dynamics, self.method, dt, len(x), plan.careful), True
+    def stepper(self, dynamics: Dynamics, start: Start, plan: Plan) -> Stepper:
+        return dynamics.runge_kutta(self.tableau, start, plan)
 
 
-class ImplicitMidpoint(_Gauss):
+class ImplicitMidpoint(ImplicitRungeKutta):
     """Second order and stable at any step. It conserves a quadratic energy exactly."""
 
     accuracy: ClassVar[int] = 2
-    method: ClassVar[Collocation] = Collocation(((0.5,),))
+    tableau: ClassVar[Tableau] = Tableau([[0.5]], [1.0])
 
 
-class GaussLegendre4(_Gauss):
+class GaussLegendre4(ImplicitRungeKutta):
     """Fourth order and stable at any step. It conserves a quadratic energy exactly."""
 
     accuracy: ClassVar[int] = 4
-    method: ClassVar[Collocation] = Collocation(
-        ((0.25, 0.25 - 3**0.5 / 6), (0.25 + 3**0.5 / 6, 0.25))
+    tableau: ClassVar[Tableau] = Tableau(
+        [[0.25, 0.25 - 3**0.5 / 6], [0.25 + 3**0.5 / 6, 0.25]], [0.5, 0.5]
     )
 
 
 class _Partitioned(Integrator):
-    def prepare(
-        self, dynamics: Dynamics, dt: Array, x: Array, plan: Plan
-    ) -> tuple[Stepper, Array | bool]:
-        if dynamics.halves != 2:
+    def stepper(self, dynamics: Dynamics, start: Start, plan: Plan) -> Stepper:
+        if dynamics.parts != 2:
             raise ValueError(
                 f"{type(self).__name__} needs a state [q; p], which this system does not have. "
                 "Use ImplicitMidpoint or GaussLegendre4."
             )
         if dynamics.explicit:
-            return ExplicitStep(dynamics, dt, self.accuracy == 2), True
-        return PartitionedStep(dynamics, dt, self.accuracy == 2, plan.careful), True
+            return ExplicitStep(dynamics, start.dt, self.accuracy == 2)
+        return PartitionedStep(dynamics, start.dt, self.accuracy == 2, plan.newton_fallback)
 
 
 class SymplecticEuler(_Partitioned):

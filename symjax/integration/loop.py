@@ -8,23 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from symjax.integration.grid import TimeGrid
 from symjax.integration.newton import SOLVED_SLOWLY, UNSOLVED
 from symjax.integration.stepper import Stepper
 
+# A progress bar moves this many times.
 TICKS = 100
-# Stretches this short are not worth a checkpoint of their own.
+# So few steps are not worth a checkpoint of their own.
 SHORT = 64
-
-
-class Schedule(NamedTuple):
-    """How many steps to take, and which to keep. The last is always kept."""
-
-    steps: int
-    save_every: int
-
-    def saved(self) -> Array:
-        count = -(-self.steps // self.save_every) + 1
-        return jnp.minimum(jnp.arange(count) * self.save_every, self.steps)
 
 
 class Carry(NamedTuple):
@@ -36,29 +27,23 @@ class Carry(NamedTuple):
     unsolved: Array
     slow: Array
 
+    @staticmethod
+    def of(x: Any, memory: Any) -> "Carry":
+        zero = jnp.zeros((), int)
+        return Carry(x, memory, zero, zero, zero)
+
 
 Advance = Callable[[Carry], Carry]
 
 
 def march(
-    stepper: Stepper,
-    x0: Array,
-    dt: Array,
-    schedule: Schedule,
-    propagate: bool,
-    tick: Callable[[Array], None] | None,
-) -> tuple[Array, Carry]:
-    """Return the saved states after `x0`, and the final carry.
-
-    With `propagate`, a step is the same affine map at all times, and is raised to a power.
-    """
-    zero = jnp.zeros((), int)
-    memory = None if propagate else stepper.start(x0, 0 * dt)
-    carry = Carry(x0 if propagate else stepper.carried(x0, memory), memory, zero, zero, zero)
-    stride = -(-schedule.steps // TICKS)
+    stepper: Stepper, x0: Array, grid: TimeGrid, tick: Callable[[Array], None] | None
+) -> tuple[Any, Carry]:
+    """Return what `stepper.state` gives at each saved time, and the final carry."""
+    memory, stride = stepper.start(x0, grid.t0), -(-grid.steps // TICKS)
 
     def one(carry: Carry) -> Carry:
-        x, memory, outcome = stepper.step(carry.x, carry.memory, carry.step * dt)
+        x, memory, outcome = stepper.step(carry.x, carry.memory, grid.time(carry.step))
         if tick is not None:
             jax.lax.cond(carry.step % stride == 0, tick, lambda _: None, carry.step)
         if isinstance(outcome, int):
@@ -66,25 +51,41 @@ def march(
         unsolved, slow = (outcome == UNSOLVED), (outcome == SOLVED_SLOWLY)
         return Carry(x, memory, carry.step + 1, carry.unsolved + unsolved, carry.slow + slow)
 
-    def stretch(length: int) -> Advance:
-        if propagate:
-            return _power(stepper, x0, 0 * dt, length)
-        return _repeat(one, length, max(SHORT, math.isqrt(schedule.steps)))
+    return _save(
+        lambda count: _repeat(one, count, max(SHORT, math.isqrt(grid.steps))),
+        lambda carry: stepper.state(carry.x, carry.memory),
+        Carry.of(stepper.carried(x0, memory), memory),
+        grid,
+    )
 
-    states = [x0[None][:0]]
-    whole, rest = divmod(schedule.steps, schedule.save_every)
-    for count, length in ((whole, schedule.save_every), (1, rest)):
+
+def propagate(stepper: Stepper, x0: Array, grid: TimeGrid) -> tuple[Any, Carry]:
+    """Do as `march` does, for a step that is the same affine map at all times."""
+    return _save(
+        lambda count: _power(stepper, x0, grid.t0, count),
+        lambda carry: carry.x,
+        Carry.of(x0, None),
+        grid,
+    )
+
+
+def _save(
+    steps: Callable[[int], Advance], read: Callable[[Carry], Any], carry: Carry, grid: TimeGrid
+) -> tuple[Any, Carry]:
+    """Advance by `steps(count)` from one saved time to the next, and `read` the carry at each."""
+    saved = [jax.tree.map(lambda x: x[None], read(carry))]
+    whole, rest = divmod(grid.steps, grid.save_every)
+    for count, length in ((whole, grid.save_every), (1, rest)):
         if count and length:
-            advance = stretch(length)
+            advance = steps(length)
 
-            def save(carry: Carry, _: None, advance: Advance = advance) -> tuple[Carry, Array]:
+            def save(carry: Carry, _: None, advance: Advance = advance) -> tuple[Carry, Any]:
                 carry = advance(carry)
-                return carry, carry.x if propagate else stepper.state(carry.x, carry.memory)
+                return carry, read(carry)
 
-            body = jax.checkpoint(save, prevent_cse=False)
-            carry, xs = jax.lax.scan(body, carry, length=count)
-            states.append(xs)
-    return jnp.concatenate(states), carry
+            carry, rows = jax.lax.scan(jax.checkpoint(save, prevent_cse=False), carry, length=count)
+            saved.append(rows)
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), *saved), carry
 
 
 def _repeat(advance: Advance, count: int, block: int) -> Advance:

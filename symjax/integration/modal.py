@@ -11,9 +11,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from symjax.integration.dynamics import Dynamics, Nonlinearity, ReducedDynamics
+from symjax.integration.dynamics import Dynamics
 from symjax.integration.newton import SmallImplicit, Strategy, relative, solve
-from symjax.integration.stepper import Collocation, History, Stepper, mix
+from symjax.integration.nonlinearity import Nonlinearity
+from symjax.integration.semilinear import SemilinearDynamics
+from symjax.integration.stepper import History, Plan, Start, Stepper
+from symjax.integration.tableau import Tableau, mix
+
+
+class OscillatingDynamics(SemilinearDynamics):
+    """An undamped model with a positive definite mass, whose nonlinearity reads `q` alone."""
+
+    def in_stepping_coordinates(self, start: Start, implicit: bool) -> Dynamics:
+        return Oscillators.of(self, start.x, diagonalise=implicit)
 
 
 class Oscillators(Dynamics):
@@ -23,7 +33,7 @@ class Oscillators(Dynamics):
     what is left of the stiffness, and so its derivative.
     """
 
-    original: ReducedDynamics
+    original: SemilinearDynamics
     modes: Float[Array, "k k"]
     duals: Float[Array, "k k"]
     squares: Float[Array, " k"]
@@ -33,7 +43,7 @@ class Oscillators(Dynamics):
     loads: Float[Array, "k inputs"] | None
 
     @staticmethod
-    def of(dynamics: ReducedDynamics, z: Array, diagonalise: bool) -> "Oscillators":
+    def of(dynamics: SemilinearDynamics, z: Array, diagonalise: bool) -> "Oscillators":
         k, extra = len(z) // 2, dynamics.nonlinearity
         assert extra is not None
         modes = jnp.linalg.cholesky(dynamics.matrix[:k, k:])
@@ -52,9 +62,7 @@ class Oscillators(Dynamics):
             eqx.tree_at(lambda x: x.inputs, extra, extra.inputs @ modes),
             jnp.hstack([modes.T @ extra.outputs, rest]),
             jnp.concatenate([dynamics.drift[:k] @ duals, dynamics.drift[k:] @ modes]),
-            None
-            if dynamics.forcing is None or dynamics.loads is None
-            else modes.T @ dynamics.loads[k:],
+            None if dynamics.loads is None else modes.T @ dynamics.loads[k:],
         )
 
     @property
@@ -74,41 +82,60 @@ class Oscillators(Dynamics):
 
     def push(self, a: Array, t: Array) -> Array:
         push = self.gather @ self.sources(a) + self.drift[len(a) :]
-        return push if self.loads is None else push + self.loads @ self.original.inputs(t)
+        if self.original.forcing is None or self.loads is None:
+            return push
+        return push + self.loads @ self.original.forcing(t)
 
-    def velocity(self, p: Array) -> Array:
+    def velocity(self, p: Array, t: Array) -> Array:
         return p
 
     def force(self, q: Array, t: Array) -> Array:
         return self.push(q, t) - self.squares * q
+
+    def field(self, x: Array, t: Array) -> Array:
+        a, b = jnp.split(x, 2)
+        return jnp.concatenate([b, self.force(a, t)])
+
+    def energy(self, x: Array, t: Array) -> Array:
+        return self.original.energy(self.leave(x[None])[0], t)
+
+    def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
+        twice = (tableau.matrix @ tableau.matrix)[None]
+        matrices = jnp.eye(tableau.stages)[None] + start.dt**2 * twice * self.squares[:, None, None]
+        softening = 1 / matrices if tableau.stages == 1 else jnp.linalg.inv(matrices)
+        positions = start.x[: len(self.squares)]
+        sizes = jnp.concatenate([self.nonlinearity.rounding(positions), jnp.abs(positions)])
+        floor = jax.lax.stop_gradient(jnp.max(jnp.abs(self.gather) @ sizes))
+        strategy = Strategy.of(plan.newton_fallback)
+        return ModalStep(strategy, self, start.dt, tableau, jnp.moveaxis(softening, 0, -1), floor)
 
 
 class ModalStep(SmallImplicit, Stepper):
     """Solves for the push at the stages, with the springs treated implicitly mode by mode.
 
     Attributes:
-        softening: `(I + dt² squares A²)⁻¹` for each mode, with the method's matrix `A`.
+        softening: `(I + dt² squares A²)⁻¹` for each mode, with the tableau's matrix `A`.
         floor: The size of the terms that cancel in the push.
     """
 
     dynamics: Oscillators
     dt: Array
-    method: Collocation = eqx.field(static=True)
+    tableau: Tableau = eqx.field(static=True)
     softening: Float[Array, "stages stages k"]
     floor: Array
 
     def motion(self, y: Array, x: Array) -> tuple[Array, Array]:
         """Return the positions and the accelerations at the stages, for the push `y`."""
         a, b = jnp.split(x, 2)
-        coasting = jnp.stack([a + c * self.dt * b for c in self.method.nodes.tolist()])
+        coasting = jnp.stack([a + c * self.dt * b for c in self.tableau.nodes])
         pull = y - self.dynamics.squares[None] * coasting
         forces = sum((self.softening[:, j] * pull[j][None] for j in range(len(y))), 0 * pull)
-        twice = self.method.matrix @ self.method.matrix
+        twice = self.tableau.matrix @ self.tableau.matrix
         return coasting + self.dt**2 * mix(twice, forces), forces
 
     def residual(self, y: Array, known: Any) -> Array:
         x, t = known
-        stages = zip(self.motion(y, x)[0], self.method.nodes.tolist(), strict=True)
+        stages = zip(self.motion(y, x)[0], self.tableau.nodes, strict=True)
         return jnp.stack([self.dynamics.push(a, t + c * self.dt) for a, c in stages]) - y
 
     def size(self, change: Array, y: Array, known: Any) -> Array:
@@ -116,29 +143,12 @@ class ModalStep(SmallImplicit, Stepper):
         return relative(jnp.max(jnp.abs(change)), jnp.max(scale) + self.floor)
 
     def start(self, x: Array, t: Array) -> History:
-        return History.of(jnp.zeros_like(x, shape=(self.method.stages, len(x) // 2)), 5)
+        return History.of(jnp.zeros_like(x, shape=(self.tableau.stages, len(x) // 2)), 5)
 
     def step(self, x: Array, memory: History, t: Array) -> tuple[Array, History, Array]:
         y, outcome, rate = solve(self, (x, t), memory.guess(), memory.rate)
         (a, b), forces = jnp.split(x, 2), self.motion(y, x)[1]
-        weights = self.method.weights
-        a += self.dt * (b + self.dt * mix(weights @ self.method.matrix, forces))
+        weights = self.tableau.weights
+        a += self.dt * (b + self.dt * mix(weights @ self.tableau.matrix, forces))
         b += self.dt * mix(weights, forces)
         return jnp.concatenate([a, b]), memory.after(y, rate), outcome
-
-
-def modal_step(
-    dynamics: Oscillators, method: Collocation, dt: Array, x: Array, careful: bool
-) -> ModalStep:
-    twice = (method.matrix @ method.matrix)[:, :, None]
-    matrix = jnp.eye(method.stages)[:, :, None] + dt**2 * twice * dynamics.squares[None, None]
-    if method.stages == 1:
-        softening = 1 / matrix
-    else:
-        (a, b), (c, d) = matrix
-        softening = jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)[None, None]
-    extra, positions = dynamics.nonlinearity, x[: len(x) // 2]
-    sizes = jnp.concatenate([extra.rounding(positions), jnp.abs(positions)])
-    floor = jax.lax.stop_gradient(jnp.max(jnp.abs(dynamics.gather) @ sizes))
-    strategy = Strategy.BOTH if careful else Strategy.CHORD
-    return ModalStep(strategy, dynamics, dt, method, softening, floor)

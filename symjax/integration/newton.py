@@ -1,8 +1,8 @@
 """Solving the equations of one implicit step, and differentiating the solution.
 
 A step first iterates with the Jacobian of the initial state, which is factorised once for the whole
-run. Where that stalls it falls back on Newton's method. Derivatives follow from the implicit
-function theorem, so they do not depend on how the solution was found.
+run. Where that stalls it falls back on Newton's method with a line search. Derivatives follow from
+the implicit function theorem, so they do not depend on how the solution was found.
 """
 
 import enum
@@ -14,8 +14,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+# A chord iteration that halves its error gains twelve digits in this many trips.
 CHORD_LIMIT = 40
+# From far away, Newton's method on a cubic force closes in by only a third a trip.
 NEWTON_LIMIT = 60
+# A line search gives up at a millionth of the step. It asks for this share of the predicted gain.
+HALVINGS, ARMIJO = 20, 0.1
 # An iteration that shrinks its correction by less than this has stalled.
 STALL = 0.7
 # A rate of convergence that was measured in an earlier step grows by this in each later one.
@@ -33,6 +37,10 @@ class Strategy(enum.Enum):
     CHORD = "the frozen Jacobian only"
     NEWTON = "a fresh Jacobian at every iteration"
     BOTH = "the frozen Jacobian, then fresh ones"
+
+    @staticmethod
+    def of(newton_fallback: bool) -> "Strategy":
+        return Strategy.BOTH if newton_fallback else Strategy.CHORD
 
 
 class Implicit(eqx.Module):
@@ -76,14 +84,14 @@ def relative(change: Array, scale: Array) -> Array:
     return jnp.max(jnp.abs(change) / (scale + jnp.finfo(scale.dtype).tiny))
 
 
-def by_half(x: Array, halves: int) -> Array:
-    """View `(..., size)` as `(stages, halves, size / halves)`."""
-    return x.reshape(-1, halves, x.shape[-1] // halves)
+def by_part(x: Array, parts: int) -> Array:
+    """View `(..., size)` as `(stages, parts, size / parts)`."""
+    return x.reshape(-1, parts, x.shape[-1] // parts)
 
 
-def peaks(x: Array, halves: int) -> Array:
-    """Return the largest magnitude in each half, shaped to broadcast against `by_half`."""
-    return jnp.max(jnp.abs(by_half(x, halves)), axis=(0, 2), keepdims=True)
+def peaks(x: Array, parts: int) -> Array:
+    """Return the largest magnitude in each part, shaped to broadcast against `by_part`."""
+    return jnp.max(jnp.abs(by_part(x, parts)), axis=(0, 2), keepdims=True)
 
 
 class _Progress(NamedTuple):
@@ -98,18 +106,19 @@ class _Progress(NamedTuple):
 def _iterate(
     improve: Callable[[Array], tuple[Array, Array]],
     y: Array,
-    patient: bool,
+    newton: bool,
     rate: Array | float = 1.0,
     needed: Array | bool = True,
     unrolled: int = 0,
 ) -> tuple[_Progress, Array]:
     """Repeat `y, size of the change = improve(y)`; return the end and whether it converged.
 
-    `rate` stands in for the rate of convergence until two iterations have measured it.
+    With `newton` it goes on through a stall. `rate` stands in for the rate of convergence
+    until two iterations have measured it.
     """
     eps = float(jnp.finfo(y.dtype).eps)
     tolerance = min(64 * eps, 2.5e-7)
-    noise = eps ** (1 / 2 if patient else 2 / 3)
+    noise = eps ** (1 / 2 if newton else 2 / 3)
 
     def stalled(state: _Progress) -> Array:
         return (state.trips > 1) & ~(state.rate <= STALL)
@@ -121,8 +130,8 @@ def _iterate(
         return (size <= tolerance) | foreseen | (stalled(state) & (size <= noise))
 
     def unfinished(state: _Progress) -> Array:
-        hopeful = state.trips < (NEWTON_LIMIT if patient else CHORD_LIMIT)
-        hopeful &= ~jnp.isnan(state.size) & (patient | ~stalled(state))
+        hopeful = state.trips < (NEWTON_LIMIT if newton else CHORD_LIMIT)
+        hopeful &= ~jnp.isnan(state.size) & (newton | ~stalled(state))
         return needed & hopeful & ~converged(state)
 
     def once(state: _Progress) -> _Progress:
@@ -168,6 +177,31 @@ def _correct(
     return problem.correct(r, y, known, fresh, transpose)
 
 
+def _line_search(problem: Implicit, known: Any, y: Array, r: Array, change: Array) -> Array:
+    """Return the first of 1, ½, ¼, … times Newton's `change` that lowers the residual `r` enough.
+
+    The residual is measured through the frozen Jacobian, so that units do not matter. Where no
+    length does, because rounding rules or the residual has a local minimum, the step stays whole.
+    """
+
+    def merit(r: Array) -> Array:
+        return problem.size(problem.correct(r, y, known, False, False), y + change, known)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = state[0] / 2
+        after = merit(problem.residual(y + length * change, known))
+        return length, after <= (1 - ARMIJO * length) * before
+
+    before = merit(r)
+    close = problem.size(change, y + change, known) <= jnp.finfo(y.dtype).eps ** 0.5
+    length, found = jax.lax.while_loop(
+        lambda state: ~close & ~state[1] & (state[0] > 2.0**-HALVINGS),
+        attempt,
+        (jnp.asarray(2, y.dtype), jnp.asarray(False)),
+    )
+    return jnp.where(found, length, 1) * change
+
+
 def solve(
     problem: Implicit, known: Any, guess: Array, rate: Array | None = None
 ) -> tuple[Array, Array, Array]:
@@ -189,8 +223,10 @@ def _solve(given: tuple[Implicit, Any], guess: Array, rate: Array) -> tuple[Arra
     problem, known = given
 
     def improve(y: Array, fresh: bool) -> tuple[Array, Array]:
-        change = _correct(problem, problem.residual(y, known), y, known, fresh, False)
-        return y + change, problem.size(change, y + change, known)
+        r = problem.residual(y, known)
+        change = _correct(problem, r, y, known, fresh, False)
+        taken = _line_search(problem, known, y, r, change) if fresh else change
+        return y + taken, problem.size(change, y + change, known)
 
     y, outcome, rate = _converge(problem, improve, guess, jnp.zeros_like(guess), rate)
     return y, outcome.astype(y.dtype), rate

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from symjax.integration.dynamics import Dynamics
-from symjax.integration.implicit import plain_step
 from symjax.integration.newton import SOLVED, solve
-from symjax.integration.stepper import BACKWARD_EULER, Stepper
+from symjax.integration.runge_kutta import general_step
+from symjax.integration.stepper import Stepper
+from symjax.integration.tableau import BACKWARD_EULER
 
 
 class ExplicitStep(Stepper):
@@ -38,7 +39,7 @@ class ExplicitStep(Stepper):
     def step(self, x: Any, memory: Any, t: Array) -> tuple[Any, Any, int]:
         q, p = x
         p += self.dt * (memory if self.symmetric else self.dynamics.force(q, t))
-        q += self.dt * self.dynamics.velocity(p)
+        q += self.dt * self.dynamics.velocity(p, t + self.dt / 2 if self.symmetric else t)
         return (q, p), self.dynamics.force(q, t + self.dt) if self.symmetric else None, SOLVED
 
 
@@ -51,7 +52,7 @@ class _Half(Dynamics):
     index: int = eqx.field(static=True)
 
     @property
-    def halves(self) -> int:
+    def parts(self) -> int:
         return 1
 
     def both(self, half: Array) -> list[Array]:
@@ -68,14 +69,14 @@ class PartitionedStep(Stepper):
     dynamics: Dynamics
     dt: Array
     symmetric: bool = eqx.field(static=True)
-    careful: bool = eqx.field(static=True)
+    newton_fallback: bool = eqx.field(static=True)
 
     def euler(self, x: Array, t: Array, dt: Array, index: int) -> tuple[Array, Array]:
         """Step half `index` of the state implicitly, and the other half explicitly."""
         halves = jnp.split(x, 2)
         moving, held = halves[index], halves[1 - index]
         half = _Half(self.dynamics, held, t, index)
-        problem = plain_step(half, BACKWARD_EULER, dt, len(held), self.careful)
+        problem = general_step(half, BACKWARD_EULER, dt, len(held), self.newton_fallback)
         change, outcome, _ = solve(problem, (moving, t), jnp.zeros_like(moving)[None])
         halves[index] = moving + change[0]
         halves[1 - index] = held + dt * half.both(halves[index])[1 - index]

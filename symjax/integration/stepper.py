@@ -1,8 +1,7 @@
 """One time step, prepared for a model and a step size."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,88 +9,64 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype
+from symjax.integration.tableau import mix
+
+Solver = Literal["direct", "host", "krylov", "substitution"]
+
+
+class Plan(NamedTuple):
+    """Choices about implicit solves that shape the compiled program.
+
+    Attributes:
+        solver: How the linear equations of a full model's step are solved.
+        newton_fallback: Check every solve, and fall back on Newton's method where needed.
+        slot: Where the host keeps its factors, if it is the solver.
+    """
+
+    solver: Solver = "direct"
+    newton_fallback: bool = True
+    slot: Any = None
+
+
+class Start(NamedTuple):
+    """The first state and time of a run, at which a stepper may linearise, and the step."""
+
+    x: Array
+    t: Array
+    dt: Array
 
 
 class Stepper(eqx.Module):
-    """Advances a state, with a `memory` that saves work in the next step."""
+    """Advances a state, with a `memory` that saves work in the next step. Only `step` is needed."""
+
+    def step(self, x: Any, memory: Any, t: Array) -> tuple[Any, Any, Array | int]:
+        """Return the state one step after `t`, the next memory and the outcome of any solve.
+
+        The outcome is `SOLVED`, `SOLVED_SLOWLY` or `UNSOLVED`, and the last comes with a NaN state.
+        """
+        raise NotImplementedError
+
+    def start(self, x: Array, t: Array) -> Any:
+        """Return the memory for the first step."""
+        return None
 
     def carried(self, x: Array, memory: Any) -> Any:
         """Return a state in the form that `step` takes and gives."""
         return x
 
-    def state(self, carried: Any, memory: Any) -> Array:
+    def state(self, carried: Any, memory: Any) -> Any:
         """Undo `carried`."""
         return carried
+
+    def is_reliable(self, start: Start) -> Array | bool:
+        """Return whether the solves that `step` does not check are right."""
+        return True
 
     def once(self, x: Array, t: Array) -> tuple[Array, Array | int]:
         """Return the state after a single step, and the outcome."""
         memory = self.start(x, t)
         carried, memory, outcome = self.step(self.carried(x, memory), memory, t)
         return self.state(carried, memory), outcome
-
-    def start(self, x: Array, t: Array) -> Any:
-        """Return the memory for the first step."""
-        return None
-
-    def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array | int]:
-        """Return the next state, the next memory and the outcome of the implicit solve."""
-        raise NotImplementedError
-
-
-class Collocation(NamedTuple):
-    """A Gauss-Legendre Runge-Kutta method with one or two stages."""
-
-    coefficients: tuple[tuple[float, ...], ...]
-
-    @property
-    def stages(self) -> int:
-        return len(self.coefficients)
-
-    @property
-    def matrix(self) -> np.ndarray:
-        return np.array(self.coefficients, float_dtype())
-
-    @property
-    def nodes(self) -> np.ndarray:
-        return self.matrix.sum(axis=1)
-
-    @property
-    def weights(self) -> np.ndarray:
-        return np.full(self.stages, 1 / self.stages)
-
-    @property
-    def update(self) -> np.ndarray:
-        """The weights `d` of `x_next = x + Σᵢ dᵢ (Xᵢ - x)`, which needs no further evaluation."""
-        return np.linalg.solve(np.transpose(self.coefficients), self.weights).astype(float_dtype())
-
-    @property
-    def shift(self) -> Any:
-        """The eigenvalue of the matrix that `decoupled` leaves to the solver."""
-        value = np.linalg.eig(self.coefficients)[0][0].item()
-        return value if self.stages > 1 else value.real
-
-    def decoupled(self, solve: Callable[[Array], Array], r: Array, transpose: bool) -> Array:
-        """Solve for all stages with one solve of a single stage's size, a complex one for two."""
-        if self.stages == 1:
-            return solve(r[0])[None]
-        vectors = np.linalg.eig(self.coefficients)[1]
-        into, back = (np.linalg.inv(vectors)[0], vectors[:, 0])[:: -1 if transpose else 1]
-        solution = solve(into[0].item() * r[0] + into[1].item() * r[1])
-        return jnp.stack([2 * (weight.item() * solution).real for weight in back])
-
-
-BACKWARD_EULER = Collocation(((1.0,),))
-
-
-def mix(weights: np.ndarray, stages: Array) -> Array:
-    """Return `weights @ stages`, written out so that it fuses with its neighbours."""
-    if weights.ndim == 2:
-        return jnp.stack([mix(row, stages) for row in weights])
-    return sum(
-        (w.item() * x for w, x in zip(weights[1:], stages[1:], strict=True)),
-        weights[0].item() * stages[0],
-    )
 
 
 class History(NamedTuple):

@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float, Int
 
+from symjax.compiling import is_traced
 from symjax.errors import SimulationError
+from symjax.integration.forcing import Forcing
 
 
 class Status(enum.IntEnum):
@@ -20,24 +22,30 @@ class Status(enum.IntEnum):
     BLEW_UP = 2
 
 
-class Held:
-    """Keeps an object beside a pytree, out of reach of JAX's transformations."""
+class Cause(enum.IntEnum):
+    """What made a run fail: its motion, or something that is not finite at any step size."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    MOTION = 0
+    ENERGY_AT_START = 1
+    FORCE_AT_START = 2
+    FORCING = 3
 
 
 class Trajectory(eqx.Module):
     """The saved states of a run, time first. Under `vmap` each array gains a leading axis.
 
     Attributes:
-        ts: The saved times, from 0.
+        ts: The saved times.
         dt: The time step, which is not the spacing of `ts`.
         args: The parameters of the run.
         integrator: The integrator of the run.
         basis: What lifts the states of a reduced run; `None` for a full one.
         status: A `Status`, as an integer array.
         failure_time: When a run failed, or the first saved time after it; NaN if it did not.
+        forcing: The `u(t)` of the run, with the numbers that it had then. It is `None` if there
+            was none, or if it was `forced` by one that a file could not hold.
+        cause: For a failed run, a `Cause`.
+        departure: `left_at`, but infinite in place of `None`.
     """
 
     ts: Float[Array, " times"]
@@ -51,7 +59,9 @@ class Trajectory(eqx.Module):
     failure_time: Float[Array, ""]
     canonical: bool = eqx.field(static=True, default=True)
     forced: bool = eqx.field(static=True, default=False)
-    held_forcing: Held | None = eqx.field(static=True, default=None)
+    forcing: Forcing | None = None
+    cause: Any = eqx.field(default_factory=lambda: np.asarray(Cause.MOTION))
+    departure: Any = eqx.field(default_factory=lambda: np.asarray(np.inf))
 
     @property
     def xs(self) -> Float[Array, "times 2n"]:
@@ -78,12 +88,23 @@ class Trajectory(eqx.Module):
     @property
     def energy(self) -> Float[Array, " times"]:
         """The model's own Hamiltonian. A DEIM model has none, and computes the true energy."""
-        return self.energies(self.states) if callable(self.energies) else self.energies
+        return self.energies(self.states, self.ts) if callable(self.energies) else self.energies
 
     @property
-    def forcing(self) -> Any:
-        """The `u(t)` of the run, if it had one and ran outside JAX's transformations."""
-        return self.held_forcing and self.held_forcing.value
+    def initial_state(self) -> np.ndarray:
+        """The first row of `xs` of a single run, without lifting the others."""
+        first = np.asarray(self.states)[0]
+        return first if self.basis is None else np.asarray(self.basis.lift(first))
+
+    @property
+    def left_at(self) -> Any:
+        """The first saved time at which a reduced run was outside what its model holds.
+
+        `None` if there is no such time. A run under `jit`, `vmap` or `grad` has NaN for that.
+        """
+        if is_traced(self.departure) or np.ndim(self.departure):
+            return jnp.where(jnp.isinf(self.departure), jnp.nan, self.departure)
+        return None if np.isinf(self.departure) else float(self.departure)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -124,16 +145,34 @@ class Trajectory(eqx.Module):
         if not status.any():
             return
         failed = [tuple(map(int, index)) for index in np.argwhere(status)]
-        message = self._explain(Status(status[failed[0]]), times[failed[0]])
+        cause = Cause(np.broadcast_to(self.cause, status.shape)[failed[0]])
+        message = self._explain(Status(status[failed[0]]), cause, times[failed[0]])
         if status.ndim:
             names = [index[0] if status.ndim == 1 else index for index in failed]
             shown = ", ".join(map(str, names[:10])) + ", ..." * (len(names) > 10)
             message = (
                 f"{len(names)} of {status.size} runs failed: {shown}. Member {names[0]}: {message}"
             )
-        raise SimulationError(message)
+        raise SimulationError(f"{message} Pass throw=False to get the trajectory and its status.")
 
-    def _explain(self, status: Status, time: float) -> str:
+    def _explain(self, status: Status, cause: Cause, time: float) -> str:
+        if cause is Cause.ENERGY_AT_START:
+            return (
+                "H is NaN or infinite at x0, so no step size helps. Check that x0 lies where H is "
+                "defined: no two particles in one place, no root or logarithm of a negative number."
+            )
+        if cause is Cause.FORCE_AT_START:
+            return (
+                "The force is NaN or infinite at x0, though H is finite, so no step size helps. "
+                "The usual cause is a root of zero, such as a particle's distance to itself. "
+                "Masking the result is not enough: leave those entries out, or replace them before "
+                "the root, as in jnp.sqrt(jnp.where(mask, squares, 1))."
+            )
+        if cause is Cause.FORCING:
+            return (
+                f"The forcing is NaN or infinite by t = {time:.6g}, so no step size helps. Check "
+                "u(t), and any table that it reads."
+            )
         if status is Status.NOT_CONVERGED:
             message = (
                 f"The implicit solve did not converge in the step from t = {time:.6g}. Use a "
@@ -150,7 +189,7 @@ class Trajectory(eqx.Module):
             )
         elif self.basis is not None:
             message += " The run may have left what the model was trained on: see estimate_error."
-        return message + " Pass throw=False to get the trajectory and its status instead."
+        return message
 
     def _size(self) -> int:
         return self.states.shape[-1] if self.basis is None else self.basis.matrix.shape[-2]

@@ -13,6 +13,9 @@ from symjax.compiling import float_dtype, is_traced, run_once
 from symjax.linalg.banded import Band, BandedFactors, factorise, find_band
 from symjax.linalg.krylov import conjugate_gradients
 
+# Exported matrices often have only six or seven digits.
+PRINTED_PRECISION = 1e-6
+
 
 class Matrix(eqx.Module):
     """A square matrix, in the layout that multiplies fastest.
@@ -46,6 +49,14 @@ class Matrix(eqx.Module):
     @property
     def is_diagonal(self) -> bool:
         return self.columns is None and self.values.ndim == 1
+
+    @property
+    def diagonal(self) -> Array:
+        if self.columns is None:
+            return self.values if self.is_diagonal else jnp.diagonal(self.values)
+        if self.rows is None:
+            return jnp.sum(self.values * (self.columns == jnp.arange(self.size)[:, None]), axis=1)
+        return jax.ops.segment_sum(self.values * (self.rows == self.columns), self.rows, self.size)
 
     def __call__(self, x: Array) -> Array:
         if self.columns is None:
@@ -122,20 +133,32 @@ def as_sparse(value: Any, name: str, size: int | None = None) -> sp.csr_array:
     return matrix
 
 
+def asymmetry(matrix: sp.csr_array, sign: int = 1) -> tuple[int, int] | None:
+    """Return the entry that is furthest from `A = sign Aᵀ`, unless rounding explains it."""
+    gap = sp.coo_array(abs(matrix - sign * matrix.T))
+    if not gap.nnz:
+        return None
+    largest = np.sqrt(np.maximum(*(abs(matrix).max(axis=a).toarray().ravel() for a in (0, 1))))
+    relative = gap.data / (largest[gap.row] * largest[gap.col])
+    worst = relative.argmax()
+    return (gap.row[worst], gap.col[worst]) if relative[worst] > PRINTED_PRECISION else None
+
+
+def is_triangular(matrix: sp.csr_array) -> bool:
+    """Return whether there are entries on one side of the diagonal only."""
+    return bool(sp.triu(matrix, 1).count_nonzero()) != bool(sp.tril(matrix, -1).count_nonzero())
+
+
 def symmetric_part(matrix: sp.csr_array, name: str, sign: int = 1) -> sp.csr_array:
     """Remove rounding errors from a symmetric matrix, or a skew one with `sign=-1`."""
-    gap = sp.coo_array(abs(matrix - sign * matrix.T))
-    if gap.nnz:
-        largest = np.sqrt(np.maximum(*(abs(matrix).max(axis=a).toarray().ravel() for a in (0, 1))))
-        relative = gap.data / (largest[gap.row] * largest[gap.col])
-        if relative.max() > 1e-6:
-            i, j = gap.row[relative.argmax()], gap.col[relative.argmax()]
-            kind, operator = ("symmetric", "+") if sign == 1 else ("skew-symmetric", "-")
-            raise ValueError(
-                f"{name} is not {kind}: entry ({i}, {j}) is {matrix[i, j]:.6g} and entry "
-                f"({j}, {i}) is {matrix[j, i]:.6g}. If only one triangle is stored, mirror it; if "
-                f"the difference is rounding, pass (A {operator} A.T) / 2."
-            )
+    if (entry := asymmetry(matrix, sign)) is not None:
+        i, j = entry
+        kind, operator = ("symmetric", "+") if sign == 1 else ("skew-symmetric", "-")
+        raise ValueError(
+            f"{name} is not {kind}: entry ({i}, {j}) is {matrix[i, j]:.6g} and entry "
+            f"({j}, {i}) is {matrix[j, i]:.6g}. If only one triangle is stored, mirror it; if "
+            f"the difference is rounding, pass (A {operator} A.T) / 2."
+        )
     return sp.csr_array((matrix + sign * matrix.T) / 2)
 
 

@@ -20,9 +20,11 @@ from symjax.bases.closed_form import numerical_rank
 from symjax.bases.svd import truncated_svd
 from symjax.bases.svd_like import svd_like
 from symjax.compiling import over_rows, setup_jit
-from symjax.reduction.mass import Mass, mass_of
 from symjax.reduction.training import Training
-from symjax.systems.equations import Equations, Leaves
+from symjax.systems.equations import Equations
+from symjax.systems.mass import Mass
+from symjax.systems.parameters import Leaves
+from symjax.systems.system import System
 
 # Errors in positions are amplified by the stiffness, and momenta are often the noisier half. So
 # the second cotangent lift, and the span of a nonlinear system, give the momenta these weights.
@@ -30,29 +32,33 @@ LIGHT, FAINT = 0.1, 0.01
 
 
 class Span:
-    """The span of the snapshots about `reference`, cut to `pairs` directions."""
+    """The span of the snapshots about `reference`, in `least` to `pairs` directions."""
 
-    def __init__(self, training: Training, reference: Array | None, pairs: int, least: int) -> None:
-        system, states = training.system, training.states
-        equations, n = system.equations, system.n
+    def __init__(
+        self,
+        system: System,
+        mass: Mass,
+        training: Training,
+        reference: Array | None,
+        pairs: int,
+        least: int,
+    ) -> None:
+        states, run = training.states, training.typical
         self.reference, self.linear = reference, system.is_linear
-        self.separable = system.is_separable
-        self.constrained = getattr(equations.energy, "condensation", None) is not None
-        mass = mass_of(training)
-        rows = _rows(mass, states, reference, training.weights[:n], 1.0 if self.linear else FAINT)
+        self.separable, self.constrained = system.is_separable, mass.constrains
+        weights = np.asarray(training.norm.weights)[: system.n]
+        rows = _rows(mass, states, reference, weights, 1.0 if self.linear else FAINT)
         vectors, values = truncated_svd(rows, min(pairs, *rows.shape))
         self.singular_values = values
         self.rank = min(numerical_rank(values), vectors.shape[1])
-        kept = np.asarray(vectors)[:, : max(self.rank, least)] / training.weights[:n, None]
+        kept = np.asarray(vectors)[:, : max(self.rank, least)] / weights[:, None]
         modes, momenta = map(np.asarray, _with_momenta(mass, kept))
         lower = np.linalg.cholesky(modes.T @ momenta)
         self.modes, self.momenta = (
             scipy.linalg.solve_triangular(lower, x.T, lower=True).T for x in (modes, momenta)
         )
-        self.coordinates, self.hessian = map(
-            np.asarray,
-            _project(equations, training.leaves, states, reference, self.modes, self.momenta),
-        )
+        given = run.args, run.ts[0], states, reference, self.modes, self.momenta
+        self.coordinates, self.hessian = map(np.asarray, _project(system.equations, *given))
         self.q, self.p = np.split(self.coordinates, 2, axis=1)
         sizes = [np.linalg.norm(x - x.mean(axis=0)) or np.linalg.norm(x) for x in (self.q, self.p)]
         self.gamma = sizes[0] / sizes[1] if all(sizes) else 1.0
@@ -64,10 +70,10 @@ class Span:
     def whole(self) -> Basis:
         return self._block(np.eye(self.modes.shape[1]), "span")
 
-    def candidates(self, dim: int, may_mix: Callable[[], bool]) -> Iterator[Basis]:
+    def candidates(self, dim: int, unsatisfied: Callable[[], bool]) -> Iterator[Basis]:
         """Yield bases of one dimension, the likeliest first.
 
-        The last resorts, such as those that mix `q` and `p`, come only while `may_mix()` holds.
+        The last resorts, such as those that mix `q` and `p`, come only while `unsatisfied()` holds.
         """
         k = dim // 2
         modal = np.isfinite(self.hessian).all()
@@ -79,11 +85,11 @@ class Span:
         yield self._block(_leading(stacked, k), "mass-weighted cotangent lift")
         stacked = np.vstack([self.q, LIGHT * self.gamma * self.p])
         yield self._block(_leading(stacked, k), "position-weighted cotangent lift")
-        if not self.linear and self.separable and may_mix():
+        if not self.linear and self.separable and unsatisfied():
             yield self._block(_leading(self.q, k), "mass-weighted tangent lift")
         if modal and not self.linear and self.separable:
             yield next(self._vibration_modes(k))
-        if not self.constrained and may_mix():
+        if not self.constrained and unsatisfied():
             modes = _leading(self.q + 1j * self.gamma * self.p, k)
             real = np.block([[modes.real, -modes.imag], [modes.imag, modes.real]])
             yield self._general(real, "mass-weighted complex SVD")
@@ -175,13 +181,14 @@ def _rows(
 @setup_jit
 def _with_momenta(mass: Mass, modes: Array) -> tuple[Array, Array]:
     settled = jax.lax.map(mass.settle, modes.T)
-    return settled.T, jax.lax.map(mass.apply, settled).T
+    return settled.T, jax.lax.map(mass, settled).T
 
 
 @setup_jit
 def _project(
     equations: Equations,
     args: Leaves,
+    t: Array,
     states: Array,
     reference: Array | None,
     modes: Array,
@@ -190,7 +197,7 @@ def _project(
     """Return the snapshots, and the Hessian at their mean, in the coordinates of the span."""
     n, size = modes.shape
     q, p = jnp.split(states if reference is None else states - reference[None], 2, axis=1)
-    _, curvature = jax.linearize(lambda x: equations.gradient(x, args), states.mean(axis=0))
+    _, curvature = jax.linearize(lambda x: equations.gradient(x, t, args), states.mean(axis=0))
 
     def column(i: Array) -> Array:
         pair = jnp.concatenate(

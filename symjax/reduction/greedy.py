@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symjax.errors import SymjaxWarning, ToleranceError, warn
-from symjax.integration.simulate import simulate
+from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.progress import progress_bar
 from symjax.reduction.indicator import estimate_error
@@ -59,7 +59,7 @@ def reduce_greedy(
         parameters: Values of `args`. For a system without parameters they only go to `x0`.
         dim, tol, hyper: As for `reduce`.
         max_runs: The most runs of the full model. Stopping there gives a warning.
-        settings: `dt`, `t_end` and the other arguments of `simulate`.
+        settings: `dt`, `t_end` and the other arguments of `Scenario`.
     """
     if (dim is None) == (tol is None):
         raise ValueError("Give exactly one of dim and tol.")
@@ -73,13 +73,13 @@ def reduce_greedy(
     if max_runs is not None and max_runs < 1:
         raise ValueError(f"max_runs must be at least 1, not {max_runs}.")
 
-    def case(index: int) -> dict[str, Any]:
+    def case(index: int) -> Scenario:
         value = parameters[index]
         args = None if system.args is None else value
-        return {"x0": x0(value) if callable(x0) else x0, "args": args, **settings}
+        return Scenario(x0(value) if callable(x0) else x0, args=args, **settings)
 
     chosen, errors = [len(parameters) // 2], list[float]()
-    runs = [simulate(system, **case(chosen[0]), progress=progress)]
+    runs = [case(chosen[0]).run(system, progress=progress)]
     with progress_bar("full runs", None, progress) as bar:
         while True:
             rom, caught = _fit(system, runs, dim, tol, hyper)
@@ -92,9 +92,9 @@ def reduce_greedy(
                     "model holds at the other parameters. Raise max_runs, or use estimate_error."
                 )
                 break
-            indicators = [estimate_error(rom, **case(i)).indicator for i in untried]
+            indicators = [estimate_error(rom, case(i)).indicator for i in untried]
             chosen.append(untried[np.argmax(np.nan_to_num(indicators, nan=math.inf))])
-            runs.append(simulate(system, **case(chosen[-1]), progress=progress))
+            runs.append(case(chosen[-1]).run(system, progress=progress))
             errors.append(Training.of(system, runs[-1]).errors(rom).state)
             bar.update()
             if errors[-1] <= (tol or HEADROOM * Training.of(system, runs[:-1]).errors(rom).state):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from symjax.bases.basis import Basis
 from symjax.compiling import is_transforming, over_rows, setup_jit
-from symjax.integration.dynamics import Forcing, FullDynamics
-from symjax.integration.implicit import Plan, full_step, planned
+from symjax.integration.dynamics import Dynamics
+from symjax.integration.full import FullDynamics, planned
 from symjax.integration.integrators import ImplicitMidpoint
-from symjax.integration.simulate import integrate
-from symjax.integration.stepper import BACKWARD_EULER
+from symjax.integration.model import PreparedRun
+from symjax.integration.scenario import as_scenario
+from symjax.integration.stepper import Plan, Start
+from symjax.integration.tableau import BACKWARD_EULER
 from symjax.integration.trajectory import Trajectory
-from symjax.reduction.model import ReducedSystem, origin
-from symjax.reduction.training import Training, half_sums, mass_weights
-from symjax.systems.equations import Equations, Leaves
-from symjax.systems.parameters import array_leaves
+from symjax.reduction.bound import error_bounds
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.norm import Norm, norm_of
+from symjax.reduction.training import Training
+from symjax.systems.equations import Equations
 
 # A run has left the training when its indicator is this many times the largest seen there.
 MARGIN = 3.0
@@ -78,156 +84,109 @@ def estimate_error(
     rom: ReducedSystem,
     x0: Any,
     *,
-    dt: float,
-    t_end: float,
-    save_every: int = 1,
-    integrator: Any = ImplicitMidpoint(),  # noqa: B008
+    dt: float | None = None,
+    t_end: float | None = None,
+    t0: float | None = None,
+    save_every: int | None = None,
+    integrator: Any = None,
     args: Any = None,
-    forcing: Forcing | None = None,
+    forcing: Callable[[Array], Any] | None = None,
 ) -> ErrorEstimate:
-    """Run a reduced model, with the arguments of `simulate`, and judge the run by its residual.
+    """Run a reduced model, on a `Scenario` or as `simulate` does, and judge it by its residual.
 
     Beside the reduced run, this costs about as much as 128 steps of the full model.
     """
     if not isinstance(rom, ReducedSystem) or is_transforming():
         raise TypeError("estimate_error takes a reduced model and x0, outside jit, grad and vmap.")
-    system = rom.full_model("estimate_error")
-    x0, settings = rom.as_start(x0), {"dt": dt, "t_end": t_end, "args": args, "forcing": forcing}
-    run = integrate(rom, x0, save_every=save_every, integrator=integrator, **settings)
-    leaves = array_leaves(run.args)
-    given, rows = (system.equations, rom.bare(), leaves, forcing, x0), _spread(len(run.ts))
-    ts, zs = (np.asarray(x)[rows] for x in (run.ts, run.states))
-    indicators = _indicators(_Case(*given, ts, zs), mass_weights(system, leaves))
+    equations = rom.full_model("estimate_error").equations
+    times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
+    scenario = as_scenario(x0, **times, integrator=integrator, args=args, forcing=forcing)
+    prepared = scenario.prepared(rom)
+    scenario = dataclasses.replace(scenario, x0=prepared.x0)
+    run = scenario.attempt(rom)[0]
+    ts, zs = (np.asarray(x)[_spread(len(run.ts))] for x in (run.ts, run.states))
+    case = _Case(equations, rom.equations, prepared, ts, zs)
+    indicators = _indicators(case, norm_of(equations, prepared.args))
     indicator = math.inf if int(run.status) else float(np.nan_to_num(indicators, nan=np.inf).max())
     bounds = bound = None
-    if system.is_linear and isinstance(integrator, ImplicitMidpoint) and not int(run.status):
-        every = integrate(rom, x0, save_every=1, integrator=integrator, **settings)
-        bounds, sizes, is_norm = map(np.asarray, _bounds(_Case(*given, every.ts, every.states)))
-        saved = np.minimum(np.arange(len(run.ts)) * save_every, len(bounds) - 1)
-        bounds, least = bounds[saved], np.linalg.norm(np.maximum(sizes - bounds, 0)[saved])
-        bound = float(np.linalg.norm(bounds) / least) if least else math.inf
-        if not is_norm:
-            bounds = bound = None
-    return ErrorEstimate(indicator, ts, indicators, rom.training_residual, bounds, bound, run)
+    midpoint = isinstance(scenario.integrator, ImplicitMidpoint)
+    if equations.constant_jacobian and midpoint and not int(run.status):
+        bounds, bound = error_bounds(rom, scenario)
+    level = rom.provenance.training_residual
+    return ErrorEstimate(indicator, ts, indicators, level, bounds, bound, run)
 
 
-def with_training_residual(rom: ReducedSystem, training: Training) -> ReducedSystem:
-    """Record the largest indicator along the projected training runs, which must have times."""
-    levels = []
+def training_residual(rom: ReducedSystem, training: Training) -> float | None:
+    """Return the largest indicator along the projected training runs, which must have times."""
+    equations, levels = rom.full_model("estimate_error").equations, []
     for run in training.runs:
-        assert run.settings is not None
-        dt, t_end, every = (run.settings[name] for name in ("dt", "t_end", "save_every"))
+        assert run.scenario is not None
         rows = _spread(len(run.xs))
-        zs, ts = rom.basis.project(np.asarray(run.xs)[rows]), np.minimum(rows * every * dt, t_end)
-        given = training.system.equations, rom.bare(), array_leaves(run.args)
-        case = _Case(
-            *given, run.settings["forcing"], jax.device_put(run.x0), ts.astype(zs.dtype), zs
-        )
-        levels.append(_indicators(case, training.weights).max())
+        zs = rom.basis.project(np.asarray(run.xs)[rows])
+        case = _Case(equations, rom.equations, run.scenario.prepared(rom), run.ts[rows], zs)
+        levels.append(_indicators(case, training.norm).max())
     level = max(float(np.max(levels)), float(np.finfo(zs.dtype).eps) ** 0.5)
-    return dataclasses.replace(rom, training_residual=level if math.isfinite(level) else None)
+    return level if math.isfinite(level) else None
 
 
 class _Case(NamedTuple):
     """Some states of a reduced run, with all that their residual depends on."""
 
-    equations: Equations
-    rom: ReducedSystem
-    args: Leaves
-    forcing: Forcing | None
-    x0: Array
+    full: Equations
+    reduced: ReducedEquations
+    run: PreparedRun
     ts: Any
     zs: Any
+
+    def bound(self) -> tuple[Dynamics, Basis]:
+        equations = self.reduced.with_casimirs_of(self.run.x0)
+        return equations.dynamics(self.run.args, self.run.forcing), equations.basis
 
 
 def _spread(count: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, STATES)).round().astype(int)
 
 
-def _indicators(case: _Case, weights: Any) -> np.ndarray:
-    scale, rate = map(np.asarray, _scales(case, weights))
-    duration = case.ts[-1] or 1.0
+def _indicators(case: _Case, norm: Norm) -> np.ndarray:
+    scale, rate = map(np.asarray, _scales(case, norm))
+    duration = case.ts[-1] - case.ts[0] or 1.0
     time = np.asarray((1 / rate if rate * duration > 1 else duration) / 4, scale.dtype)
-    with planned(case.equations, 2 * float(time), len(case.ts), case.x0) as plan:
-        return np.asarray(_responses(case, weights, scale, time, plan))
+    with planned(case.full, 2 * float(time), len(case.ts), case.run.x0) as plan:
+        return np.asarray(_responses(case, norm, scale, time, plan))
 
 
 @setup_jit
-def _scales(case: _Case, weights: Any) -> tuple[Array, Array]:
-    """Return one over the squared variation of each half, and the typical rate of the motion."""
-    rom, zs = case.rom.through(case.x0), case.zs
-    dynamics, mean = rom.dynamics(case.args, case.forcing), jnp.nanmean(zs, axis=0)
-
-    def squares(x: Array) -> Array:
-        return half_sums((weights * x) ** 2, rom.n)
+def _scales(case: _Case, norm: Norm) -> tuple[Array, Array]:
+    """Return one over the squared variation of each part, and the typical rate of the motion."""
+    (dynamics, basis), zs = case.bound(), case.zs
+    mean = jnp.nanmean(zs, axis=0)
 
     def row(pair: tuple[Array, Array]) -> list[Array]:
-        return [squares(rom.basis.matrix @ z) for z in (dynamics.field(*pair), pair[0] - mean)]
+        return [norm.squares(basis.matrix @ z) for z in (dynamics.field(*pair), pair[0] - mean)]
 
-    rate, variation = (jnp.nanmean(x, axis=0) for x in over_rows(row, (zs, case.ts), len(weights)))
-    size = squares(case.x0) + squares(rom.basis.lift(mean))
+    rows = over_rows(row, (zs, case.ts), norm.layout.size)
+    rate, variation = (jnp.nanmean(x, axis=0) for x in rows)
+    size = norm.squares(case.run.x0) + norm.squares(basis.lift(mean))
     scale = jnp.maximum(variation, jnp.finfo(zs.dtype).eps ** 0.5 * size)
     scale = jnp.where(scale > 0, 1 / scale, 0)
     return scale, jnp.sqrt(rate @ scale / 2)
 
 
 @setup_jit
-def _responses(case: _Case, weights: Any, scale: Any, time: Any, plan: Plan) -> Array:
+def _responses(case: _Case, norm: Norm, scale: Any, time: Any, plan: Plan) -> Array:
     # The residual itself is largest along stiff directions, in which it hardly moves the state.
     # One long implicit step of the error's equation gives each direction its due.
-    rom, x0 = case.rom.through(case.x0), case.x0
-    full = FullDynamics(case.equations, case.args, case.forcing)
-    reduced, basis = rom.dynamics(case.args, case.forcing), rom.basis
-    stepper, _ = full_step(full, BACKWARD_EULER, time, x0, plan)
+    (reduced, basis), x0, t0 = case.bound(), case.run.x0, case.ts[0]
+    full = FullDynamics(case.full, case.run.args, case.run.forcing)
+    stepper = full.runge_kutta(BACKWARD_EULER, Start(x0, t0, time), plan)
 
     def size(x: Array) -> Array:
-        return half_sums((weights * x) ** 2, rom.n)[0] * scale[0]
+        return norm.squares(x)[0] * scale[0]
 
     def row(pair: tuple[Array, Array]) -> Array:
         residual = full.field(basis.lift(pair[0]), pair[1]) - basis.matrix @ reduced.field(*pair)
-        return size(stepper.respond(time * residual, x0, 0 * time))
+        return size(stepper.respond(time * residual, x0, t0))
 
     missed = x0 - basis.lift(case.zs[0])
-    start = jnp.maximum(size(missed), size(stepper.respond(missed, x0, 0 * time)))
+    start = jnp.maximum(size(missed), size(stepper.respond(missed, x0, t0)))
     return jnp.sqrt(start + jax.lax.map(row, (case.zs, case.ts)))
-
-
-@setup_jit
-def _bounds(case: _Case) -> tuple[Array, Array, Array]:
-    """Return the bound and the size of the state at every step, and whether the norm is one.
-
-    The midpoint rule never lengthens an error in the energy norm, so after `m` steps it is at most
-    `‖e₀‖ + dt Σ ‖r‖`, with the residuals `r` at the midpoints. Those are affine in `z` and `u`.
-    """
-    equations, rom, args, forcing, x0, ts, zs = case
-    rom = rom.through(x0)
-    reduced, basis, dim = rom.dynamics(args, forcing), rom.basis, rom.dim
-    _, curvature = jax.linearize(lambda x: equations.gradient(x, args), origin(basis))
-    middle = jnp.hstack([(zs[1:] + zs[:-1]) / 2, jnp.ones_like(zs[1:, :1])])
-    if forcing is not None:
-        middle = jnp.hstack([middle, jax.vmap(reduced.inputs)((ts[1:] + ts[:-1]) / 2)])
-
-    def residual(w: Array) -> Array:
-        z, u = w[:dim], None if forcing is None else w[dim + 1 :]
-        rate = reduced.matrix @ z + reduced.drift
-        if u is not None and reduced.loads is not None:
-            rate += reduced.loads @ u
-        return equations.field(basis.lift(z), args, u) - basis.matrix @ rate
-
-    def norms(columns: Array, coefficients: Array) -> tuple[Array, Array]:
-        gram = jax.lax.map(curvature, columns) @ columns.T
-        squares = jnp.sum(coefficients @ gram * coefficients, axis=1)
-        rounding = (jnp.abs(coefficients) @ jnp.sqrt(jnp.abs(jnp.diag(gram)))) ** 2 * eps
-        is_norm = jnp.all(squares >= -rounding / eps**0.5 - eps * scale)
-        return jnp.sqrt(jnp.maximum(squares, 0) + dim * rounding), is_norm
-
-    eps, scale = jnp.finfo(zs.dtype).eps, jnp.abs(x0 @ curvature(x0))
-    constant, slope = jax.linearize(residual, jnp.zeros(middle.shape[1]))
-    columns = jax.lax.map(slope, jnp.eye(middle.shape[1])).at[dim].set(constant)
-    kicks, first = norms(columns, middle)
-    start, second = norms((x0 - basis.lift(zs[0]))[None], jnp.ones((1, 1)))
-    states = jnp.hstack([zs, jnp.ones_like(zs[:, :1])])
-    sizes, third = norms(jnp.vstack([basis.matrix.T, origin(basis)]), states)
-    bounds = jnp.cumsum(jnp.concatenate([start, jnp.diff(ts) * kicks]))
-    # Both runs carry rounding errors, which the theory leaves out.
-    return bounds + eps**0.5 * jnp.max(sizes), sizes, first & second & third

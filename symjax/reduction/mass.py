@@ -1,68 +1,67 @@
-"""The mass matrix of a system, however its kinetic energy was written."""
+"""The mass with which the default basis is fitted, however the kinetic energy was written."""
 
-import equinox as eqx
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array
 
-from symjax.compiling import setup_jit
+from symjax.compiling import run_once
+from symjax.errors import warn
 from symjax.linalg.banded import MAX_DENSE_SIZE
 from symjax.linalg.krylov import conjugate_gradients
-from symjax.reduction.training import Training
-from symjax.systems.equations import Energy, Leaves
-from symjax.systems.structural import StructuralEnergy
+from symjax.linalg.matrices import Inverse
+from symjax.reduction.training import Motion
+from symjax.systems.energies import Energy
+from symjax.systems.equations import Equations
+from symjax.systems.hamiltonian import inverse_mass
+from symjax.systems.mass import ConsistentMass, LumpedMass, Mass, from_inverse
+from symjax.systems.parameters import Leaves
+from symjax.systems.system import System
 
 
-class Mass(eqx.Module):
-    """`M` for `H = ½ pᵀM⁻¹p + V(q)`; without an `energy`, the identity."""
+class _ImplicitMass(Mass):
+    """That of a large separable energy, which gives `M⁻¹` alone."""
 
-    energy: Energy | None = None
-    args: Leaves = ()
-    dense: Array | None = None
-    explicit: bool = eqx.field(static=True, default=False)
+    energy: Energy
+    t: Any
+    args: Leaves
 
     def solve(self, p: Array) -> Array:
-        energy = self.energy
-        if energy is None:
-            return p
-        return jax.jvp(lambda p: energy.velocity(p, self.args), (jnp.zeros_like(p),), (p,))[1]
+        zero = jnp.zeros_like(p)
+        return jax.jvp(lambda p: self.energy.velocity(p, self.t, self.args), (zero,), (p,))[1]
 
-    def apply(self, v: Array) -> Array:
-        if self.energy is None:
-            return v
-        if self.explicit:
-            return self.energy.mass(len(v), self.args)(v)
-        if self.dense is not None:
-            return self.dense @ v
-        rtol = 100 * float(jnp.finfo(v.dtype).eps)
-        return conjugate_gradients(self.solve, v, jnp.ones_like(v), rtol)
-
-    def settle(self, q: Array) -> Array:
-        """Move any massless unknowns to their static equilibrium."""
-        return self.energy.settle(q) if isinstance(self.energy, StructuralEnergy) else q
+    def __call__(self, velocity: Array) -> Array:
+        rtol = 100 * float(jnp.finfo(velocity.dtype).eps)
+        return conjugate_gradients(self.solve, velocity, jnp.ones_like(velocity), rtol)
 
 
-def mass_of(training: Training) -> Mass:
-    """Return the mass matrix, or the identity where there is no positive definite one."""
-    system = training.system
-    mass = Mass(system.equations.energy, training.leaves, explicit=system.equations.mechanical)
-    if mass.explicit:
-        return mass
-    if not system.is_separable or any("p" in term.reads for term in system.split.terms):
-        return Mass()
-    if system.n > MAX_DENSE_SIZE:
-        probe = jax.jit(Mass.apply)(mass, np.random.default_rng(0).standard_normal(system.n))
-        return mass if np.isfinite(np.asarray(probe)).all() else Mass()
-    identity = np.eye(system.n, dtype=training.states.dtype)
-    try:
-        factor = scipy.linalg.cho_factor(np.asarray(_solve_rows(mass, identity)))
-    except np.linalg.LinAlgError:
-        return Mass()
-    return Mass(mass.energy, mass.args, jax.device_put(scipy.linalg.cho_solve(factor, identity)))
+def mass_of(system: System, run: Motion) -> tuple[Mass, tuple[str, ...]]:
+    """Return the mass at the start of a run; or else the identity, with a note that says why."""
+    if system.equations.mechanical:
+        return run_once(Equations.mass, system.equations, run.args), ()
+    if not system.is_separable:
+        reason = "the energy is not separable"
+    elif any("p" in term.reads for term in system.split.terms):
+        reason = "the kinetic energy is not quadratic"
+    elif (mass := _from_kinetic_energy(system, run)) is not None:
+        return mass, ()
+    else:
+        reason = "the kinetic energy is not positive definite, or too ill-conditioned to invert"
+        warn(
+            f"The default basis is fitted as if all masses were 1, since {reason}. It may be poor "
+            "if they differ much: check the signs of the masses, or pass a basis of your own."
+        )
+    identity = LumpedMass(jax.device_put(np.ones(system.n, run.xs.dtype)))
+    return identity, (f"the basis is fitted with an identity mass, since {reason}",)
 
 
-@setup_jit
-def _solve_rows(mass: Mass, rows: Array) -> Array:
-    return jax.vmap(mass.solve)(rows)
+def _from_kinetic_energy(system: System, run: Motion) -> Mass | None:
+    energy, n, t = system.equations.energy, system.n, run.ts[0]
+    if n <= MAX_DENSE_SIZE:
+        matrix = from_inverse(np.asarray(run_once(inverse_mass, energy, n, t, run.args)[1]))
+        return None if matrix is None else ConsistentMass(Inverse.of(matrix))
+    mass, noise = _ImplicitMass(energy, t, run.args), np.random.default_rng(0).standard_normal(n)
+    momenta = np.asarray(run_once(_ImplicitMass.__call__, mass, noise.astype(run.xs.dtype)))
+    return mass if momenta @ noise > 0 else None

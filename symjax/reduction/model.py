@@ -1,6 +1,7 @@
 """The reduced model."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -9,93 +10,137 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.bases.basis import Basis
-from symjax.compiling import setup_jit
-from symjax.integration.dynamics import Forcing, Nonlinearity, ReducedDynamics
-from symjax.integration.run import ReducedModel
-from symjax.reduction.parts import ExactTerm, LiftedEnergy, Quadratic, SampledTerm
-from symjax.systems.checks import as_vector, check_inputs
-from symjax.systems.equations import Leaves
-from symjax.systems.parameters import array_leaves, override
+from symjax.bases.basis import Basis, as_basis
+from symjax.compiling import float_dtype, run_compiled, setup_jit
+from symjax.integration.model import Model, PreparedRun
+from symjax.reduction.energy import ReducedEnergy
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.galerkin import project
+from symjax.reduction.monitor import TOLERANCE, MissedStart, Monitor
+from symjax.reduction.structure import Frame, Structure
+from symjax.reduction.terms import NonlinearTerm, RowTerm, SampledTerm
+from symjax.systems.checks import as_inputs, as_time, as_vector
+from symjax.systems.parameters import Leaves, array_leaves, override
+from symjax.systems.phase_space import Layout
 from symjax.systems.system import Description, System
-from symjax.terms.graph import Graph
+
+# `max_stable_step` takes the frequencies of a nonlinear model at this many states.
+STATES = 32
 
 
-class ReducedSystem(ReducedModel):
-    """The model `ż = structure @ ∇H(z) + loads @ u(t)` for the state `x ≈ basis.lift(z)`.
+class Reminder:
+    """A warning that is given once for a model, and for its copies. All are equal to `jit`."""
 
-    Make one with `reduce` or `load`. Its public attributes are those below; the other fields are
-    projections with `basis`, so change that through `with_basis` alone.
+    def __init__(self, message: str) -> None:
+        self.pending = [message]
+
+    def take(self) -> list[str]:
+        messages, self.pending = self.pending, []
+        return messages
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Reminder)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class Provenance(eqx.Module):
+    """How a model was made.
+
+    Attributes:
+        monitor: What tells when a run has left what the model holds; `None` in a trial.
+        training_residual: The largest value of `estimate_error`'s indicator in training.
+        incomplete: Says that the monitor lacks a record of the training, if it should have one.
+    """
+
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    monitor: Monitor | None = None
+    training_residual: float | None = eqx.field(static=True, default=None)
+    incomplete: Reminder | None = eqx.field(static=True, default=None)
+
+    @property
+    def tolerance(self) -> float:
+        return TOLERANCE if self.monitor is None else float(self.monitor.tolerance)
+
+
+class ReducedSystem(Model):
+    """A small model of the state `x ≈ basis.lift(z)`.
+
+    Make one with `reduce` or `load`. Its energy and structure are projections with `basis`, so
+    change that through `with_basis` alone.
 
     Attributes:
         basis: The basis.
         args: The default parameters.
         system: The full model; `None` if this was loaded without it.
-        notes: What `reduce` and `tune` chose and measured.
     """
 
     basis: Basis
-    args: Any
+    hamiltonian: ReducedEnergy
+    structure: Structure
+    provenance: Provenance
     system: System | None
-    # H = Σⱼ coefficients(args)ⱼ quadraticⱼ + field + sampled + exact, as in `terms.split.Split`.
-    coefficients: Graph
-    quadratic: Quadratic
-    field: Graph | None
-    sampled: tuple[SampledTerm, ...]
-    exact: tuple[ExactTerm, ...]
-    structure: Float[Array, "dim dim"]
-    loads: Float[Array, "dim inputs"] | None
-    n: int = eqx.field(static=True)
-    separable: bool = eqx.field(static=True)
-    damped: bool = eqx.field(static=True)
-    canonical: bool = eqx.field(static=True)
-    # The terms that DEIM interpolates, kept for reporting the energy.
-    interpolated: tuple[ExactTerm, ...] = ()
-    # Without a symplectic basis, `ż = testᵀ ∇H`, and `tested` is that of the quadratic part.
-    test: Float[Array, "size dim"] | None = None
-    tested: Quadratic | None = None
-    # Orthonormal directions along which a Poisson system cannot move. The quadratic and the
-    # sampled terms have a column for each, after those of the basis.
-    casimirs: Float[Array, "size casimirs"] | None = None
-    # Whether the kinetic energy is quadratic and positive definite, which allows faster steps.
-    mechanical: bool = eqx.field(static=True, default=False)
-    # The largest value of the residual indicator along the training runs.
-    training_residual: float | None = eqx.field(static=True, default=None)
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @staticmethod
+    def galerkin(system: System, basis: Basis, casimirs: Array | None = None) -> "ReducedSystem":
+        """Return the exact projection of a system on a checked basis."""
+        if casimirs is None:
+            casimirs = jax.device_put(np.zeros((system.state_size, 0), float_dtype()))
+        energy, structure = project(system, basis, casimirs)
+        return ReducedSystem(system.args, basis, energy, structure, Provenance(), system)
 
     @property
     def dim(self) -> int:
         return self.basis.dim
 
     @property
+    def layout(self) -> Layout:
+        return self.structure.layout
+
+    @property
+    def n(self) -> int:
+        return self.layout.n
+
+    @property
     def state_size(self) -> int:
         """The length of a full state."""
-        return self.basis.matrix.shape[0]
+        return self.layout.size
+
+    @property
+    def loads(self) -> Float[Array, "dim inputs"] | None:
+        return self.structure.loads
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What `reduce` and `tune` chose and measured."""
+        return self.provenance.notes
 
     @property
     def num_points(self) -> int:
         """How many rows of local terms a step evaluates: all of a term that is kept exact."""
-        return sum(len(term.rows) for term in self.sampled) + sum(term.rows for term in self.exact)
+        return sum(term.points for term in self.hamiltonian.terms)
 
     @property
     def is_linear(self) -> bool:
-        return not self.sampled and not self.exact
+        return all(term.linear for term in self.hamiltonian.terms)
 
     @property
     def is_hamiltonian(self) -> bool:
         """Whether the unforced, undamped motion is exactly that of the Hamiltonian `energy`."""
-        return self.test is None and not self.interpolated
+        return self.structure.symplectic and self.hamiltonian.conservative
 
-    def energy(self, z: Float[Array, " dim"], args: Any = None) -> Float[Array, ""]:
+    def energy(self, z: Float[Array, " dim"], args: Any = None, *, t: Any = 0) -> Float[Array, ""]:
         """Return the model's Hamiltonian; for DEIM, which has none, the true energy."""
-        return _energy(self._unsampled(), self._as_reduced(z), self._leaves(args))
+        given = self._as_reduced(z), as_time(t), self._leaves(args)
+        return run_compiled(_energy, self._for_energy(), *given)
 
     def vector_field(
-        self, z: Float[Array, " dim"], args: Any = None, u: Any = None
+        self, z: Float[Array, " dim"], args: Any = None, u: Any = None, *, t: Any = 0
     ) -> Float[Array, " dim"]:
         """Return `ż`, with the loads scaled by `u` if that is given."""
-        u = None if u is None else check_inputs(u, self.loads)
-        return _field(self.bare(), self._as_reduced(z), self._leaves(args), u)
+        given = self._as_reduced(z), as_time(t), self._leaves(args), as_inputs(u, self.loads)
+        return run_compiled(_field, self.equations, *given)
 
     def max_stable_step(self, x: Any = None, args: Any = None) -> float:
         """Return `2 / ω` for the highest frequency `ω` near the full state or states `x`.
@@ -104,14 +149,13 @@ class ReducedSystem(ReducedModel):
         nonlinear model changes along the motion, so pass a trajectory or leave a margin. The
         default is the reference state.
         """
-        states = getattr(x, "xs", x)
-        zs = (
-            jnp.zeros((1, self.dim))
-            if x is None
-            else self.basis.project(states).reshape(-1, self.dim)
-        )
-        zs = zs[np.unique(np.linspace(0, len(zs) - 1, 1 if self.is_linear else 32).astype(int))]
-        jacobians = np.asarray(_jacobians(self.bare(), zs, self._leaves(args)))
+        zs = np.zeros((1, self.dim), float_dtype())
+        if x is not None:
+            zs = np.asarray(self.basis.project(getattr(x, "xs", x))).reshape(-1, self.dim)
+        ts = np.ravel(getattr(x, "ts", np.zeros(len(zs), zs.dtype)))
+        count = 1 if self.is_linear and not self.hamiltonian.time_dependent else STATES
+        rows = np.unique(np.linspace(0, len(zs) - 1, count).astype(int))
+        jacobians = np.asarray(_jacobians(self.equations, zs[rows], ts[rows], self._leaves(args)))
         if not np.isfinite(jacobians).all():
             raise ValueError(
                 "The model is singular at that state. Pass a state of the motion as x."
@@ -124,15 +168,24 @@ class ReducedSystem(ReducedModel):
 
         This passes through `jit` and `grad`. A bare matrix keeps the reference state.
         """
-        from symjax.reduction.galerkin import reproject
-
-        return reproject(self, basis)
+        self.full_model("Changing the basis")
+        has_dual = getattr(basis, "dual", None) is not None
+        if not self.hamiltonian.conservative or not (self.layout.canonical or has_dual):
+            raise ValueError(
+                "The interpolation of a DEIM model, and the projection of a Poisson system, depend "
+                "on the basis. Call reduce(system, snapshots, basis=basis) instead."
+            )
+        if not isinstance(basis, Basis):
+            basis = Basis(jnp.asarray(basis), self.basis.reference)
+        return self.reprojected(as_basis(basis, self.state_size)).untrained()
 
     def describe(self) -> str:
         """Say what the model is, and what was chosen for it. Print the result to read it."""
         kind = "linear" if self.is_linear else f"{self.num_points} points"
         traits = [f"dim {self.dim} of {self.state_size}", kind, f"{self.basis.method} basis"]
-        traits += ["not Hamiltonian"] * (not self.is_hamiltonian) + ["damped"] * self.damped
+        traits += ["not Hamiltonian"] * (not self.is_hamiltonian)
+        traits += ["time-dependent"] * self.hamiltonian.time_dependent
+        traits += ["damped"] * self.structure.damped
         lines = [f"ReducedSystem: {', '.join(traits)}", *(f"  {note}" for note in self.notes)]
         return Description("\n".join(lines))
 
@@ -146,119 +199,75 @@ class ReducedSystem(ReducedModel):
             )
         return self.system
 
+    @property
+    def frame(self) -> Frame:
+        return self.structure.frame(self.basis)
+
+    def reprojected(self, basis: Basis) -> "ReducedSystem":
+        """Return the model on a checked basis, with its nonlinear terms approximated as here."""
+        system = self.full_model("Changing the basis")
+        exact = ReducedSystem.galerkin(system, basis, self.structure.casimirs)
+        frame, terms = exact.frame, self.hamiltonian.of_kind(NonlinearTerm)
+        moved = exact.replacing(term.reprojected(frame, system.split) for term in terms)
+        return dataclasses.replace(moved, args=self.args)
+
+    def sampled(self, position: int, rows: Any, weights: Any) -> SampledTerm:
+        """Return the local term at `position` as a weighted sum over some of its rows."""
+        frame, split = self.frame, self.full_model("Sampling").split
+        weights = jax.device_put(np.asarray(weights, self.structure.matrix.dtype))
+        return RowTerm.of(frame, split, position, rows).weighted(frame, split, weights)
+
+    def replacing(self, terms: Iterable[NonlinearTerm]) -> "ReducedSystem":
+        """Return the model with these terms in place of those at their positions."""
+        return dataclasses.replace(self, hamiltonian=self.hamiltonian.replacing(terms))
+
+    def recording(self, **changes: Any) -> "ReducedSystem":
+        return dataclasses.replace(self, provenance=dataclasses.replace(self.provenance, **changes))
+
     def noting(self, *notes: str) -> "ReducedSystem":
-        return dataclasses.replace(self, notes=self.notes + notes)
+        return self.recording(notes=self.notes + notes)
+
+    def untrained(self) -> "ReducedSystem":
+        """Return the model with the one check that needs no snapshots: that of the start."""
+        checked = self.recording(monitor=Monitor.of(self.frame, (MissedStart(),)))
+        return checked.noting("it knows no training runs, so left_at judges only the start")
+
+    def basis_for(self, x0: Any) -> Basis:
+        """Return the basis that lifts a run from `x0`, whose reference has the same Casimirs."""
+        return self.structure.basis_for(self.basis, x0)
 
     def as_start(self, x0: Any) -> Array:
         if self.system is not None:
-            return type(self.system).as_start(self.system, x0)
+            return self.system.as_start(x0)
         return as_vector(
             x0, self.state_size, "x0", " A reduced model starts from a full state too."
         )
 
-    def bare(self) -> "ReducedSystem":
-        old = self.basis
-        basis = Basis(old.matrix, old.reference, old.dual, block_diagonal=old.block_diagonal)
-        return dataclasses.replace(
-            self, basis=basis, args=None, system=None, training_residual=None, notes=()
-        )
+    @property
+    def equations(self) -> ReducedEquations:
+        return ReducedEquations(self.basis.plain(), self.hamiltonian, self.structure)
 
-    def launch(
-        self, x0: Array, args: Leaves, forcing: Forcing | None
-    ) -> tuple[ReducedDynamics, Array]:
-        return self.through(x0).dynamics(args, forcing), self.basis.project(x0)
+    def runnable(self) -> ReducedEquations:
+        monitor = self.provenance.monitor
+        return ReducedEquations(self.basis.plain(), self.hamiltonian, self.structure, monitor)
 
-    def record(self, x0: Array, args: Leaves, energies: Array) -> tuple[Basis, Any]:
-        basis = self.basis if self.casimirs is None else self.basis_through(x0)
-        if not self.interpolated:
-            return basis, energies
-        return basis, LazyEnergy(self._unsampled(), x0, args)
-
-    def through(self, x0: Any) -> "ReducedSystem":
-        """Return the model with its Casimirs fixed: at those of `x0`, or of the reference."""
-        if self.casimirs is None:
-            return self
-        values = jnp.zeros(self.casimirs.shape[1])
-        if x0 is not None:
-            values = (x0 - origin(self.basis)) @ self.casimirs
-        matrix = jnp.eye(self.dim + len(values), self.dim)
-        shift = jnp.concatenate([jnp.zeros(self.dim), values])
-        return dataclasses.replace(
-            self,
-            basis=self.basis if x0 is None else self.basis_through(x0),
-            quadratic=self.quadratic.restrict(matrix, shift),
-            sampled=tuple(term.restrict(matrix, shift) for term in self.sampled),
-            casimirs=None,
-        )
-
-    def dynamics(self, args: Leaves, forcing: Forcing | None = None) -> ReducedDynamics:
-        """Bind the model to parameters: the set-up of one run."""
-        if self.casimirs is not None:
-            return self.through(None).dynamics(args, forcing)
-        hessian, slope, level = self._quadratic(self.quadratic, self.basis.matrix, args)
-        pull, drift = hessian, slope
-        if self.test is not None and self.tested is not None:
-            pull, drift, _ = self._quadratic(self.tested, self.test, args)
-        return ReducedDynamics(
-            hessian,
-            slope,
-            level,
-            self.structure @ pull,
-            self.structure @ drift,
-            self.loads,
-            self._nonlinearity(args),
-            forcing,
-            self.separable and self.basis.block_diagonal,
-            self.damped,
-            self.mechanical,
-        )
-
-    def _quadratic(self, pieces: Quadratic, left: Array, args: Leaves) -> list[Array]:
-        parts, field = pieces.combine(jnp.stack(self.coefficients(*args))), self.field
-        if field is None:
-            return parts
-        varying = Quadratic.of(
-            lambda x: jnp.stack(field(x[: self.n], x[self.n :], *args)),
-            origin(self.basis),
-            left,
-            self.basis.matrix,
-        )
-        return [a + b for a, b in zip(parts, varying.combine(jnp.ones(1)), strict=True)]
-
-    def _nonlinearity(self, args: Leaves) -> Nonlinearity | None:
-        if self.is_linear:
-            return None
-        stretches: list[tuple] = [term.bind(args) for term in self.sampled]
-        if self.exact:
-            size = self.n if all(term.reads == "q" for term in self.exact) else self.state_size
-            lifted = LiftedEnergy(tuple(term.total for term in self.exact), args, self.n, size)
-            left = self.basis.matrix if self.test is None else self.test
-            stretches.append(
-                (lifted, self.basis.matrix[:size], origin(self.basis)[:size], left[:size])
+    def warnings(self, time: float | None, reason: int) -> list[str]:
+        monitor, incomplete = self.provenance.monitor, self.provenance.incomplete
+        messages = [] if incomplete is None else incomplete.take()
+        if time is not None and monitor is not None:
+            messages.append(
+                f"At t = {time:.6g} the reduced run has left what its model holds, and may be "
+                f"wrong from there on: {monitor.signals[reason].explanation}."
             )
-        terms, *arrays = zip(*stretches, strict=True)
-        inputs, offsets, tests = map(jnp.concatenate, arrays)
-        reads = writes = (0, self.dim)
-        halves = {term.reads for term in self.sampled} | {term.reads for term in self.exact}
-        if self.basis.block_diagonal and self.test is None and self.canonical and halves == {"q"}:
-            reads, writes = (0, self.dim // 2), (self.dim // 2, self.dim)
-        read, written = slice(*reads), slice(*writes)
-        outputs = self.structure[written, read] @ tests[:, read].T
-        return Nonlinearity(terms, inputs[:, read], offsets, outputs, reads, writes)
+        return messages
 
-    def basis_through(self, x0: Any) -> Basis:
-        """Return the basis with its reference moved to the Casimirs of `x0`."""
-        if self.casimirs is None:
-            return self.basis
-        reference = origin(self.basis)
-        reference += self.casimirs @ ((x0 - reference) @ self.casimirs)
-        return dataclasses.replace(self.basis, reference=reference)
+    def readout(self, run: PreparedRun, energies: Array) -> tuple[Basis, Any]:
+        if self.hamiltonian.conservative:
+            return self.basis_for(run.x0), energies
+        return self.basis_for(run.x0), LazyEnergy(self._for_energy(), run.x0, run.args)
 
-    def _unsampled(self) -> "ReducedSystem":
-        if not self.interpolated:
-            return self.bare()
-        exact = self.exact + self.interpolated
-        return dataclasses.replace(self.bare(), sampled=(), exact=exact, interpolated=())
+    def _for_energy(self) -> ReducedEquations:
+        return dataclasses.replace(self.equations, hamiltonian=self.hamiltonian.for_energy())
 
     def _leaves(self, args: Any) -> list[Array]:
         return array_leaves(override(self.args, args))
@@ -270,35 +279,31 @@ class ReducedSystem(ReducedModel):
 class LazyEnergy(eqx.Module):
     """The true energy along a run, which costs as the full model does, and so waits."""
 
-    model: ReducedSystem
+    equations: ReducedEquations
     x0: Array
     args: Leaves
 
-    @eqx.filter_jit
-    def __call__(self, zs: Array) -> Array:
-        if zs.ndim > 2:
-            return jax.vmap(LazyEnergy.__call__)(self, zs)
-        return jax.lax.map(
-            self.model.through(self.x0).dynamics(self.args).energy, zs, batch_size=16
-        )
+    def __call__(self, zs: Array, ts: Array) -> Array:
+        return run_compiled(_energies, self, zs, ts)
 
 
-def origin(basis: Basis) -> Array:
-    """Return the state at `z = 0`."""
-    return jnp.zeros_like(basis.matrix[:, 0]) if basis.reference is None else basis.reference
+def _energies(lazy: LazyEnergy, zs: Array, ts: Array) -> Array:
+    if zs.ndim > 2:
+        return jax.vmap(_energies)(lazy, zs, ts)
+    dynamics = lazy.equations.with_casimirs_of(lazy.x0).dynamics(lazy.args)
+    return jax.lax.map(lambda row: dynamics.energy(*row), (zs, ts), batch_size=16)
 
 
-@jax.jit
-def _energy(model: ReducedSystem, z: Array, args: Leaves) -> Array:
-    return model.dynamics(args).energy(z)
+def _energy(equations: ReducedEquations, z: Array, t: Array, args: Leaves) -> Array:
+    return equations.dynamics(args).energy(z, t)
 
 
-@jax.jit
-def _field(model: ReducedSystem, z: Array, args: Leaves, u: Array | None) -> Array:
-    return model.dynamics(args, None if u is None else lambda _: u).field(z, jnp.zeros(()))
+def _field(equations: ReducedEquations, z: Array, t: Array, args: Leaves, u: Array | None) -> Array:
+    dynamics = equations.dynamics(args)
+    return dynamics.field(z, t) if u is None else dynamics.field(z, t) + dynamics.impulse(u)
 
 
 @setup_jit
-def _jacobians(model: ReducedSystem, zs: Array, args: Leaves) -> Array:
-    dynamics = model.dynamics(args)
-    return jax.lax.map(jax.jacfwd(lambda z: dynamics.field(z, jnp.zeros(()))), zs)
+def _jacobians(equations: ReducedEquations, zs: Array, ts: Array, args: Leaves) -> Array:
+    dynamics = equations.dynamics(args)
+    return jax.lax.map(lambda row: jax.jacfwd(dynamics.field)(*row), (zs, ts))

@@ -5,6 +5,7 @@ model is canonical, with the Hamiltonian `H(reference + V z)`. The Casimirs are 
 along the kernel of `J`, which no column of `V` can change.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import jax
@@ -14,32 +15,33 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.bases.closed_form import numerical_rank
 from symjax.bases.svd import truncated_svd
-from symjax.errors import warn
-from symjax.linalg.matrices import Matrix
+from symjax.geometry.symplectic import join_pairs
 from symjax.reduction.training import Training
-
-LARGE = 4000
+from symjax.systems.phase_space import Noncanonical
 
 
 class PoissonGeometry:
-    """The range, kernel and pseudo-inverse of `J`, from its singular value decomposition."""
+    """How bases are found and checked where `J` is not canonical."""
 
-    def __init__(self, poisson: Matrix) -> None:
-        if poisson.size > LARGE:
-            warn(
-                f"Reducing this system decomposes J as a dense {poisson.size} × {poisson.size} "
-                "matrix, which takes minutes and gigabytes. In canonical coordinates, as a "
-                "HamiltonianSystem, it would not."
-            )
-        dense = np.asarray(jax.lax.map(poisson, np.eye(poisson.size, dtype=poisson.values.dtype))).T
-        left, values, right = np.linalg.svd(dense)
-        rank = int((values > len(values) * np.finfo(values.dtype).eps * values[0]).sum())
-        self.left, self.values, self.right = left[:, :rank], values[:rank], right[:rank]
-        self.kernel = right[rank:].T
+    notes: tuple[str, ...] = ()
 
-    @property
-    def casimirs(self) -> Array | None:
-        return jax.device_put(self.kernel) if self.kernel.size else None
+    def __init__(self, space: Noncanonical) -> None:
+        self.left, self.values, self.right, self.kernel = space.decomposition()
+        self.casimirs: Array | None = jax.device_put(self.kernel)
+
+    def span(
+        self, training: Training, reference: Array | None, pairs: int, least: int
+    ) -> "PoissonSpan":
+        return PoissonSpan(self, training, reference, pairs)
+
+    def extended(self, basis: Basis, missed: Training, pairs: int) -> Basis:
+        """Return a basis with up to `pairs` more pairs, which hold the most of what it `missed`."""
+        span = self.span(missed, None, pairs, 1)
+        columns = next(span.candidates(2 * max(min(pairs, span.rank), 1), lambda: True)).matrix
+        extra = self.adapt(Basis(basis.complement(columns)), missed)
+        assert basis.dual is not None and extra.dual is not None
+        matrix, dual = join_pairs(basis.matrix, extra.matrix), join_pairs(basis.dual, extra.dual)
+        return dataclasses.replace(basis, matrix=matrix, dual=dual)
 
     def without_kernel(self, columns: np.ndarray) -> np.ndarray:
         return columns - self.kernel @ (self.kernel.T @ columns)
@@ -99,7 +101,7 @@ class PoissonSpan:
         self.max_dim = vectors.shape[1]
         self.rank = min(numerical_rank(values), self.max_dim) // 2
 
-    def candidates(self, dim: int, may_mix: Callable[[], bool]) -> Iterator[Basis]:
+    def candidates(self, dim: int, unsatisfied: Callable[[], bool]) -> Iterator[Basis]:
         for vectors, method in self.fits:
             if dim <= vectors.shape[1]:
                 basis = self.geometry.basis(vectors[:, :dim], self.reference, method)

@@ -1,28 +1,28 @@
 """`reduce`: the whole path from snapshots to a checked reduced model."""
 
-import dataclasses
 import math
 import numbers
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from symjax.bases.basis import Basis, as_basis, check_dim
-from symjax.bases.closed_form import cotangent_lift
 from symjax.compiling import float_dtype, is_traced, is_transforming
 from symjax.errors import ToleranceError, warn
+from symjax.integration.scenario import Scenario
 from symjax.progress import progress_bar
-from symjax.reduction.deim import deim, nonlinear_snapshots, sdeim
-from symjax.reduction.galerkin import project, sample
-from symjax.reduction.hyper import DEIM, SDEIM, Quadrature, auto_quadrature
-from symjax.reduction.indicator import with_training_residual
+from symjax.reduction.hyper.method import HyperReduction
+from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.quadrature import QuadratureFit
-from symjax.reduction.selection import Selection, resolve_reference
+from symjax.reduction.monitor import TOLERANCE
+from symjax.reduction.optimising import optimised
+from symjax.reduction.recording import recorded
+from symjax.reduction.selection import Selection, is_automatic, resolve_reference
+from symjax.reduction.terms import FieldTerm
 from symjax.reduction.training import Errors, Training
+from symjax.reduction.untimed import warn_if_wrapped
 from symjax.systems.parameters import array_leaves
 from symjax.systems.system import System
 from symjax.terms.analysis import agrees, unread
@@ -40,13 +40,15 @@ def reduce(
     basis: Basis | Any = None,
     hyper: Any = "auto",
     reference: Any = "auto",
+    optimise: bool = False,
     progress: bool | None = None,
 ) -> ReducedSystem:
     """Return a small model of `system`. Give one of `dim`, `tol` and `basis`.
 
     Args:
-        snapshots: Trajectories, or states in rows. Trajectories are better: candidates are then
-            judged by repeating their runs. May be `None` with a `basis`, if nothing is sampled.
+        snapshots: Scenarios, which are run on the system; their trajectories; or states in rows.
+            The first two are better, since candidates are then judged by repeating the runs. May
+            be `None` with a `basis`, if nothing is sampled.
         dim: The reduced dimension. The basis is the best of several that ignore units.
         tol: The relative error of the state, as in `Report.error`, to meet on each trajectory.
         basis: A `Basis`, or a symplectic matrix.
@@ -55,88 +57,71 @@ def reduce(
         reference: The state at `z = 0`: `"initial"`, which makes the first run's initial energy
             exact, `"mean"`, a state, or `None` for zero. `"auto"` keeps that of a given basis, and
             otherwise takes the mean position where that is large.
+        optimise: Whether to go on and `tune` the model, which takes several times as long. The
+            result is never worse on the training runs.
         progress: Whether to show the trials; by default on a terminal.
 
     Raises:
         ToleranceError: If no model meets `tol`.
     """
-    _check_request(system, dim, tol, basis, hyper)
-    sampling = hyper is not None and any(term.local is not None for term in system.split.terms)
-    keeps_reference = isinstance(reference, str) and reference == "auto"
+    _check_request(system, dim, tol, basis)
+    method = _as_method(hyper)
+    if method is not None:
+        method.check(system, tol)
     if basis is not None:
         basis = as_basis(basis, system.state_size)
         if basis.matrix.dtype != float_dtype():
             basis = jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, basis)
     if snapshots is None or is_transforming():
-        if basis is None or sampling or system.equations.poisson is not None:
+        sampling = method is not None and any(x.local is not None for x in system.split.terms)
+        if basis is None or sampling or optimise or not system.layout.canonical:
             raise ValueError(
                 "Choosing a basis or points needs concrete snapshots, so it cannot be done without "
                 "them or inside jit, grad or vmap. Pass basis= with hyper=None for a canonical "
                 "system, or reduce once outside and vary the basis with rom.with_basis."
             )
-        return project(system, basis if keeps_reference else basis.with_reference(reference))
+        basis = basis if is_automatic(reference) else basis.with_reference(reference)
+        return ReducedSystem.galerkin(system, basis).untrained()
 
-    training = _verified(Training.of(system, snapshots))
+    training = Training.of(system, _simulated(system, snapshots, progress))
+    for purpose in ["tol"] * (tol is not None) + ["optimise"] * bool(optimise):
+        training.require_times(purpose)
+    system = _verified(system, training)
     with progress_bar("reducing", None, progress) as bar, training.on_device():
-        selection, errors = Selection(training, reference, bar), None
-        if basis is None and isinstance(hyper, SDEIM):
-            basis = _extended_basis(training, check_dim(dim, system.state_size), reference)
-        elif basis is not None and not keeps_reference:
+        selection, errors = Selection(system, training, reference, bar), None
+        if basis is not None and not is_automatic(reference):
             basis = basis.with_reference(resolve_reference(reference, training))
+        if dim is not None and method is not None:
+            basis = method.basis(system, training, check_dim(dim, system.state_size), reference)
         if basis is not None:
             rom = selection.given(basis)
         elif tol is not None:
-            training.require_times("tol")
-            rom, errors, _ = selection.for_tolerance(float(tol))
+            rom, errors = _for_tolerance(selection, float(tol))
         else:
             choice = selection.for_dim(check_dim(dim, system.state_size))
             rom, errors = choice.rom, choice.errors if choice.ran else None
-        rom, errors = hyper_reduce(rom, training, hyper, errors, tol, bar)
-    if hyper is not None:
-        _warn_of_opaque(training.system)
-    if tol is not None and errors is not None and not errors.state <= tol:
+        if method is not None and rom.hamiltonian.local_terms:
+            rom, errors = method.apply(rom, errors, training, tol, bar)
+        errors = _measured(rom, training) if errors is None else errors
+    if optimise:
+        rom, errors = optimised(rom, errors, training, progress)
+    if method is not None:
+        _warn_of_full_cost(rom)
+    rom = _finished(rom, training, errors, tol)
+    # A given basis that is poor is news only where the user left the judging to `reduce`.
+    if basis is None or (training.timed and method is not None and rom.is_hamiltonian):
+        rom = _warned_if_poor(rom, errors, chosen=basis is None)
+    if tol is not None and not errors.state <= tol:
         raise ToleranceError(
             f"With {hyper} the best reached is an error of {errors.state:.3g}, above tol={tol:g}. "
             'Use more points, or hyper="auto".',
             rom,
             errors.state,
         )
-    return _reported(rom, training, errors, basis is None)
+    return rom
 
 
-def hyper_reduce(
-    rom: ReducedSystem,
-    training: Training,
-    hyper: Any,
-    errors: Errors | None,
-    tol: float | None,
-    bar: Any,
-) -> tuple[ReducedSystem, Errors | None]:
-    """Apply `hyper` to an exact model with these `errors`; return the result and its own."""
-    if hyper is None:
-        return rom, errors
-    local = any(term.rows for term in rom.exact)
-    searching = hyper == "auto" or hyper == Quadrature()
-    if searching and errors is None and training.timed and (local or rom.is_hamiltonian):
-        errors = training.errors(rom)
-    if not local:
-        return rom, errors
-    if searching:
-        return auto_quadrature(rom, training, errors, tol, bar)
-    if isinstance(hyper, Quadrature):
-        assert hyper.points is not None
-        rom = sample(rom, QuadratureFit(rom, training).grow(hyper.points))
-    else:
-        rom = (
-            deim(rom, training, hyper.points or rom.dim) if isinstance(hyper, DEIM) else sdeim(rom)
-        )
-    check = training.timed and (errors is not None or rom.is_hamiltonian)
-    return rom.noting(f"{type(hyper).__name__} at {rom.num_points} points"), training.errors(
-        rom
-    ) if check else None
-
-
-def _check_request(system: Any, dim: Any, tol: Any, basis: Any, hyper: Any) -> None:
+def _check_request(system: Any, dim: Any, tol: Any, basis: Any) -> None:
     if not isinstance(system, System):
         raise TypeError(
             f"reduce needs a full system first, not {type(system).__name__}. "
@@ -149,72 +134,109 @@ def _check_request(system: Any, dim: Any, tol: Any, basis: Any, hyper: Any) -> N
         )
     if tol is not None and not (isinstance(tol, numbers.Real | jax.Array) and 0 < float(tol) < 1):
         raise ValueError(f"tol is a relative error, so it must lie between 0 and 1, not {tol!r}.")
-    if not (hyper is None or isinstance(hyper, Quadrature | DEIM | SDEIM) or hyper == "auto"):
-        raise ValueError(
-            f'hyper must be "auto", None, Quadrature(points=...), SDEIM() or DEIM(points=...), '
-            f"not {hyper!r}."
-        )
-    if isinstance(hyper, SDEIM) and (tol is not None or system.equations.poisson is not None):
-        raise ValueError(
-            'SDEIM needs a canonical system, and dim or basis. Use hyper="auto" instead.'
-        )
 
 
-def _verified(training: Training) -> Training:
-    """Check the split once more, now at states that the system really visits."""
-    system = training.system
-    if system.original is None or is_traced(system):
-        return training
-    picks = [(training.runs[i * (len(training.runs) - 1) // 3], i / 3) for i in range(4)]
-    states = np.stack([np.asarray(run.xs)[round(at * (len(run.xs) - 1))] for run, at in picks])
+def _as_method(hyper: Any) -> HyperReduction | None:
+    if hyper is None or isinstance(hyper, HyperReduction):
+        return hyper
+    if isinstance(hyper, str) and hyper == "auto":
+        return Quadrature()
+    raise ValueError(
+        f'hyper must be "auto", None, Quadrature(points=...), SDEIM() or DEIM(points=...), '
+        f"not {hyper!r}."
+    )
+
+
+def _for_tolerance(selection: Selection, tol: float) -> tuple[ReducedSystem, Errors]:
+    rom, errors, _ = selection.for_tolerance(tol)
+    if errors.state <= tol:
+        return rom, errors
+    raise ToleranceError(
+        f"No model meets tol={tol:g}. The best reached is an error of {errors.state:.3g} at dim "
+        f"{rom.dim}. Loosen tol or save more snapshots; that model is this error's `best`.",
+        _finished(rom, selection.training, errors, None),
+        errors.state,
+    )
+
+
+def _simulated(system: System, given: Any, progress: bool | None) -> Any:
+    """Return the snapshots with each scenario among them replaced by its run."""
+    if isinstance(given, Scenario):
+        return given.run(system, progress=progress)
+    if isinstance(given, list | tuple) and any(isinstance(each, Scenario) for each in given):
+        return [_simulated(system, each, progress) for each in given]
+    return given
+
+
+def _verified(system: System, training: Training) -> System:
+    """Check the snapshots for jumps, and the split once more at states that are really visited."""
+    if system.original is None or system.graph is None or is_traced(system):
+        return system
+    for run in training.runs:
+        if run.scenario is None:
+            warn_if_wrapped(system, run)
+    runs = [training.runs[i * (len(training.runs) - 1) // 3] for i in range(4)]
+    picks = [(run, round(i / 3 * (len(run.xs) - 1))) for i, run in enumerate(runs)]
+    states = np.stack([np.asarray(run.xs)[row] for run, row in picks])
     # At an equilibrium the gradient is all rounding, so step a little way off.
     noise = np.random.default_rng(0).standard_normal(states.shape).astype(states.dtype)
-    halves = [(x, noise[:, : x.shape[1]]) for x in np.split(states, [system.n], axis=1)]
+    halves = [(x, noise[:, : x.shape[1]]) for x in system.layout.operands(states)]
     q, p = (x + 1e-3 * np.abs(x).max(initial=0) * shake for x, shake in halves)
-    args = [np.stack(x) for x in zip(*(array_leaves(run.args) for run, _ in picks), strict=True)]
-    if agrees(system.original, system.equations.energy.graph, system.split, q, p, args):  # type: ignore[attr-defined]
-        return training
-    split = unread(
-        system.original, "could not be split in a way that holds along the snapshots"
-    ).split
-    return Training(eqx.tree_at(lambda s: s.split, system, split), training.runs)
+    args = [
+        np.stack(x) for x in zip(*([*run.args, run.ts[row]] for run, row in picks), strict=True)
+    ]
+    if agrees(system.original, system.graph, system.split, q, p, args):
+        return system
+    warn(
+        "The split of the energy into terms does not reproduce H along the snapshots, so it is "
+        "discarded and H is kept whole: the model is right, but costs as much as the full one. "
+        "Look for large terms that cancel in H; if there are none, this is a fault in symjax."
+    )
+    split = unread(system.original, "could not be split in a way that holds along the snapshots")
+    return eqx.tree_at(lambda s: s.split, system, split.split)
 
 
-def _extended_basis(training: Training, dim: int, reference: Any) -> Basis:
-    """Fit the paper's basis for SDEIM, to the states and their nonlinear gradients."""
-    keeps = isinstance(reference, str) and reference == "auto"
-    origin = None if keeps else resolve_reference(reference, training)
-    states = training.states if origin is None else training.states - origin[None]
-    extended = jnp.concatenate([states, nonlinear_snapshots(training)])
-    basis = cotangent_lift(extended, dim).with_reference(origin)
-    return dataclasses.replace(basis, method="extended cotangent lift")
-
-
-def _warn_of_opaque(system: System) -> None:
-    opaque = [f"{term.line} {term.obstacle}" for term in system.split.terms if term.local is None]
-    if opaque:
+def _warn_of_full_cost(rom: ReducedSystem) -> None:
+    terms = rom.full_model("reduce").split.terms
+    if opaque := [f"{term.line} {term.obstacle}" for term in terms if term.local is None]:
         warn(
             f"Part of the energy cannot be sampled: {'; '.join(dict.fromkeys(opaque))}. It stays "
             "exact, so a reduced step costs about as much as a full one. If it is a sum over rows, "
             "declare it with symjax.local_sum; hyper=None accepts the cost."
         )
+    time = len(array_leaves(rom.args))
+    if any(term.reads_argument(time) for term in rom.hamiltonian.of_kind(FieldTerm)):
+        warn(
+            "A quadratic or linear part of the energy has coefficients whose shape changes in "
+            "time. It stays exact, so a reduced step costs about as much as a full one. If you "
+            "can, write it as fixed shapes times functions of t; hyper=None accepts the cost."
+        )
 
 
-def _reported(
-    rom: ReducedSystem, training: Training, errors: Errors | None, chosen: bool
+def _measured(rom: ReducedSystem, training: Training) -> Errors:
+    return training.errors(rom) if training.timed else training.projection_errors(rom)
+
+
+def _finished(
+    rom: ReducedSystem, training: Training, errors: Errors, tol: float | None
 ) -> ReducedSystem:
-    """Note the training error, and warn if the model does not follow its own snapshots."""
-    if errors is not None:
-        rom = rom.noting(f"error {errors.state:.2g} on the training runs")
-        rom = with_training_residual(rom, training)
-    elif chosen:
-        errors = training.projection_errors(rom)
-    if errors is None or errors.halves.max() <= POOR:
+    """Return the model with its notes and its record of the training."""
+    notes = rom.full_model("reduce").notes
+    if training.timed:
+        notes += (f"error {errors.state:.2g} on the training runs",)
+    # A user who asks for a loose tolerance needs no warning about runs that meet it.
+    tolerance = max(TOLERANCE, 1.5 * float(tol or 0))
+    with training.on_device():
+        return recorded(rom.noting(*notes), training, errors, tolerance)
+
+
+def _warned_if_poor(rom: ReducedSystem, errors: Errors, chosen: bool) -> ReducedSystem:
+    if errors.parts.max() <= POOR:
         return rom
     if math.isinf(errors.score):
         found = "The reduced model fails on its own training runs"
     else:
-        sizes = zip(errors.halves, "qp" if rom.canonical else "x", strict=False)
+        sizes = zip(errors.parts, rom.layout.names, strict=True)
         found = (
             f"The motion does not reduce well to dim {rom.dim}: on the training runs the error is "
             + " and ".join(f"{size:.0%} of the variation of {name}" for size, name in sizes)

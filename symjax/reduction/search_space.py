@@ -11,51 +11,34 @@ from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis
 from symjax.geometry.stiefel import retract
-from symjax.geometry.symplectic import (
-    apply_poisson,
-    join_pairs,
-    symplectic_gram_schmidt,
-    symplectic_inverse,
-)
-from symjax.integration.implicit import Plan
-from symjax.integration.loop import Schedule
+from symjax.geometry.symplectic import apply_poisson, symplectic_inverse
+from symjax.integration.grid import TimeGrid
+from symjax.integration.model import PreparedRun
 from symjax.integration.run import evolve
-from symjax.reduction.candidates import Span
-from symjax.reduction.galerkin import project, resample
-from symjax.reduction.model import ReducedSystem, origin
-from symjax.reduction.poisson import PoissonGeometry, PoissonSpan
-from symjax.reduction.training import Run, Training
-from symjax.systems.equations import Leaves
-from symjax.systems.parameters import array_leaves
+from symjax.integration.stepper import Plan
+from symjax.reduction.energy import ReducedEnergy
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.geometry import geometry_of
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.structure import origin
+from symjax.reduction.terms import SampledTerm
+from symjax.reduction.training import Motion, Training
 
 
 def enlarged(rom: ReducedSystem, training: Training, pairs: int) -> ReducedSystem:
     """Return `rom` with up to `pairs` more pairs, those that hold the most of what it misses."""
-    basis, system = rom.basis, training.system
     missed = [
-        run._replace(xs=run.xs - rom.basis_through(run.x0).lift(basis.project(run.xs)))
+        run._replace(xs=run.xs - rom.basis_for(run.x0).lift(rom.basis.project(run.xs)))
         for run in training.runs
     ]
-    residuals, linear = Training(system, missed), basis.with_reference(None)
+    geometry = geometry_of(rom.full_model("tune"))
+    return rom.reprojected(geometry.extended(rom.basis, Training(missed, training.norm), pairs))
 
-    def outside(columns: Array) -> Array:
-        for _ in range(2):
-            columns -= linear.lift(linear.project(columns.T)).T
-        return columns
 
-    if system.equations.poisson is None:
-        span = Span(residuals, None, pairs, 1)
-        more = symplectic_gram_schmidt(outside(span.whole().matrix))
-        larger = dataclasses.replace(basis, matrix=join_pairs(basis.matrix, more))
-    else:
-        geometry = PoissonGeometry(system.equations.poisson)
-        fitted = PoissonSpan(geometry, residuals, None, pairs)
-        columns = next(fitted.candidates(2 * max(min(pairs, fitted.rank), 1), lambda: True)).matrix
-        extra = geometry.adapt(Basis(outside(columns)), training)
-        assert basis.dual is not None and extra.dual is not None
-        matrix, dual = join_pairs(basis.matrix, extra.matrix), join_pairs(basis.dual, extra.dual)
-        larger = dataclasses.replace(basis, matrix=matrix, dual=dual)
-    return resample(project(system, larger, rom.casimirs), rom)
+def with_weights(energy: ReducedEnergy, weights: list[Array]) -> ReducedEnergy:
+    """Return the energy with new weights for its sampled terms, in their order."""
+    pairs = zip(energy.of_kind(SampledTerm), weights, strict=False)
+    return energy.replacing(dataclasses.replace(term, weights=new) for term, new in pairs)
 
 
 def restricted_basis(large: Basis, c: Array) -> Basis:
@@ -63,7 +46,7 @@ def restricted_basis(large: Basis, c: Array) -> Basis:
     return Basis(large.matrix @ c, large.reference, dual, block_diagonal=large.block_diagonal)
 
 
-class Chart(eqx.Module):
+class Coordinates(eqx.Module):
     """Coordinates, zero at the start, for the basis `A₁ C` and the logarithms of the weights.
 
     Attributes:
@@ -76,81 +59,65 @@ class Chart(eqx.Module):
     free: Float[Array, "large dim"]
     weight_scale: Float[Array, ""]
 
-    def matrix(self, coordinates: Array) -> Float[Array, "large dim"]:
-        step = coordinates[: self.free.size].reshape(self.free.shape)
+    def matrix(self, point: Array) -> Float[Array, "large dim"]:
+        step = point[: self.free.size].reshape(self.free.shape)
         return retract(self.start, (self.free * step) @ self.scaling)
 
-    def weights(self, large: ReducedSystem, coordinates: Array) -> list[Array]:
-        ends = np.cumsum([self.free.size, *(len(term.rows) for term in large.sampled)])
-        parts = jnp.split(jnp.exp(self.weight_scale * coordinates), ends)[1:-1]
-        pairs = zip(large.sampled, parts, strict=True)
-        return [term.weights * x for term, x in pairs if term.weights is not None]
+    def weights(self, large: ReducedEnergy, point: Array) -> list[Array]:
+        terms = large.of_kind(SampledTerm)
+        ends = np.cumsum([self.free.size, *(term.points for term in terms)])
+        parts = jnp.split(jnp.exp(self.weight_scale * point), ends)[1:-1]
+        return [term.weights * factors for term, factors in zip(terms, parts, strict=True)]
 
-    def model(self, large: ReducedSystem, coordinates: Array) -> ReducedSystem:
-        c, zero = self.matrix(coordinates), jnp.zeros(large.dim)
-        inverse = symplectic_inverse(c)
-        structure = inverse @ large.structure @ inverse.T
-        weighted = zip(large.sampled, self.weights(large, coordinates), strict=True)
-        return dataclasses.replace(
-            large,
-            basis=restricted_basis(large.basis, c),
-            quadratic=large.quadratic.restrict(c, zero),
-            sampled=tuple(dataclasses.replace(x.restrict(c, zero), weights=w) for x, w in weighted),
-            structure=structure if large.damped else apply_poisson(jnp.eye(c.shape[1])),
-            loads=None if large.loads is None else inverse @ large.loads,
+    def model(self, large: ReducedEquations, point: Array) -> ReducedEquations:
+        c, old = self.matrix(point), large.structure
+        inverse, canonical = symplectic_inverse(c), apply_poisson(jnp.eye(c.shape[1]))
+        structure = dataclasses.replace(
+            old,
+            matrix=inverse @ old.matrix @ inverse.T if old.damped else canonical,
+            loads=None if old.loads is None else inverse @ old.loads,
         )
+        energy = with_weights(large.hamiltonian, self.weights(large.hamiltonian, point))
+        basis = restricted_basis(large.basis, c)
+        return ReducedEquations(basis, energy.restrict(c, jnp.zeros(len(c))), structure)
 
 
 class Target(NamedTuple):
     """One run, for which the squared relative error is `rest + ‖states - zs @ triangleᵀ‖²`."""
 
-    model: ReducedSystem
+    model: ReducedEquations
+    run: PreparedRun
     start: Float[Array, " large"]
     triangle: Float[Array, "large large"]
     states: Float[Array, "times large"]
     rest: Float[Array, ""]
-    args: Leaves
-    dt: Array
-    schedule: Schedule
-    integrator: Any
-    forcing: Any
 
     @staticmethod
-    def of(large: ReducedSystem, run: Run, most_rows: int) -> "Target":
+    def of(large: ReducedSystem, motion: Motion, most_rows: int) -> "Target":
         """Keep about `most_rows` evenly spaced states of a run."""
-        assert run.settings is not None
-        dt, t_end, every = (run.settings[name] for name in ("dt", "t_end", "save_every"))
-        steps = round(t_end / dt)
-        stride, every = -(-len(run.xs) // most_rows), min(every, steps)
-        rows = steps // (stride * every)
-        model = large.bare().through(run.x0)
-        xs = np.asarray(run.xs)[: rows * stride + 1 : stride]
+        assert motion.scenario is not None
+        run = motion.scenario.prepared(large)
+        grid, stride = run.grid, -(-len(motion.xs) // most_rows)
+        every = stride * min(grid.save_every, grid.steps)
+        rows = grid.steps // every
+        model = large.equations.with_casimirs_of(run.x0)
+        xs = np.asarray(motion.xs)[: rows * stride + 1 : stride]
         size, xs = np.linalg.norm(xs) or 1, xs - np.asarray(origin(model.basis))
         columns, triangle = np.linalg.qr(np.asarray(model.basis.matrix))
         states = xs @ columns
         rest = np.sum((xs - states @ columns.T) ** 2) / size**2
-        return Target(
-            model,
-            model.basis.project(run.x0),
-            jax.device_put(triangle / size),
-            jax.device_put(states / size),
-            jax.device_put(rest),
-            array_leaves(run.args),
-            jax.device_put(np.asarray(dt, xs.dtype)),
-            Schedule(rows * stride * every, stride * every),
-            run.settings["integrator"],
-            run.settings["forcing"],
-        )
+        run = dataclasses.replace(run, grid=TimeGrid(grid.t0, grid.dt, rows * every, every))
+        arrays = jax.device_put((triangle / size, states / size, rest))
+        return Target(model, run, model.basis.project(run.x0), *arrays)
 
 
-def squared_error(coordinates: Any, chart: Chart, target: Target, careful: bool) -> Array:
-    c, plan = chart.matrix(coordinates), Plan(careful=careful)
-    dynamics = chart.model(target.model, coordinates).dynamics(target.args, target.forcing)
+def squared_error(point: Any, chart: Coordinates, target: Target, newton_fallback: bool) -> Array:
+    c, run = chart.matrix(point), target.run
+    dynamics = chart.model(target.model, point).dynamics(run.args, run.forcing)
     start = symplectic_inverse(c) @ target.start
-    zs, _ = evolve(dynamics, start, target.dt, target.integrator, target.schedule, plan)
+    zs = evolve(dynamics, start, run, Plan(newton_fallback=newton_fallback)).states
     states = zs @ (target.triangle @ c).T
     return target.rest + jnp.sum((states - target.states) ** 2)
 
 
-error_and_gradient = eqx.filter_jit(eqx.filter_value_and_grad(squared_error))
-error_alone = eqx.filter_jit(squared_error)
+squared_error_and_gradient = jax.value_and_grad(squared_error)

@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis, as_state
 from symjax.bases.svd import truncated_svd
-from symjax.errors import ToleranceError, warn
-from symjax.reduction.candidates import Span
-from symjax.reduction.galerkin import project
+from symjax.errors import warn
+from symjax.reduction.geometry import geometry_of
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.poisson import PoissonGeometry, PoissonSpan
 from symjax.reduction.training import Errors, Training
+from symjax.systems.parameters import with_leaves
+from symjax.systems.system import System
 
 # A basis that mixes q and p makes steps dearer and explicit integrators implicit, so it must
 # beat one that does not by this factor.
@@ -40,51 +40,43 @@ class Choice(NamedTuple):
 
 
 class Selection:
-    def __init__(self, training: Training, reference: Any, bar: Any) -> None:
-        self.training, self.reference, self.bar = training, reference, bar
-        poisson = training.system.equations.poisson
-        self.geometry = None if poisson is None else PoissonGeometry(poisson)
+    """The search for the exact Galerkin model that follows the training best."""
+
+    def __init__(self, system: System, training: Training, reference: Any, bar: Any) -> None:
+        self.system, self.training, self.reference, self.bar = system, training, reference, bar
+        self.geometry = geometry_of(system)
 
     def model(self, basis: Basis) -> ReducedSystem:
-        casimirs = None if self.geometry is None else self.geometry.casimirs
-        return project(self.training.system, basis, casimirs)
+        return ReducedSystem.galerkin(self.system, basis, self.geometry.casimirs)
 
     def given(self, basis: Basis) -> ReducedSystem:
-        return self.model(
-            basis if self.geometry is None else self.geometry.adapt(basis, self.training)
-        )
+        return self.model(self.geometry.adapt(basis, self.training))
 
     def spans(self, pairs: int, least: int) -> list[Any]:
-        if self.geometry is not None:
-            return [PoissonSpan(self.geometry, self.training, x, pairs) for x in self.references]
-        return [Span(self.training, x, pairs, least) for x in self.references]
+        return [self.geometry.span(self.training, x, pairs, least) for x in self.references]
 
     @functools.cached_property
     def references(self) -> list[Array | None]:
-        training, system = self.training, self.training.system
-        if not (isinstance(self.reference, str) and self.reference == "auto"):
+        training, system = self.training, self.system
+        if not is_automatic(self.reference):
             return [resolve_reference(self.reference, training)]
         states = np.asarray(training.states)
         mean = states.mean(axis=0)
         mean[system.n :] = 0
-        weights = training.weights[: system.n]
+        weights = np.asarray(training.norm.weights)[: system.n]
         offset = np.linalg.norm(weights * mean[: system.n])
         motion = np.sqrt(
             sum(np.sum((weights * (x - mean)[: system.n]) ** 2) for x in states) / len(states)
         )
         if offset > LARGE_OFFSET * motion > 0:
             return [jax.device_put(mean)] + [None] * system.is_linear
-        if (
-            system.is_linear
-            and np.asarray(
-                system.vector_field(jax.device_put(0 * mean), training.runs[0].args)
-            ).any()
-        ):
+        args = with_leaves(system.args, training.runs[0].args)
+        if system.is_linear and np.asarray(system.vector_field(0 * mean, args)).any():
             return [None, jax.device_put(mean)]
         return [None]
 
     def for_dim(self, dim: int) -> Choice:
-        k, system = dim // 2, self.training.system
+        k, system = dim // 2, self.system
         # Ritz modes sharpen as the span grows, which only a linear system rewards.
         sharp = max(4 * k, min(SPAN_PAIRS, SPAN_ENTRIES // system.n))
         spans = self.spans(sharp if system.is_linear else 2 * k, k)
@@ -102,7 +94,10 @@ class Selection:
         return self.best(spans, dim, "score")
 
     def for_tolerance(self, tol: float) -> Choice:
-        """Grow the dimension, from the least that could be enough, until `tol` is met."""
+        """Grow the dimension, from the least that could be enough, until `tol` is met.
+
+        If no dimension meets it, the closest model is returned.
+        """
         spans = self.spans(MAX_DIM // 2, 1)
         most = max(2, min(span.max_dim for span in spans))
         dim, tried = min(most, self._least_dim(tol)), []
@@ -116,14 +111,7 @@ class Selection:
             if dim >= most:
                 break
             failed, dim = dim, min(most, max(dim + 2, 2 * int(GROWTH * dim / 2)))
-        rom, errors, _ = min(tried, key=lambda choice: choice.errors.state)
-        raise ToleranceError(
-            f"No model meets tol={tol:g}. The best reached is an error of {errors.state:.3g} at "
-            f"dim {rom.dim}, and the search ends at dim {most}. Loosen tol or save more snapshots; "
-            "that model is this error's `best`.",
-            rom,
-            errors.state,
-        )
+        return min(tried, key=lambda choice: choice.errors.state)
 
     def _narrowed(self, spans: list[Any], failed: int, met: Choice, tol: float) -> Choice:
         """Bisect between a dimension that `failed` and a model that `met` the tolerance."""
@@ -150,15 +138,17 @@ class Selection:
         """
         training, best, lowest, tried = self.training, None, math.inf, []
 
-        def may_mix() -> bool:
-            if best is None or training.system.is_linear or not training.system.is_separable:
+        def unsatisfied() -> bool:
+            if best is None or self.system.is_linear or not self.system.is_separable:
                 return True
             return enough > 0 or best.errors.score > GOOD
 
-        bases = (x for span in spans if dim <= span.max_dim for x in span.candidates(dim, may_mix))
+        bases = (
+            x for span in spans if dim <= span.max_dim for x in span.candidates(dim, unsatisfied)
+        )
         for rom in map(self.model, bases):
             self.bar.set_postfix_str(f"{rom.basis.method} basis, dim {dim}")
-            mixes = rom.separable and not rom.basis.block_diagonal
+            mixes = self.system.is_separable and not rom.basis.block_diagonal
             penalty = MIXING_PENALTY if mixes else 1.0
             errors = training.projection_errors(rom)
             bound = getattr(errors, measure)
@@ -183,14 +173,17 @@ class Selection:
         if not training.timed:
             how = "without a trial, since the snapshots have no times"
         about = "" if best.rom.basis.reference is None else " about a reference state"
-        return best._replace(
-            rom=best.rom.noting(f"chose the {best.rom.basis.method} basis{about}, {how}")
-        )
+        note = f"chose the {best.rom.basis.method} basis{about}, {how}"
+        return best._replace(rom=best.rom.noting(*self.geometry.notes, note))
+
+
+def is_automatic(reference: Any) -> bool:
+    return isinstance(reference, str) and reference == "auto"
 
 
 def resolve_reference(reference: Any, training: Training) -> Array | None:
     if not isinstance(reference, str):
-        size = training.system.state_size
+        size = training.norm.layout.size
         return None if reference is None else as_state(reference, "reference", size).astype(float)
     if reference not in ("mean", "initial"):
         raise ValueError(

@@ -11,23 +11,27 @@ from jaxtyping import Array
 
 from symjax.bases.basis import check_dim
 from symjax.bases.nlp import OptimizedBasis
-from symjax.compiling import is_transforming, setup_jit
+from symjax.compiling import is_transforming, run_compiled, setup_jit
 from symjax.errors import warn
 from symjax.progress import progress_bar
-from symjax.reduction.galerkin import project, resample, sample
-from symjax.reduction.indicator import with_training_residual
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.quadrature import QuadratureFit
+from symjax.reduction.recording import recorded
 from symjax.reduction.search_space import (
-    Chart,
+    Coordinates,
     Target,
     enlarged,
-    error_alone,
-    error_and_gradient,
     restricted_basis,
+    squared_error,
+    squared_error_and_gradient,
+    with_weights,
 )
+from symjax.reduction.terms import SampledTerm
 from symjax.reduction.training import Training
 
+# On the examples the error has stopped falling fast after this many steps.
+STEPS = 100
 # The loss reads at most this many states of a run.
 MOST_ROWS = 400
 # Exact local terms are sampled while training, at this many points for each dimension searched.
@@ -40,7 +44,7 @@ def tune(
     rom: ReducedSystem,
     trajectories: Any,
     *,
-    steps: int = 100,
+    steps: int = STEPS,
     validation: Any = None,
     search_dim: int | None = None,
     progress: bool | None = None,
@@ -62,7 +66,7 @@ def tune(
     """
     _check_request(rom, steps)
     training, held = _split(rom, trajectories, validation)
-    pairs = _spare_pairs(rom, search_dim)
+    pairs = spare_pairs(rom, search_dim)
     judges = [training] if held is None else [training, held]
     before = [judge.errors(rom).state for judge in judges]
     if not pairs or not steps or not before[0]:
@@ -72,16 +76,9 @@ def tune(
             "The model fails on these runs, so there is no error to lower. Reduce again with a "
             "larger dim, or simulate with a smaller dt."
         )
-    with training.on_device():
-        large = enlarged(rom, training, pairs)
-        if any(term.rows for term in large.exact) and not large.sampled:
-            large = sample(large, QuadratureFit(large, training).grow(POINTS_PER_DIM * large.dim))
-        targets = [[Target.of(large, run, MOST_ROWS) for run in judge.runs] for judge in judges]
-        chart = _chart(rom, large, training, before[0])
-        search = _Search(chart, *targets)
-        search.run(sum(len(term.rows) for term in large.sampled), steps, progress)
-        tuned = _model(rom, large, chart, search)
-    after = [judge.errors(tuned).state for judge in judges]
+    tuned = descended(rom, judges, before[0], pairs=pairs, steps=steps, progress=progress)
+    errors = [judge.errors(tuned) for judge in judges]
+    after = [each.state for each in errors]
     if not all(new < old for new, old in zip(after, before, strict=True)):
         warn(
             f"tune found no model better than the given one, whose error is {before[-1]:.3g}, and "
@@ -90,24 +87,50 @@ def tune(
         return rom
     changes = zip(before, after, ("training", "validation"), strict=False)
     note = ", ".join(f"from {a:.2g} to {b:.2g} on the {name} runs" for a, b, name in changes)
-    notes = f"tuned the {rom.basis.method} basis: the error went {note}"
-    return with_training_residual(tuned.noting(notes), training)
+    tuned = tuned.noting(f"tuned the {rom.basis.method} basis: the error went {note}")
+    with training.on_device():
+        return recorded(tuned, training, errors[0], rom.provenance.tolerance)
+
+
+def descended(
+    rom: ReducedSystem,
+    judges: list[Training],
+    error: float,
+    *,
+    pairs: int,
+    steps: int,
+    progress: bool | None,
+) -> ReducedSystem:
+    """Descend on the first of `judges`, where `rom` has this `error`; a second picks the best."""
+    training = judges[0]
+    with training.on_device():
+        large = enlarged(rom, training, pairs)
+        if large.hamiltonian.local_terms and not large.hamiltonian.of_kind(SampledTerm):
+            large = large.replacing(Quadrature(POINTS_PER_DIM * large.dim).fit(large, training))
+        targets = [[Target.of(large, run, MOST_ROWS) for run in judge.runs] for judge in judges]
+        chart = _chart(rom, large, training, error)
+        search = _Search(chart, *targets)
+        search.run(sum(x.points for x in large.hamiltonian.of_kind(SampledTerm)), steps, progress)
+        return _model(rom, large, chart, search)
 
 
 class _Search:
     """L-BFGS on the logarithm of the error, remembering the best point."""
 
     def __init__(
-        self, chart: Chart, targets: list[Target], held: list[Target] | None = None
+        self, chart: Coordinates, targets: list[Target], held: list[Target] | None = None
     ) -> None:
         self.chart, self.targets, self.held = chart, targets, held
-        self.careful = self.converged = False
+        self.newton_fallback = self.converged = False
         self.history: list[float] = []
         self.lowest, self.best = math.inf, np.zeros(0)
 
-    def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(self, function: Any, point: np.ndarray, target: Target) -> Any:
         given = point.astype(self.chart.start.dtype)
-        results = [error_and_gradient(given, self.chart, x, self.careful) for x in self.targets]
+        return run_compiled(function, given, self.chart, target, self.newton_fallback)
+
+    def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        results = [self.evaluate(squared_error_and_gradient, point, x) for x in self.targets]
         square, gradient = (np.mean(x, axis=0, dtype=float) for x in zip(*results, strict=True))
         if not (square > 0 and np.isfinite(square) and np.isfinite(gradient).all()):
             # A value a little above the last makes the line search step back.
@@ -117,8 +140,7 @@ class _Search:
     def record(self, point: np.ndarray, value: float) -> None:
         self.history.append(math.exp(value))
         if self.held is not None:
-            given = point.astype(self.chart.start.dtype)
-            value = math.fsum(error_alone(given, self.chart, x, self.careful) for x in self.held)
+            value = math.fsum(self.evaluate(squared_error, point, x) for x in self.held)
         if value < self.lowest or not len(self.best):
             self.lowest, self.best = np.nan_to_num(value, nan=math.inf), point.copy()
 
@@ -128,7 +150,7 @@ class _Search:
         point = np.zeros(self.chart.free.size + weights)
         value = self.loss(point)[0]
         if math.isinf(value):
-            self.careful = True
+            self.newton_fallback = True
             value = self.loss(point)[0]
         self.record(point, value)
         with progress_bar("tuning", steps, progress) as bar:
@@ -171,7 +193,8 @@ def _split(
     rom: ReducedSystem, trajectories: Any, validation: Any
 ) -> tuple[Training, Training | None]:
     system = rom.full_model("tune")
-    runs, held = Training.of(system, trajectories).runs, []
+    given = Training.of(system, trajectories)
+    runs, held, norm = given.runs, [], given.norm
     if isinstance(validation, numbers.Number):
         if not isinstance(validation, numbers.Integral) or not 0 <= int(validation) < len(runs):
             raise ValueError(
@@ -182,12 +205,13 @@ def _split(
         runs, held = runs[:cut], runs[cut:]
     elif validation is not None:
         held = Training.of(system, validation).runs
-    Training(system, runs + held).require_times("tune")
-    return Training(system, runs), Training(system, held) if held else None
+    Training(runs + held, norm).require_times("tune")
+    return Training(runs, norm), Training(held, norm) if held else None
 
 
-def _spare_pairs(rom: ReducedSystem, search_dim: int | None) -> int:
-    room = rom.state_size - (0 if rom.casimirs is None else rom.casimirs.shape[1])
+def spare_pairs(rom: ReducedSystem, search_dim: int | None) -> int:
+    """Return how many pairs the space that is searched has beyond those of the model."""
+    room = rom.state_size - rom.structure.casimirs.shape[1]
     if search_dim is None:
         search_dim = min(room, rom.dim + max(rom.dim, 20))
     elif check_dim(search_dim, room, "search_dim") <= rom.dim:
@@ -195,7 +219,9 @@ def _spare_pairs(rom: ReducedSystem, search_dim: int | None) -> int:
     return (search_dim - rom.dim) // 2
 
 
-def _chart(rom: ReducedSystem, large: ReducedSystem, training: Training, error: float) -> Chart:
+def _chart(
+    rom: ReducedSystem, large: ReducedSystem, training: Training, error: float
+) -> Coordinates:
     k, pairs = rom.dim // 2, large.dim // 2
     start = np.kron(np.eye(2), np.eye(pairs, k))
     free = np.kron(np.eye(2) if rom.basis.block_diagonal else np.ones((2, 2)), np.ones((pairs, k)))
@@ -207,15 +233,17 @@ def _chart(rom: ReducedSystem, large: ReducedSystem, training: Training, error: 
         blocks.append(vectors * (FLOOR / np.maximum(amplitudes, FLOOR)) @ vectors.T)
     zero, size = np.zeros((k, k)), min(0.1, error**0.5)
     scaling = size * np.block([[blocks[0], zero], [zero, blocks[1]]])
-    arrays = (np.asarray(x, large.structure.dtype) for x in (start, scaling, free, size * 0.1))
-    return Chart(*map(jax.device_put, arrays))
+    arrays = (
+        np.asarray(x, large.structure.matrix.dtype) for x in (start, scaling, free, size * 0.1)
+    )
+    return Coordinates(*map(jax.device_put, arrays))
 
 
 def _model(
-    rom: ReducedSystem, large: ReducedSystem, chart: Chart, search: _Search
+    rom: ReducedSystem, large: ReducedSystem, chart: Coordinates, search: _Search
 ) -> ReducedSystem:
     """Project the system on the best basis, and sample it as `rom` is sampled."""
-    basis, weights = _decode(large.bare(), chart, search.best.astype(chart.start.dtype))
+    basis, weights = _decode(large.equations, chart, search.best.astype(chart.start.dtype))
     optimised = OptimizedBasis(
         basis.matrix,
         basis.reference,
@@ -225,13 +253,11 @@ def _model(
         history=jax.device_put(np.array(search.history, chart.start.dtype)),
         converged=jax.device_put(search.converged),
     )
-    tuned = resample(project(rom.full_model("tune"), optimised, rom.casimirs), rom)
-    sampled = zip(tuned.sampled, weights, strict=False)
-    return dataclasses.replace(
-        tuned, args=rom.args, sampled=tuple(dataclasses.replace(x, weights=w) for x, w in sampled)
-    )
+    tuned = rom.reprojected(optimised)
+    return dataclasses.replace(tuned, hamiltonian=with_weights(tuned.hamiltonian, weights))
 
 
 @setup_jit
-def _decode(large: ReducedSystem, chart: Chart, point: Array) -> tuple[Any, list[Array]]:
-    return restricted_basis(large.basis, chart.matrix(point)), chart.weights(large, point)
+def _decode(large: ReducedEquations, chart: Coordinates, point: Array) -> tuple[Any, list[Array]]:
+    basis = restricted_basis(large.basis, chart.matrix(point))
+    return basis, chart.weights(large.hamiltonian, point)

@@ -9,7 +9,14 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype, is_traced
-from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
+from symjax.linalg.matrices import (
+    Matrix,
+    as_sparse,
+    asymmetry,
+    definiteness,
+    is_triangular,
+    symmetric_part,
+)
 
 
 def as_vector(value: Any, size: int, name: str, layout: str = "") -> Array:
@@ -31,32 +38,64 @@ def as_vector(value: Any, size: int, name: str, layout: str = "") -> Array:
     return jax.device_put(array.astype(float_dtype()))
 
 
-def check_inputs(u: Any, loads: Array | None) -> Array:
-    """Check the values `u` that multiply the columns of `loads`."""
+def check_input_count(count: int, loads: Array | None) -> None:
+    """Raise unless `loads` has a column for each of `count` inputs."""
     if loads is None:
         raise ValueError(
             "A forcing was given, but the system has no loads for it to act through. "
             "Build the system with `loads=B`, one column for each entry of u(t)."
         )
-    u = jnp.ravel(jnp.asarray(u, float_dtype()))
-    if len(u) != loads.shape[1]:
+    if count != loads.shape[1]:
         raise ValueError(
-            f"The forcing has {len(u)} entries, but loads has {loads.shape[1]} columns. "
+            f"The forcing has {count} entries, but loads has {loads.shape[1]} columns. "
             "u(t) must give one number for each column."
         )
+
+
+def as_inputs(u: Any, loads: Array | None) -> Array | None:
+    """Check the values `u` that multiply the columns of `loads`, if there are any."""
+    if u is None:
+        return None
+    u = jnp.ravel(jnp.asarray(u, float_dtype()))
+    check_input_count(len(u), loads)
     return u
 
 
+def as_time(t: Any) -> Any:
+    if np.ndim(t):
+        raise ValueError(
+            f"t has shape {np.shape(t)}, but must be one time. For more, use jax.vmap."
+        )
+    return jnp.asarray(t, float_dtype()) if is_traced(t) else np.asarray(t, float_dtype())
+
+
 def as_damping(damping: Any, n: int) -> sp.csr_array | None:
+    """Check `D`, whose symmetric part dissipates and whose skew part is gyroscopic."""
     if damping is None:
         return None
-    matrix = symmetric_part(as_sparse(damping, "damping", n), "damping")
-    if definiteness(matrix) == "indefinite":
+    matrix = as_sparse(damping, "damping", n)
+    gyroscopic = asymmetry(matrix) is not None and not is_triangular(matrix)
+    if gyroscopic:
+        dissipation = sp.csr_array((matrix + matrix.T) / 2)
+        # What is left where the skew part cancels is rounding, of either sign.
+        dissipation = dissipation.multiply(abs(dissipation) > 1e-12 * abs(matrix - matrix.T))
+    else:
+        matrix = dissipation = symmetric_part(matrix, "damping")
+    if definiteness(sp.csr_array(dissipation)) == "indefinite":
         raise ValueError(
-            "damping has a negative eigenvalue, so it would feed energy in. It must be positive "
-            "semidefinite: check its sign, which is that of D in M q̈ + D q̇ + K q = B u."
+            f"{'The symmetric part of damping' if gyroscopic else 'damping'} has a negative "
+            "eigenvalue, so it would feed energy in. It must be positive semidefinite: check its "
+            "sign, which is that of D in M q̈ + D q̇ + K q = B u."
         )
     return matrix if matrix.nnz else None
+
+
+def external_forces(damping: sp.csr_array | None, loads: Array | None) -> dict[str, Any]:
+    """Return checked damping and loads as the fields of `Equations`."""
+    if damping is None:
+        return {"loads": loads}
+    gyroscopic = asymmetry(damping) is not None
+    return {"loads": loads, "damping": Matrix.of(damping), "gyroscopic": gyroscopic}
 
 
 def as_loads(loads: Any, n: int) -> Array | None:

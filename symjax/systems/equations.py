@@ -1,97 +1,105 @@
 """The equations of motion of a full model: all that an integrator needs to know of it."""
 
-from collections.abc import Sequence
+import dataclasses
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.linalg.banded import Band
+from symjax.compiling import float_dtype, is_traced, run_once
+from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, DENSE_SIZE, Band
 from symjax.linalg.matrices import Matrix
-from symjax.terms.graph import Graph
-
-Leaves = Sequence[Array]
-
-
-class Energy(eqx.Module):
-    """`H(q, p, args)` and its derivatives."""
-
-    def value(self, q: Array, p: Array, args: Leaves) -> Array:
-        raise NotImplementedError
-
-    def gradient(self, q: Array, p: Array, args: Leaves) -> tuple[Array, Array]:
-        return jax.grad(self.value, (0, 1))(q, p, args)
-
-    def force(self, q: Array, args: Leaves) -> Array:
-        """Return `-∂H/∂q` of a separable energy."""
-        return -jax.grad(self.value)(q, jnp.zeros_like(q), args)
-
-    def velocity(self, p: Array, args: Leaves) -> Array:
-        """Return `∂H/∂p` of a separable energy."""
-        return jax.grad(self.value, 1)(jnp.zeros_like(p), p, args)
-
-    def mass(self, n: int, args: Leaves) -> Matrix:
-        """Return the mass matrix of a mechanical system."""
-        ones = jnp.ones(n)
-        return Matrix(1 / jax.jvp(lambda p: self.velocity(p, args), (0 * ones,), (ones,))[1])
-
-
-class TracedEnergy(Energy):
-    graph: Graph
-
-    def value(self, q: Array, p: Array, args: Leaves) -> Array:
-        return self.graph(q, p, *args)[0]
+from symjax.systems.energies import Energy, MechanicalEnergy
+from symjax.systems.mass import Mass
+from symjax.systems.parameters import Leaves
+from symjax.systems.phase_space import Layout, PhaseSpace
 
 
 class Equations(eqx.Module):
-    """`q̇ = ∂H/∂p`, `ṗ = -∂H/∂q - D q̇ + B u`; or, with `poisson`, `ẋ = J ∇H`.
-
-    A Poisson system keeps its whole state in `q`, and has an empty `p`.
+    """`ẋ = J ∇H(x, t)`, and on a state `[q; p]` the further forces `B u - D q̇`.
 
     Attributes:
-        mechanical: Whether `H = ½ pᵀM⁻¹p + V(q)` with a known mass matrix `M`.
-        band: The shape of the matrix of an implicit step: `n × n` if mechanical, else full size.
+        band: The shape of the matrix of an implicit step: `n × n` for a `MechanicalEnergy`, and
+            otherwise of the state's size.
+        separable: Whether `H = T(p, t) + V(q, t)`.
+        linear: Whether `H` is quadratic in the state.
+        damping, loads: `D` and `B`.
+        gyroscopic: Whether `D` has a skew part.
         frequency: A rough highest frequency, where the choice of solver depends on it.
-        diagonals: Those of the mass, damping and stiffness matrices, where they are known.
     """
 
+    space: PhaseSpace
     energy: Energy
     band: Band
-    n: int = eqx.field(static=True)
     separable: bool = eqx.field(static=True)
-    mechanical: bool = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
-    frequency: float = eqx.field(static=True, default=float("inf"))
+    time_dependent: bool = eqx.field(static=True, default=False)
     damping: Matrix | None = None
     loads: Float[Array, "n inputs"] | None = None
-    poisson: Matrix | None = None
-    diagonals: Float[Array, "3 n"] | None = None
+    gyroscopic: bool = eqx.field(static=True, default=False)
+    frequency: float = eqx.field(static=True, default=float("inf"))
 
     @property
-    def size(self) -> int:
-        return 2 * self.n if self.poisson is None else self.n
+    def layout(self) -> Layout:
+        return self.space.layout
 
-    def value(self, x: Array, args: Leaves) -> Array:
-        return self.energy.value(x[: self.n], x[self.n :], args)
+    @property
+    def mechanical(self) -> bool:
+        return isinstance(self.energy, MechanicalEnergy)
 
-    def gradient(self, x: Array, args: Leaves) -> Array:
-        return jnp.concatenate(self.energy.gradient(x[: self.n], x[self.n :], args))
+    @property
+    def constant_jacobian(self) -> bool:
+        return self.linear and not self.time_dependent
+
+    def mass(self, args: Leaves) -> Mass | None:
+        """Return the mass of a mechanical system, and `None` for any other."""
+        energy = self.energy
+        return energy.kinetic.mass(args) if isinstance(energy, MechanicalEnergy) else None
+
+    def value(self, x: Array, t: Array, args: Leaves) -> Array:
+        return self.energy.value(*self.layout.operands(x), t, args)
+
+    def gradient(self, x: Array, t: Array, args: Leaves) -> Array:
+        return jnp.concatenate(self.energy.gradient(*self.layout.operands(x), t, args))
 
     def structure(self, gradient: Array) -> Array:
         """Apply `J - R`, which turns the gradient of the energy into the unforced motion."""
-        if self.poisson is not None:
-            return self.poisson(gradient)
-        force, velocity = -gradient[: self.n], gradient[self.n :]
-        return jnp.concatenate([velocity, force + self.external(velocity, None)])
+        motion, n = self.space.poisson(gradient), self.layout.n
+        return motion if self.damping is None else motion - self.impulse(self.damping(gradient[n:]))
 
-    def external(self, velocity: Array, u: Array | None) -> Array | float:
-        """Return the forces of damping and loads."""
+    def impulse(self, force: Array) -> Array:
+        """Return `[0; force]`, the change of the state by a force in unit time."""
+        return jnp.concatenate([jnp.zeros_like(force), force])
+
+    def external_force(self, velocity: Array, u: Array | None) -> Array | float:
+        """Return `B u - D q̇`."""
         force = 0.0 if self.damping is None else -self.damping(velocity)
         return force if u is None or self.loads is None else force + self.loads @ u
 
-    def field(self, x: Array, args: Leaves, u: Array | None = None) -> Array:
-        motion = self.structure(self.gradient(x, args))
-        return (
-            motion if u is None or self.loads is None else motion.at[self.n :].add(self.loads @ u)
-        )
+    def field(self, x: Array, t: Array, args: Leaves, u: Array | None = None) -> Array:
+        motion = self.structure(self.gradient(x, t, args))
+        return motion if u is None or self.loads is None else motion + self.impulse(self.loads @ u)
+
+
+def with_frequency(equations: Equations, args: Leaves) -> Equations:
+    """Estimate the highest frequency, if the band is wide enough for iterating to compete."""
+    band = equations.band
+    narrow = band.width <= ALWAYS_AFFORDABLE_WIDTH or band.size <= 2 * DENSE_SIZE
+    if narrow or is_traced(equations, args):
+        return equations
+    noise = np.random.default_rng(0).standard_normal(equations.layout.size).astype(float_dtype())
+    estimate = float(run_once(_highest_frequency, equations, noise, args))
+    if not 0 < estimate < np.inf:
+        return equations
+    return dataclasses.replace(equations, frequency=2.0 ** np.ceil(np.log2(estimate)).item())
+
+
+def _highest_frequency(equations: Equations, noise: Array, args: Leaves) -> Array:
+    _, jacobian = jax.linearize(lambda x: equations.field(x, jnp.zeros(()), args), 0.01 * noise)
+
+    def power(_: int, vector: Array) -> Array:
+        return jacobian(jacobian(vector / jnp.linalg.norm(vector)))
+
+    return jnp.sqrt(jnp.linalg.norm(jax.lax.fori_loop(0, 12, power, noise)))

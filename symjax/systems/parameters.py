@@ -1,6 +1,7 @@
 """The pytree `args` of a system, and its replacement for one run."""
 
 import copy
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,9 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype, is_traced
+
+# The arrays of `args`, in the order in which a traced energy takes them.
+Leaves = Sequence[Array]
 
 
 def as_parameters(args: Any) -> Any:
@@ -37,6 +41,12 @@ def as_parameters(args: Any) -> Any:
 
 def array_leaves(args: Any) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(args) if eqx.is_array(leaf)]
+
+
+def with_leaves(args: Any, arrays: Iterable[Any]) -> Any:
+    """Undo `array_leaves`: return `args` with these arrays in place of its own."""
+    remaining = iter(arrays)
+    return jax.tree.map(lambda leaf: next(remaining) if eqx.is_array(leaf) else leaf, args)
 
 
 def override(defaults: Any, args: Any) -> Any:

@@ -5,35 +5,46 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from symjax.systems.checks import as_vector, check_inputs
+from symjax.compiling import run_compiled
+from symjax.systems.checks import as_inputs, as_time, as_vector
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import array_leaves, override
+from symjax.systems.phase_space import Layout
 from symjax.terms.graph import Graph
 from symjax.terms.split import Split
 
 
 class System(eqx.Module):
-    """A full model.
+    """A full model. A kind of system is a subclass whose `__init__` sets these fields.
 
     Attributes:
+        equations: What is integrated.
+        split: The same energy as quadratic, local and opaque terms, which is what is reduced.
         args: The default parameters, or `None`.
-        split: The energy, as quadratic, local and opaque terms.
-        original: The user's function as JAX traced it, against which the split is checked.
+        original, graph: The user's function as JAX traced it and as symjax read it, against
+            which the split is checked; `None` if there is no such function.
+        notes: What was recognised in the input, for `describe`.
     """
 
     equations: Equations
     split: Split
-    original: Graph | None
-    args: Any
+    args: Any = None
+    original: Graph | None = None
+    graph: Graph | None = None
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def layout(self) -> Layout:
+        return self.equations.layout
 
     @property
     def n(self) -> int:
         """The number of positions; for a Poisson system, of entries of the state."""
-        return self.equations.n
+        return self.layout.n
 
     @property
     def state_size(self) -> int:
-        return self.equations.size
+        return self.layout.size
 
     @property
     def is_linear(self) -> bool:
@@ -44,26 +55,31 @@ class System(eqx.Module):
         """Whether `H = T(p) + V(q)`."""
         return self.equations.separable
 
-    def energy(self, x: Float[Array, " size"], args: Any = None) -> Float[Array, ""]:
-        """Return `H` at one state."""
-        return _energy(self.equations, self.as_state(x, "x"), self.leaves(args))
+    def energy(self, x: Float[Array, " size"], args: Any = None, *, t: Any = 0) -> Float[Array, ""]:
+        """Return `H` at one state, and at the time `t` if it depends on that."""
+        state = self.as_state(x, "x")
+        return run_compiled(Equations.value, self.equations, state, as_time(t), self.leaves(args))
 
     def vector_field(
-        self, x: Float[Array, " size"], args: Any = None, u: Any = None
+        self, x: Float[Array, " size"], args: Any = None, u: Any = None, *, t: Any = 0
     ) -> Float[Array, " size"]:
         """Return `ẋ` at one state, with the loads scaled by `u` if that is given."""
-        u = None if u is None else check_inputs(u, self.equations.loads)
-        return _field(self.equations, self.as_state(x, "x"), self.leaves(args), u)
+        equations, u = self.equations, as_inputs(u, self.equations.loads)
+        state = self.as_state(x, "x")
+        return run_compiled(Equations.field, equations, state, as_time(t), self.leaves(args), u)
 
     def describe(self) -> str:
         """Say what was found in the energy. Print the result to read it."""
-        equations, split = self.equations, self.split
+        equations, split, names = self.equations, self.split, self.layout.names
         traits = ["linear" if self.is_linear else "nonlinear"]
-        if equations.poisson is None:
+        if self.layout.canonical:
             traits.append("separable" if self.is_separable else "not separable")
+        traits += ["time-dependent"] * equations.time_dependent
         traits += ["damped"] * (equations.damping is not None)
+        traits += ["gyroscopic"] * equations.gyroscopic
         traits += ["loaded"] * (equations.loads is not None)
         lines = [f"{type(self).__name__} with n = {self.n}: {', '.join(traits)}"]
+        lines += [f"  {note}" for note in self.notes]
         quadratic = "  quadratic part: projected exactly"
         if split.field is not None:
             quadratic += ", anew for each value of a parameter field"
@@ -73,7 +89,7 @@ class System(eqx.Module):
                 lines.append(f"  opaque term at {term.line}: {term.obstacle}")
                 continue
             rows, width = term.local.index.shape
-            of = "x" if equations.poisson is not None else " and ".join(term.reads)
+            of = " and ".join(names["qp".index(half)] for half in term.reads)
             lines.append(
                 f"  local term at {term.line}: {_count(rows, 'row')}, "
                 f"each of {_count(width, 'value')} of {of}"
@@ -88,12 +104,12 @@ class System(eqx.Module):
         return array_leaves(override(self.args, args))
 
     def as_state(self, x: Any, name: str) -> Array:
-        layout = " A state is [q; p], as from jnp.concatenate([q, p])."
-        return as_vector(x, self.state_size, name, layout * (self.equations.poisson is None))
+        hint = " A state is [q; p], as from jnp.concatenate([q, p])."
+        return as_vector(x, self.state_size, name, hint * self.layout.canonical)
 
     def as_start(self, x0: Any) -> Array:
         """Check an initial state."""
-        return System.as_state(self, x0, "x0")
+        return self.as_state(x0, "x0")
 
 
 def _count(number: int, noun: str) -> str:
@@ -105,7 +121,3 @@ class Description(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-_energy = eqx.filter_jit(Equations.value)
-_field = eqx.filter_jit(Equations.field)

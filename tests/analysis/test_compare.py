@@ -1,10 +1,12 @@
+import dataclasses
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import symjax as sj
-from tests.helpers import error
+from tests.helpers import bump, cosine_basis, error
 
 
 def test_the_report_on_the_cotangent_lift_of_the_wave(wave_run):
@@ -32,3 +34,23 @@ def test_a_model_of_another_system_is_refused(wave_run):
     rom = sj.reduce(example.system, None, basis=sj.cotangent_lift(full, 20))
     with pytest.raises(ValueError, match="the system that the model was made from"):
         sj.compare(sj.structural_system(np.eye(2)), rom, np.zeros(4), dt=1, t_end=1)
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+def test_only_the_models_own_system_is_accepted(loaded, tmp_path):
+    def chain(spring=2.0, power=4, **options):
+        def hamiltonian(q, p, k):
+            return jnp.sum(p**2 + q**power) + k * jnp.sum(jnp.diff(q) ** 2)
+
+        return sj.HamiltonianSystem(hamiltonian, 4, args=spring, **options)
+
+    rom = sj.reduce(chain(), None, basis=cosine_basis(4, 8), hyper=None)
+    if loaded:
+        sj.save(tmp_path / "chain.symjax", rom)
+        rom = sj.load(tmp_path / "chain.symjax")
+    scenario = sj.Scenario(bump(4), dt=0.01, t_end=0.1)
+    for other in (chain(spring=2.001), chain(power=6), chain(damping=1e-6)):
+        with pytest.raises(ValueError, match="not one of this system.*made from"):
+            sj.compare(other, rom, scenario)
+    assert sj.compare(chain(), rom, scenario).error < 1e-12
+    assert sj.compare(chain(spring=5.0), rom, dataclasses.replace(scenario, args=3.0)).error < 1e-12

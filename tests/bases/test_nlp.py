@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from symjax.bases import nlp
+from symjax.bases import descent, nlp
 
 
 def fit(states, **options):
@@ -89,7 +89,7 @@ def test_steps_limits_the_history_and_progress_is_shown(small, capsys):
 def test_a_step_depends_on_neither_n_nor_the_number_of_snapshots(monkeypatch):
     def record(problem, point, *options):
         sizes.update(size for leaf in jax.tree.leaves((problem, point)) for size in leaf.shape)
-        return point, point[0], True
+        return descent.Iterate(point, point[0], True)
 
     sizes = set()
     monkeypatch.setattr(nlp, "descend", record)

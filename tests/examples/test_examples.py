@@ -32,6 +32,7 @@ def test_fields_reduce_with_no_hints(make, size):
     assert error(sj.simulate(rom, example.x0, **settings), full) < 0.02
 
 
+@pytest.mark.slow
 def test_a_protein_needs_a_tenth_of_its_bonds(data):
     atoms = [x for x in (data / "1ake.pdb").read_text().splitlines() if x.startswith("ATOM")]
     points = [[x[30:38], x[38:46], x[46:54]] for x in atoms if x[12:16] == " CA " and x[21] == "A"]

@@ -75,6 +75,7 @@ def test_results_do_not_depend_on_units():
     assert_allclose(run(1e-10, 1e-24, 1e-15), run(1.0, 1.0, 1.0), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_stiff_unknowns():
     n = 100_000
 

@@ -3,11 +3,9 @@
 import collections
 import dataclasses
 import inspect
-import runpy
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import diffrax
 import equinox as eqx
@@ -19,10 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import symjax as sj
 from symjax.io.saved import bases, models, trajectories
+from symjax.reduction.model import Provenance
 from symjax.terms.analysis import unread
+from tests.io import sources
 
 FOLDER = Path(__file__).parent / "format_1"
-sources = SimpleNamespace(**runpy.run_path(str(FOLDER / "sources.py")))
 UNIFORM, SWINGS = sources.UNIFORM, sources.SWINGS
 X0 = np.repeat([1.0, 0.0], 4)
 Z = np.array([1.4, -0.6])
@@ -45,7 +44,7 @@ def assert_identical(first, second):
         assert_array_equal(a, b, strict=True)
 
 
-@pytest.mark.parametrize("make", ["basis", "trajectory"])
+@pytest.mark.parametrize("make", ["basis", "trajectory", "forced_trajectory"])
 def test_bases_and_trajectories_come_back_whole(path, make):
     obj = getattr(sources, make)()
     assert_identical(again(path, obj), obj)
@@ -60,20 +59,22 @@ def test_basis_keeps_its_precision_and_may_be_made_by_hand(path):
         sj.load(path, sj.structural_system([[1.0]]))
 
 
-@pytest.mark.parametrize("make", ["linear", "sampled", "interpolated", "poisson"])
+@pytest.mark.parametrize(
+    "make", ["linear", "sampled", "interpolated", "poisson", "pumped", "trained"]
+)
 def test_models_come_back_whole_with_their_system(path, make):
-    rom = dataclasses.replace(getattr(sources, make)(), notes=("ω ≤ 2",), training_residual=0.1)
+    rom = getattr(sources, make)().recording(notes=("ω ≤ 2",), training_residual=0.1)
     assert_identical(again(path, rom, rom.system), rom)
 
 
 @pytest.mark.parametrize(
     ("kind", "module"),
-    [(sj.Basis, bases), (sj.Trajectory, trajectories), (sj.ReducedSystem, models)],
+    [(sj.Basis, bases), (sj.Trajectory, trajectories), (Provenance, models)],
 )
 def test_no_field_is_forgotten_by_the_format(kind, module):
     """A new field with a default would otherwise be dropped from files without a word."""
     source = inspect.getsource(module)
-    names = {field.name for field in dataclasses.fields(kind)} - {"held_forcing"}
+    names = {field.name for field in dataclasses.fields(kind)}
     assert not {name for name in names if f"{name}=" not in source and f'"{name}"' not in source}
 
 
@@ -108,7 +109,8 @@ def test_batch_of_runs_with_a_failed_member(path):
 
 def test_forcing_and_foreign_solvers_are_left_out_with_a_warning(path):
     system = sources.oscillators()
-    run = sj.simulate(system, X0, dt=0.1, t_end=1.0, forcing=jnp.sin, integrator=diffrax.Heun())
+    settings = {"forcing": lambda t: jnp.sort(t * jnp.arange(2))[1], "integrator": diffrax.Heun()}
+    run = sj.simulate(system, X0, dt=0.1, t_end=1.0, **settings)
     with pytest.warns(sj.SymjaxWarning, match="without the run's forcing function and solver Heun"):
         loaded = again(path, run)
     assert loaded.forced and loaded.forcing is None and loaded.integrator is None

@@ -61,7 +61,7 @@ def test_reduced_trajectory():
 
 def test_damped_and_loaded_model_with_its_default_run():
     saved = load_file(FOLDER / "linear.symjax")
-    run = sj.simulate(saved.content, saved.run.x0, **saved.run.settings)
+    run = saved.run.run(saved.content)
     t, frequency = np.linspace(0, 2, 5), np.sqrt(4 - 0.01)
     swing = np.cos(frequency * t) + 0.1 / frequency * np.sin(frequency * t)
     assert_allclose(run.q[:, 2], (1 - np.exp(-0.1 * t) * swing) / 8, atol=1e-12)

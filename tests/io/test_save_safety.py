@@ -158,7 +158,7 @@ NODES = "content sampled 0 density nodes"
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [
-        ("version", 2, "format version 2.*Upgrade symjax"),
+        ("version", 99, "format version 99.*Upgrade symjax"),
         ("version", "1", "version is not a whole number"),
         ("kind", "system", "not one of basis, trajectory, model"),
         ("content", {}, "content has no entry"),

@@ -56,6 +56,7 @@ def test_a_tolerance_out_of_reach_gives_the_best_model():
     assert error(best, full) == pytest.approx(caught.value.error)
 
 
+@pytest.mark.slow
 def test_a_kink_holds_between_its_training_speeds():
     example = sj.examples.sine_gordon(400, length=30.0)
 

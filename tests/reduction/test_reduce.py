@@ -1,3 +1,6 @@
+import contextlib
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from symjax.reduction.deim import greedy_points
-from tests.helpers import bump, cosine_basis, error, pendulums, poisson_matrix, rotors
+from symjax.reduction.hyper.deim import greedy_points
+from symjax.reduction.hyper.method import HyperReduction
+from symjax.reduction.training import Training
+from tests.helpers import bump, cosine_basis, error, laplacian, pendulums, poisson_matrix, rotors
 
 N = 24
 SETTINGS = {"dt": 0.05, "t_end": 10.0, "save_every": 2}
@@ -142,3 +147,58 @@ def test_bad_snapshots_are_refused(full):
         sj.reduce(pendulums(), np.where(xs > 0.9, np.nan, xs), dim=4)
     with pytest.raises(ValueError, match="needs the Trajectory"):
         sj.reduce(pendulums(), xs, tol=1e-3)
+
+
+def test_an_edited_basis_gives_one_model_with_and_without_jit(full):
+    rom = sj.reduce(pendulums(), None, basis=sj.cotangent_lift(full, 6), hyper=None)
+    noise = 0.02 * np.random.default_rng(0).standard_normal((2 * N, 6))
+    matrix = np.asarray(sj.symplectic_gram_schmidt(rom.basis.matrix + noise))
+    edited, z = eqx.tree_at(lambda basis: basis.matrix, rom.basis, matrix), np.arange(6.0)
+    found = jax.jit(lambda basis: rom.with_basis(basis).vector_field(z))(edited)
+    inverse = poisson_matrix(6).T @ matrix.T @ poisson_matrix(2 * N)
+    assert_allclose(found, inverse @ pendulums().vector_field(matrix @ z), atol=1e-11)
+
+
+def test_runs_made_in_a_loop_are_repeated_with_their_own_loads():
+    system = sj.structural_system(400 * laplacian(N), loads=np.eye(N)[5])
+    settings = {"dt": 0.01, "t_end": 5.0, "save_every": 5}
+    runs = [
+        sj.simulate(system, np.zeros(2 * N), forcing=lambda t: jnp.sin(w * t), **settings)  # noqa: B023
+        for w in (1.0, 2.0, 4.0)
+    ]
+    # A complete basis repeats each run to rounding, if it is given the right load.
+    assert (
+        Training.of(system, runs).errors(sj.reduce(system, None, basis=np.eye(2 * N))).state < 1e-10
+    )
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+def test_snapshots_that_are_wrapped_into_a_box_are_noticed(wrapped):
+    system = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 - jnp.cos(jnp.diff(q))), 6)
+    q = np.linspace(0, 9, 60)[:, None] + 0.1 * np.arange(6)
+    # A jump of another size than the period of the energy is a new run, which is no mistake.
+    q = q % (2 * np.pi) if wrapped else np.vstack([q, 0.7 * q - 0.3 * np.arange(6)])
+    expected = pytest.warns(sj.SymjaxWarning, match="wrapped into a periodic box.*unwrap")
+    with expected if wrapped else contextlib.nullcontext():
+        rom = sj.reduce(system, np.hstack([q, 1 + 0 * q]), basis=np.eye(12), hyper=None)
+    assert rom.dim == 12
+
+
+def test_an_identity_mass_is_noted():
+    run = sj.simulate(rotors(), bump(N), **SETTINGS)
+    rom = sj.reduce(rotors(), run.xs, dim=20, hyper=None)
+    assert "identity mass, since the energy is not separable" in rom.describe()
+
+
+def test_a_method_of_hyper_reduction_needs_only_to_fit_its_terms(full):
+    class EveryRowTwice(HyperReduction):
+        def fit(self, exact, training):
+            return [
+                exact.sampled(x.position, np.arange(x.rows).repeat(2), np.full(2 * x.rows, 0.5))
+                for x in exact.hamiltonian.local_terms
+            ]
+
+    basis, z = cosine_basis(N, 8), np.linspace(-1, 1, 8)
+    rom = sj.reduce(pendulums(), full.xs, basis=basis, hyper=EveryRowTwice())
+    assert rom.num_points == 2 * N
+    assert_allclose(rom.energy(z), pendulums().energy(basis @ z))

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import symjax as sj
 from tests.helpers import error, poisson_matrix
 
+pytestmark = pytest.mark.slow
+
 EXACT_GALERKIN = {40: 1.73e-1, 60: 2.85e-3, 80: 2.73e-4, 100: 8.7e-5, 140: 8.2e-5, 200: 8.2e-5}
 
 

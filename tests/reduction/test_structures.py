@@ -32,6 +32,7 @@ def longest_period(stiffness, mass):
     return 2 * np.pi / np.sqrt(sp.linalg.eigsh(stiffness, 1, mass, sigma=0)[0][0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The motion does not reduce well")
 @pytest.mark.parametrize("number", LOWEST_MODES)
 def test_the_default_beats_the_lowest_modes(data, number):
@@ -57,6 +58,7 @@ def test_a_free_rod_keeps_its_rigid_motion():
     np.testing.assert_allclose(np.diff(centre), 0.1 * 1e-6, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_finite_element_mesh_of_twenty_thousand_unknowns():
     mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 2, 141), np.linspace(0, 1, 72))
     space = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()), intorder=2)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import symjax as sj
-from symjax.reduction.search_space import Chart, Target, enlarged, squared_error
+from symjax.reduction.search_space import Coordinates, Target, enlarged, squared_error
 from symjax.reduction.training import Training
 from tests.helpers import assert_lowers_for_cuda, bump, cosine_basis, error, pendulums
 
@@ -39,7 +39,7 @@ def test_a_tuning_step_lowers_for_cuda_without_host_callbacks(case):
     rom, runs = case
     training = Training.of(pendulums(), runs[0])
     target = Target.of(enlarged(rom, training, 3), training.runs[0], 100)
-    chart = Chart(np.kron(np.eye(2), np.eye(7, 4)), np.eye(8), np.ones((14, 8)), np.ones(()))
+    chart = Coordinates(np.kron(np.eye(2), np.eye(7, 4)), np.eye(8), np.ones((14, 8)), np.ones(()))
     step = jax.value_and_grad(lambda x: squared_error(x, chart, target, True))
     assert_lowers_for_cuda(step, np.zeros(14 * 8))
 

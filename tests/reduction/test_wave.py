@@ -6,6 +6,8 @@ import pytest
 import symjax as sj
 from tests.helpers import error
 
+pytestmark = pytest.mark.slow
+
 GAMMA = 0.01
 # dim: the paper's fastest growing eigenvalue of POD, and the errors of the three lifts.
 TABLE = {

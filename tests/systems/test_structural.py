@@ -50,6 +50,7 @@ def test_a_real_indefinite_mass_is_refused(data):
         sj.structural_system(*read_pair(data, 10))
 
 
+@pytest.mark.slow
 def test_massless_unknowns_move_as_in_the_condensed_structure(data):
     stiffness, mass = read_pair(data, 13)
     heavy, n = mass.diagonal() > 0, mass.shape[0]

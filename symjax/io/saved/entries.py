@@ -64,6 +64,10 @@ class Entry:
             raise self.fault(f"has no entry {key!r}")
         return Entry(self.value[key], f"{self.where}.{key}".lstrip("."), self.source)
 
+    def optional(self, key: str) -> "Entry":
+        """Return an entry that earlier versions of the format lack, as a null if it is missing."""
+        return self[key] if key in self else Entry(None, f"{self.where}.{key}", self.source)
+
     def maybe(self, read: Callable[..., T], *arguments: Any) -> T | None:
         """Return `read(self, *arguments)`, or `None` for a null."""
         return None if self.value is None else read(self, *arguments)

@@ -9,6 +9,7 @@ import symjax
 from symjax.bases.basis import Basis
 from symjax.compiling import is_traced, is_transforming
 from symjax.errors import warn
+from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.io.atomic import atomic_write, check_target
 from symjax.io.saved.archive import Unloadable, damaged, open_archive, write_archive
@@ -17,13 +18,13 @@ from symjax.io.saved.bases import decode_basis, encode_basis
 from symjax.io.saved.entries import Entry, Source
 from symjax.io.saved.models import decode_model, encode_model, needs
 from symjax.io.saved.parameters import in_classes_of
-from symjax.io.saved.runs import Run, decode_run, encode_run
+from symjax.io.saved.scenarios import decode_scenario, encode_scenario
 from symjax.io.saved.trajectories import decode_trajectory, encode_trajectory, left_out
 from symjax.io.saved.witness import encode_witness
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.system import System
 
-VERSION = 1
+VERSION = 2
 
 Content: TypeAlias = Basis | Trajectory | ReducedSystem
 
@@ -41,7 +42,7 @@ class SavedFile(NamedTuple):
     version: int
     written_by: str
     precision: str
-    run: Run | None = None
+    run: Scenario | None = None
     needs: tuple[str, ...] = ()
 
 
@@ -49,7 +50,8 @@ def save(path: str | os.PathLike[str], obj: Content, overwrite: bool = False) ->
     """Write a basis, a trajectory or a reduced model to one file that holds data only.
 
     The file appears whole or not at all. A warning names whatever is code and so is left out: an
-    operation for which a model will need its system, a forcing function, or a diffrax solver.
+    operation for which a model will need its system, a forcing with such an operation, or a diffrax
+    solver.
 
     Args:
         path: The file, by custom ending in `.symjax`.
@@ -78,7 +80,7 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Any:
     return load_file(Path(path).expanduser(), system).content
 
 
-def write_file(path: Path, obj: Content, overwrite: bool, run: Run | None = None) -> None:
+def write_file(path: Path, obj: Content, overwrite: bool, run: Scenario | None = None) -> None:
     """Save an object, and with a model its default run."""
     if not isinstance(obj, Content):
         hint = " A full system is code: keep its source." * isinstance(obj, System)
@@ -104,12 +106,12 @@ def write_file(path: Path, obj: Content, overwrite: bool, run: Run | None = None
         )
 
 
-def _encode(obj: Content, run: Run | None) -> dict[str, Any]:
+def _encode(obj: Content, run: Scenario | None) -> dict[str, Any]:
     if isinstance(obj, Basis):
         return {"kind": "basis", "content": encode_basis(obj)}
     if isinstance(obj, Trajectory):
         return {"kind": "trajectory", "content": encode_trajectory(obj)}
-    if obj.structure.ndim != 2:
+    if obj.structure.matrix.ndim != 2:
         raise ValueError(
             "This is a batch of models, as vmap returns. Save each member apart, taking it with "
             "jax.tree.map(lambda x: x[i], models)."
@@ -120,7 +122,7 @@ def _encode(obj: Content, run: Run | None) -> dict[str, Any]:
         "kind": "model",
         "content": encode_model(obj),
         "system": None if obj.system is None else encode_witness(obj.system, obj.basis),
-        "run": None if run is None else encode_run(run),
+        "run": None if run is None else encode_scenario(run),
     }
 
 
@@ -170,7 +172,7 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
             trajectory = dataclasses.replace(trajectory, args=args)
         return SavedFile(trajectory, *heading, entry["states"]["dtype"].text())
     rom, precision = decode_model(entry), entry["precision"].text()
-    run, needed = document["run"].maybe(decode_run, rom), tuple(needs(rom))
+    run, needed = document["run"].maybe(decode_scenario, rom), tuple(needs(rom))
     if system is not None:
         rom = attach(rom, system, document["system"], precision)
     return SavedFile(rom, *heading, precision, run, needed)

@@ -10,14 +10,40 @@ from symjax.compiling import float_dtype
 from symjax.io.saved.bases import decode_basis, encode_basis
 from symjax.io.saved.entries import Entry, encode_scalar
 from symjax.io.saved.graphs import Shapes, decode_graph, encode_graph, obstacles
+from symjax.io.saved.monitors import encode_monitor, with_monitor
 from symjax.io.saved.parameters import decode_args, encode_args
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.parts import ExactTerm, Quadratic, SampledTerm
+from symjax.reduction.energy import ReducedEnergy
+from symjax.reduction.model import Provenance, ReducedSystem
+from symjax.reduction.quadratic import Quadratic
+from symjax.reduction.structure import PetrovGalerkin, Structure
+from symjax.reduction.terms import (
+    DeferredTerm,
+    ExactTerm,
+    FieldTerm,
+    InterpolatedTerm,
+    QuadraticTerm,
+    RowTerm,
+    SampledTerm,
+    Term,
+    TestedQuadraticTerm,
+    TestedSampledTerm,
+)
 from symjax.systems.parameters import array_leaves
+from symjax.systems.phase_space import Layout
 from symjax.terms.graph import Graph
 from symjax.terms.local import Density
 
 READS = ("q", "p", "qp")
+KINDS = (
+    QuadraticTerm,
+    TestedQuadraticTerm,
+    FieldTerm,
+    ExactTerm,
+    DeferredTerm,
+    SampledTerm,
+    TestedSampledTerm,
+    InterpolatedTerm,
+)
 
 
 def unsaved(part: Any) -> set[str]:
@@ -28,33 +54,40 @@ def unsaved(part: Any) -> set[str]:
 
 def needs(rom: ReducedSystem) -> list[str]:
     """Return the operations for which a saved model needs its system."""
-    return sorted(unsaved([rom.coefficients, rom.field, rom.sampled, rom.exact, rom.interpolated]))
+    return sorted(unsaved(rom.hamiltonian))
 
 
 def encode_model(rom: ReducedSystem) -> dict[str, Any]:
+    energy, structure = rom.hamiltonian, rom.structure
+    if unknown := [type(term).__name__ for term in energy.terms if type(term) not in KINDS]:
+        raise TypeError(f"The file format has no entry for a term of the kind {unknown[0]}.")
+    (quadratic,), fields = energy.of_kind(QuadraticTerm), energy.of_kind(FieldTerm)
     galerkin = None
-    if rom.test is not None and rom.tested is not None:
-        galerkin = {"test": rom.test, "quadratic": _encode_quadratic(rom.tested)}
+    if not structure.symplectic:
+        tested = _encode_quadratic(quadratic.driving)
+        galerkin = {"test": structure.tests(rom.basis), "quadratic": tested}
     return {
-        "precision": rom.structure.dtype.name,
+        "precision": structure.matrix.dtype.name,
         "n": int(rom.n),
-        "canonical": bool(rom.canonical),
-        "separable": bool(rom.separable),
-        "mechanical": bool(rom.mechanical),
-        "damped": bool(rom.damped),
+        "canonical": rom.layout.canonical,
+        "separable": bool(energy.separable),
+        "mechanical": bool(energy.mechanical),
+        "time_dependent": bool(energy.time_dependent),
+        "damped": bool(structure.damped),
         "basis": encode_basis(rom.basis),
         "args": encode_args(rom.args),
-        "structure": rom.structure,
-        "loads": rom.loads,
-        "casimirs": rom.casimirs,
-        "quadratic": _encode_quadratic(rom.quadratic),
-        "coefficients": encode_graph(rom.coefficients),
-        "field": None if rom.field is None else encode_graph(rom.field),
-        "sampled": [_encode_sampled(term) for term in rom.sampled],
-        "exact": [_encode_exact(term) for term in rom.exact],
-        "interpolated": [_encode_exact(term) for term in rom.interpolated],
+        "structure": structure.matrix,
+        "loads": structure.loads,
+        "casimirs": structure.casimirs if structure.casimirs.size else None,
+        "quadratic": _encode_quadratic(quadratic.forms),
+        "coefficients": encode_graph(quadratic.coefficients),
+        "field": encode_graph(fields[0].total) if fields else None,
+        "sampled": [_encode_rows(term) for term in energy.of_kind(RowTerm)],
+        "exact": [_encode_exact(term) for term in energy.of_kind(ExactTerm)],
+        "interpolated": [_encode_exact(term.exact) for term in energy.of_kind(DeferredTerm)],
         "galerkin": galerkin,
-        "training_residual": encode_scalar(rom.training_residual),
+        "training_residual": encode_scalar(rom.provenance.training_residual),
+        "monitor": encode_monitor(rom),
         "notes": list(rom.notes),
     }
 
@@ -64,46 +97,57 @@ def decode_model(entry: Entry) -> ReducedSystem:
     single = entry["precision"].choice(("float32", "float64")) == "float32"
     entry.source.widen = single and float_dtype() == np.float64
     n, canonical = entry["n"].integer(1), entry["canonical"].flag()
-    size = 2 * n if canonical else n
+    layout = Layout.of(2 * n if canonical else n, canonical)
     basis = decode_basis(entry["basis"], ())
-    if len(basis.matrix) != size:
-        raise entry["basis"].fault(f"has {len(basis.matrix)} rows, not {size}")
-    dim, args = basis.dim, decode_args(entry["args"])
-    casimirs = entry["casimirs"].maybe(Entry.array, (size, None))
-    columns = dim + (0 if casimirs is None else casimirs.shape[1])
-    parameters = [leaf.shape for leaf in array_leaves(args)]
-    inputs = [(n,), (size - n,), *parameters]
-    quadratic = _decode_quadratic(entry["quadratic"], None, columns, columns)
-    pieces = len(quadratic.levels)
-    test = tested = None
-    if (galerkin := entry["galerkin"]).value is not None:
-        test = galerkin["test"].array((size, dim))
-        tested = _decode_quadratic(galerkin["quadratic"], pieces, dim, columns)
-    return ReducedSystem(
-        basis=basis,
-        args=args,
-        system=None,
-        coefficients=decode_graph(entry["coefficients"], parameters, [()] * pieces),
-        quadratic=quadratic,
-        field=entry["field"].maybe(decode_graph, inputs, [()]),
-        sampled=tuple(
-            _decode_sampled(each, parameters, dim, columns) for each in entry["sampled"].members()
-        ),
-        exact=tuple(_decode_exact(each, inputs) for each in entry["exact"].members()),
-        structure=entry["structure"].array((dim, dim)),
-        loads=entry["loads"].maybe(Entry.array, (dim, None)),
-        n=n,
-        separable=entry["separable"].flag(),
-        mechanical=entry["mechanical"].flag(),
-        damped=entry["damped"].flag(),
-        canonical=canonical,
-        interpolated=tuple(_decode_exact(each, inputs) for each in entry["interpolated"].members()),
-        test=test,
-        tested=tested,
-        casimirs=casimirs,
-        training_residual=entry["training_residual"].maybe(Entry.real),
+    if len(basis.matrix) != layout.size:
+        raise entry["basis"].fault(f"has {len(basis.matrix)} rows, not {layout.size}")
+    args, structure = decode_args(entry["args"]), _decode_structure(entry, layout, basis.dim)
+    energy = _decode_energy(entry, structure, [leaf.shape for leaf in array_leaves(args)])
+    provenance = Provenance(
         notes=tuple(each.text() for each in entry["notes"].members()),
+        training_residual=entry["training_residual"].maybe(Entry.real),
     )
+    rom = ReducedSystem(args, basis, energy, structure, provenance, system=None)
+    return with_monitor(rom, entry.optional("monitor"))
+
+
+def _decode_structure(entry: Entry, layout: Layout, dim: int) -> Structure:
+    casimirs = entry["casimirs"].maybe(Entry.array, (layout.size, None))
+    none = jax.device_put(np.zeros((layout.size, 0), float_dtype()))
+    fields: dict[str, Any] = {
+        "layout": layout,
+        "matrix": entry["structure"].array((dim, dim)),
+        "loads": entry["loads"].maybe(Entry.array, (dim, None)),
+        "casimirs": none if casimirs is None else casimirs,
+        "damped": entry["damped"].flag(),
+    }
+    if entry["galerkin"].value is None:
+        return Structure(**fields)
+    return PetrovGalerkin(
+        **fields, test_vectors=entry["galerkin"]["test"].array((layout.size, dim))
+    )
+
+
+def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> ReducedEnergy:
+    time_dependent = bool(entry.optional("time_dependent").maybe(Entry.flag))
+    parameters = [*parameters, *[()] * time_dependent]
+    layout, dim = structure.layout, len(structure.matrix)
+    inputs = [(layout.n,), (layout.size - layout.n,), *parameters]
+    columns = dim + structure.casimirs.shape[1]
+    forms = _decode_quadratic(entry["quadratic"], None, columns, columns)
+    pieces = len(forms.levels)
+    coefficients = decode_graph(entry["coefficients"], parameters, [()] * pieces)
+    terms: list[Term] = [QuadraticTerm(coefficients, forms)]
+    if not structure.symplectic:
+        tested = _decode_quadratic(entry["galerkin"]["quadratic"], pieces, dim, columns)
+        terms = [TestedQuadraticTerm(coefficients, forms, tested)]
+    if entry["field"].value is not None:
+        terms.append(FieldTerm(decode_graph(entry["field"], inputs, [()])))
+    terms += [_decode_exact(each, inputs) for each in entry["exact"].members()]
+    terms += [_decode_rows(each, parameters, dim, columns) for each in entry["sampled"].members()]
+    terms += [DeferredTerm.of(_decode_exact(x, inputs)) for x in entry["interpolated"].members()]
+    separable, mechanical = entry["separable"].flag(), entry["mechanical"].flag()
+    return ReducedEnergy(tuple(terms), separable, mechanical, time_dependent)
 
 
 def _encode_quadratic(quadratic: Quadratic) -> dict[str, Any]:
@@ -121,27 +165,32 @@ def _decode_quadratic(entry: Entry, pieces: int | None, rows: int, columns: int)
 
 def _encode_exact(term: ExactTerm) -> dict[str, Any]:
     total = encode_graph(term.total)
-    return {"term": int(term.term), "reads": term.reads, "rows": int(term.rows), "energy": total}
+    return {
+        "term": int(term.position),
+        "reads": term.reads,
+        "rows": int(term.rows),
+        "energy": total,
+    }
 
 
 def _decode_exact(entry: Entry, inputs: Shapes) -> ExactTerm:
     return ExactTerm(
         total=decode_graph(entry["energy"], inputs, [()]),
-        term=entry["term"].integer(),
+        position=entry["term"].integer(),
         reads=entry["reads"].choice(READS),
         rows=entry["rows"].integer(),
     )
 
 
-def _encode_sampled(term: SampledTerm) -> dict[str, Any]:
+def _encode_rows(term: RowTerm) -> dict[str, Any]:
     return {
-        "term": int(term.term),
+        "term": int(term.position),
         "reads": term.reads,
         "rows": term.rows,
         "maps": term.maps,
         "offsets": term.offsets,
-        "weights": term.weights,
-        "tests": term.tests,
+        "weights": getattr(term, "weights", None),
+        "tests": getattr(term, "tests", None),
         "density": encode_graph(term.density.function),
         "constants": list(term.density.coefficients),
         "parameters": encode_graph(term.density.parameters),
@@ -149,23 +198,26 @@ def _encode_sampled(term: SampledTerm) -> dict[str, Any]:
     }
 
 
-def _decode_sampled(entry: Entry, parameters: Shapes, dim: int, columns: int) -> SampledTerm:
+def _decode_rows(entry: Entry, parameters: Shapes, dim: int, columns: int) -> RowTerm:
     rows = entry["rows"].array((None,), "iu")
     offsets = entry["offsets"].array((len(rows), None))
     weights = entry["weights"].maybe(Entry.array, rows.shape)
     tests = entry["tests"].maybe(Entry.array, (*offsets.shape, dim))
-    if weights is None and tests is None:
-        raise entry.fault("has neither weights nor tests")
-    return SampledTerm(
-        density=_decode_density(entry, parameters, *offsets.shape),
-        rows=rows,
-        maps=entry["maps"].array((*offsets.shape, columns)),
-        offsets=offsets,
-        weights=weights,
-        tests=tests,
-        term=entry["term"].integer(),
-        reads=entry["reads"].choice(READS),
-    )
+    fields: dict[str, Any] = {
+        "position": entry["term"].integer(),
+        "reads": entry["reads"].choice(READS),
+        "density": _decode_density(entry, parameters, *offsets.shape),
+        "rows": rows,
+        "offsets": offsets,
+        "maps": entry["maps"].array((*offsets.shape, columns)),
+    }
+    if weights is not None and tests is not None:
+        return TestedSampledTerm(**fields, weights=weights, tests=tests)
+    if weights is not None:
+        return SampledTerm(**fields, weights=weights)
+    if tests is not None:
+        return InterpolatedTerm(**fields, tests=tests)
+    raise entry.fault("has neither weights nor tests")
 
 
 def _decode_density(entry: Entry, parameters: Shapes, points: int, width: int) -> Density:

@@ -13,7 +13,7 @@ import jax
 
 from symjax.io.saved.archive import Unloadable
 from symjax.io.saved.entries import Entry, encode_scalar, is_scalar
-from symjax.systems.parameters import array_leaves
+from symjax.systems.parameters import array_leaves, with_leaves
 
 PREFIX = "Saved"
 
@@ -86,8 +86,7 @@ def in_classes_of(defaults: Any, args: Any, batch: int = 0) -> Any:
             f"it was made with the parameters {_outline(args)}, but this system has "
             f"{_outline(defaults)}. Pass the system that it was made from."
         )
-    arrays = iter(array_leaves(args))
-    return jax.tree.map(lambda leaf: next(arrays) if eqx.is_array(leaf) else leaf, defaults)
+    return with_leaves(defaults, array_leaves(args))
 
 
 def _layout(encoded: Any, batch: int) -> Any:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from symjax.integration import integrators
-from symjax.integration.trajectory import Status, Trajectory
+from symjax.integration.trajectory import Cause, Status, Trajectory
 from symjax.io.saved.bases import decode_basis, encode_basis
 from symjax.io.saved.entries import Entry
+from symjax.io.saved.forcings import decode_forcing, encode_forcing
 from symjax.io.saved.parameters import decode_args, encode_args
 
 INTEGRATORS: dict[str, Any] = {
@@ -26,10 +27,15 @@ def integrator_name(integrator: Any) -> str | None:
 
 def left_out(trajectory: Trajectory) -> list[str]:
     """Name the parts of a trajectory that are code, and so cannot be saved."""
-    parts = ["forcing function"] * (trajectory.forcing is not None)
+    parts = ["forcing function"] * (trajectory.forcing is not None and _forcing(trajectory) is None)
     if trajectory.integrator is not None and integrator_name(trajectory.integrator) is None:
         parts.append(f"solver {type(trajectory.integrator).__name__}")
     return parts
+
+
+def _forcing(trajectory: Trajectory) -> dict[str, Any] | None:
+    """Return the forcing of a single run. A batch has one for each member, and saves none."""
+    return None if np.ndim(trajectory.status) else encode_forcing(trajectory.forcing)
 
 
 def encode_trajectory(trajectory: Trajectory) -> dict[str, Any]:
@@ -45,6 +51,9 @@ def encode_trajectory(trajectory: Trajectory) -> dict[str, Any]:
         "failure_time": np.asarray(trajectory.failure_time),
         "canonical": bool(trajectory.canonical),
         "forced": bool(trajectory.forced),
+        "forcing": _forcing(trajectory),
+        "cause": np.asarray(trajectory.cause),
+        "left_at": np.asarray(trajectory.departure),
     }
 
 
@@ -57,6 +66,10 @@ def decode_trajectory(entry: Entry) -> Trajectory:
     basis = entry["basis"].maybe(decode_basis, batch)
     # An integrator of a later release is as unknown as another library's solver.
     integrator = INTEGRATORS.get(entry["integrator"].maybe(Entry.text) or "")
+    cause = entry.optional("cause").maybe(Entry.array, batch, "iu")
+    if cause is not None and not np.isin(np.asarray(cause), list(Cause)).all():
+        raise entry["cause"].fault("holds an unknown cause")
+    departure = entry.optional("left_at").maybe(Entry.array, batch)
     return Trajectory(
         ts=ts,
         states=entry["states"].array((*ts.shape, None if basis is None else basis.dim)),
@@ -69,4 +82,7 @@ def decode_trajectory(entry: Entry) -> Trajectory:
         failure_time=entry["failure_time"].array(batch),
         canonical=entry["canonical"].flag(),
         forced=entry["forced"].flag(),
+        forcing=entry.optional("forcing").maybe(decode_forcing),
+        cause=np.zeros(batch, status.dtype) if cause is None else cause,
+        departure=np.full(batch, np.inf, ts.dtype) if departure is None else departure,
     )

@@ -5,7 +5,6 @@ A hash would not do: the same function traces differently under another release 
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +15,9 @@ from symjax.compiling import float_dtype, run_once
 from symjax.errors import warn
 from symjax.io.saved.archive import Unloadable
 from symjax.io.saved.entries import Entry
-from symjax.systems.equations import Equations, Leaves
-from symjax.systems.parameters import array_leaves
+from symjax.reduction.identity import PROBE_TIME, agree
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System
 from symjax.terms.analysis import generic_args
 
@@ -27,16 +27,6 @@ def another_system(difference: str) -> Unloadable:
         f"it was made from another system: {difference}. Pass the system that it was made from, "
         "or reduce this one anew."
     )
-
-
-def agree(saved: Any, found: Any, tolerance: float, scale: Any = None) -> bool:
-    """Return whether two arrays are finite in the same places, and close there."""
-    saved, found = (np.asarray(x) + 0.0 for x in (saved, found))
-    if saved.shape != found.shape or (np.isfinite(saved) != np.isfinite(found)).any():
-        return False
-    saved, found = saved[np.isfinite(saved)], found[np.isfinite(saved)]
-    scale = np.abs(saved).max(initial=0) if scale is None else scale
-    return not (np.abs(saved - found) > tolerance * scale).any()
 
 
 def encode_witness(system: System, basis: Basis) -> dict[str, Any]:
@@ -104,17 +94,19 @@ def _states(basis: Basis) -> np.ndarray:
 
 
 def _evaluate(equations: Equations, states: Array, args: Leaves) -> dict[str, Any]:
+    layout, damping, loads = equations.layout, equations.damping, equations.loads
+
     def case(x: Array, args: Leaves) -> dict[str, Any]:
-        energy, gradient = equations.value(x, args), equations.gradient(x, args)
-        scale = jnp.abs(energy) + jnp.nansum(jnp.abs(x * gradient))
-        return {"energy": energy, "gradient": gradient, "scale": scale}
+        t, head = jnp.asarray(PROBE_TIME), x[: layout.n]
+        energy, gradient = equations.value(x, t, args), equations.gradient(x, t, args)
+        # The matrices apart, since a stiffness may outweigh them by more than the tolerance.
+        return {
+            "energy": energy,
+            "gradient": gradient,
+            "scale": jnp.abs(energy) + jnp.nansum(jnp.abs(x * gradient)),
+            "damping": None if damping is None else damping(head),
+            "poisson": None if layout.canonical else equations.space.poisson(x),
+            "loads": None if loads is None else head @ loads,
+        }
 
-    def applied(matrix: eqx.Module | None) -> Array | None:
-        return None if matrix is None else jax.lax.map(matrix, states[:, : equations.n])  # type: ignore[arg-type]
-
-    # Each apart, since a stiffness may outweigh them by more than the tolerance.
-    return jax.lax.map(lambda pair: case(*pair), (states, args)) | {
-        "damping": applied(equations.damping),
-        "poisson": applied(equations.poisson),
-        "loads": None if equations.loads is None else states[:, : equations.n] @ equations.loads,
-    }
+    return jax.lax.map(lambda pair: case(*pair), (states, args))

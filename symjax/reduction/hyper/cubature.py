@@ -1,4 +1,4 @@
-"""Empirical quadrature: a few weighted rows that stand for the whole of a local term.
+"""Empirical cubature: a few weighted rows that stand for the whole of a local term.
 
 The weights are fitted, by greedy non-negative least squares (Lawson and Hanson), to three things
 along the snapshots: the term's reduced gradient, its value, and its Hessian in random directions
@@ -18,12 +18,11 @@ import scipy.linalg
 from jaxtyping import Array
 
 from symjax.compiling import setup_jit
-from symjax.reduction.galerkin import Samples, local_term, row_maps, with_casimirs
-from symjax.reduction.model import ReducedSystem, origin
-from symjax.reduction.parts import ExactTerm
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.terms import ExactTerm, local_term
 from symjax.reduction.training import Training
-from symjax.systems.equations import Leaves
-from symjax.systems.parameters import array_leaves
+from symjax.systems.parameters import Leaves
 from symjax.terms.analysis import generic_args
 from symjax.terms.local import Density
 
@@ -37,30 +36,36 @@ VALUE_WEIGHT, HESSIAN_WEIGHT, PARAMETER_WEIGHT = 0.1, 0.03, 0.1
 # A term with no more rows than this is kept whole.
 FEW_ROWS = 8
 
+# The rows that are kept of each term, with their weights, by the term's position.
+Samples = dict[int, tuple[np.ndarray, np.ndarray]]
+
 
 class _Cases(NamedTuple):
-    """Reduced states, a direction at each, and the parameters of all."""
+    """Reduced states, a time and a direction for each, and the parameters of all."""
 
     zs: np.ndarray
+    ts: np.ndarray
     directions: np.ndarray
     args: Leaves
     weight: float
 
 
-class QuadratureFit:
+class Cubature:
     """The greedy fit for all local terms of an exact model, which can be grown point by point."""
 
     def __init__(self, rom: ReducedSystem, training: Training) -> None:
-        local = [term for term in rom.exact if term.rows]
+        local = rom.hamiltonian.local_terms
         self.whole = {
-            term.term: (np.arange(term.rows), np.ones(term.rows))
+            term.position: (np.arange(term.rows), np.ones(term.rows))
             for term in local
             if term.rows <= FEW_ROWS
         }
-        fits = {term.term: _TermFit(rom, term, training) for term in local if term.rows > FEW_ROWS}
+        fits = {
+            term.position: _TermFit(rom, term, training) for term in local if term.rows > FEW_ROWS
+        }
         # A term that the snapshots never excite gives the fit nothing to go by.
         self.fits = {position: fit for position, fit in fits.items() if fit.goal > 0}
-        self.rows = sum(term.rows for term in local if term.term in self.fits)
+        self.rows = sum(term.rows for term in local if term.position in self.fits)
 
     @property
     def points(self) -> int:
@@ -88,18 +93,15 @@ class QuadratureFit:
 
 class _TermFit:
     def __init__(self, rom: ReducedSystem, exact: ExactTerm, training: Training) -> None:
-        term = local_term(rom, exact.term)
+        term = local_term(rom.full_model("Sampling").split, exact.position)
         rows, width = term.index.shape
         cases, scales = _cases(rom, training, rows * width)
-        columns = with_casimirs(rom.basis.matrix, rom.casimirs)
-        offsets, maps = map(
-            np.asarray, row_maps(term, term.index, origin(rom.basis), columns, rom.n)
-        )
+        offsets, maps = map(np.asarray, rom.frame.row_maps(term, term.index))
         used = np.flatnonzero(maps[..., : rom.dim].any(axis=(0, 1)))
 
         def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
             density, inputs = term.density.select(block), (maps[block], offsets[block])
-            parts = [_evaluate(density, *inputs, x.zs, x.directions, x.args) for x in cases]
+            parts = [_evaluate(density, *inputs, x.zs, x.ts, x.directions, x.args) for x in cases]
             values, slopes, curvatures = (
                 np.concatenate(x, -1, dtype=float) for x in zip(*parts, strict=True)
             )
@@ -213,24 +215,25 @@ def _cases(rom: ReducedSystem, training: Training, inputs: int) -> tuple[list[_C
 
     Also returns the typical motions of `z`, as `_motions` gives them.
     """
-    rng, cases, picked = np.random.default_rng(0), [], []
+    rng, cases, picked, typical = np.random.default_rng(0), [], [], training.typical
     count = max(int(np.clip(STATE_BUDGET / inputs, *STATES)) // len(training.runs), 24)
     for run in training.runs:
-        # A stride could lock onto a period of the motion, so each stretch gives a random state.
-        stretches = np.array_split(np.arange(len(run.xs)), min(count, len(run.xs)))
-        picked.append(np.asarray(run.xs)[[rng.choice(stretch) for stretch in stretches]])
-    reduced = [np.asarray(rom.basis.project(xs)) for xs in picked]
-    motions = _motions(np.concatenate(reduced), np.asarray(_hessian(rom.bare(), training.leaves)))
-    for number, (run, xs, zs) in enumerate(zip(training.runs, picked, reduced, strict=True)):
-        directions = rng.standard_normal(zs.shape) @ motions
-        if rom.casimirs is not None:
-            fixed = (xs - np.asarray(origin(rom.basis))) @ np.asarray(rom.casimirs)
+        # A stride could lock onto a period of the motion, so each interval gives a random state.
+        intervals = np.array_split(np.arange(len(run.xs)), min(count, len(run.xs)))
+        rows = [rng.choice(interval) for interval in intervals]
+        picked.append((np.asarray(run.xs)[rows], run.ts[rows]))
+    reduced = [np.asarray(rom.basis.project(xs)) for xs, _ in picked]
+    hessian = np.asarray(_hessian(rom.equations, typical.args, typical.ts[0]))
+    motions = _motions(np.concatenate(reduced), hessian)
+    for number, (run, (xs, ts), zs) in enumerate(zip(training.runs, picked, reduced, strict=True)):
+        directions = (rng.standard_normal(zs.shape) @ motions).astype(zs.dtype)
+        if rom.structure.casimirs.size:
+            fixed = np.asarray(rom.structure.casimir_values(rom.basis, xs))
             zs, directions = np.hstack([zs, fixed]), np.hstack([directions, 0 * fixed])
-        args = array_leaves(run.args)
-        cases.append(_Cases(zs, directions.astype(zs.dtype), args, 1.0))
-        if args:
-            moved = jax.device_put(generic_args(args, number))
-            cases.append(_Cases(zs[::3], cases[-1].directions[::3], moved, PARAMETER_WEIGHT))
+        cases.append(_Cases(zs, ts, directions, run.args, 1.0))
+        if run.args:
+            moved = jax.device_put(generic_args(run.args, number))
+            cases.append(_Cases(zs[::3], ts[::3], directions[::3], moved, PARAMETER_WEIGHT))
     return cases, motions
 
 
@@ -251,8 +254,9 @@ def _motions(zs: np.ndarray, hessian: np.ndarray) -> np.ndarray:
 
 
 @setup_jit
-def _hessian(rom: ReducedSystem, args: Leaves) -> Array:
-    return rom.dynamics(args).hessian
+def _hessian(equations: ReducedEquations, args: Leaves, t: Array) -> Array:
+    fixed = equations.with_casimirs_of(None)
+    return fixed.parts([x for x in fixed.hamiltonian.terms if x.linear], args, t)[0].hessian
 
 
 def _balance(
@@ -275,16 +279,21 @@ def _balance(
 
 @setup_jit
 def _evaluate(
-    density: Density, maps: Array, offsets: Array, zs: Array, directions: Array, args: Leaves
+    density: Density,
+    maps: Array,
+    offsets: Array,
+    zs: Array,
+    ts: Array,
+    directions: Array,
+    args: Leaves,
 ) -> tuple[Array, Array, Array]:
     """Return each row's density, its derivative, and the change of that along the directions."""
-    bound = density.bind(args)
-    derivative = jax.grad(lambda y: bound(y).sum())
 
-    def one(pair: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        y = maps @ pair[0] + offsets
-        slope, curvature = jax.jvp(derivative, (y,), (maps @ pair[1],))
+    def one(case: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        z, t, direction = case
+        bound, y = density.bind([*args, t]), maps @ z + offsets
+        slope, curvature = jax.jvp(jax.grad(lambda y: bound(y).sum()), (y,), (maps @ direction,))
         return bound(y), slope, curvature
 
-    values, slopes, curvatures = jax.lax.map(one, (zs, directions))
+    values, slopes, curvatures = jax.lax.map(one, (zs, ts, directions))
     return values.T, jnp.moveaxis(slopes, 0, -1), jnp.moveaxis(curvatures, 0, -1)

@@ -1,21 +1,24 @@
-"""Hyper-reduction: the ways to make a nonlinear term's cost independent of `n`."""
+"""Sampling a local term with positive weights, and finding how many rows that needs."""
 
 import dataclasses
 import math
-import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from symjax.errors import warn
-from symjax.reduction.galerkin import Samples, sample
+from symjax.reduction.hyper.cubature import Cubature, Samples
+from symjax.reduction.hyper.method import HyperReduction, check_points
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.quadrature import QuadratureFit
+from symjax.reduction.terms import NonlinearTerm
 from symjax.reduction.training import Errors, Training
+from symjax.reduction.untimed import stand_in_runs
 
 # A sampled model is accepted if its errors in q and in p are at most this factor above those of
 # exact Galerkin, plus nearly as much again up to the slack.
 FACTOR, SLACK = 1.05, 4e-3
+# Each trial has this many times the points of the last, padded to at least so many.
 GROWTH, TRIAL_POINTS = 1.3, 256
 # Sampling does not pay past this share of the rows, or this many points for each dimension.
 MAX_SHARE, MAX_POINTS_PER_DIM = 0.5, 40
@@ -24,56 +27,59 @@ CHEAP_ROWS = 256
 
 
 @dataclasses.dataclass(frozen=True)
-class _Points:
-    points: int | None = None
-
-    def __post_init__(self) -> None:
-        valid = isinstance(self.points, numbers.Integral) and int(self.points) > 0
-        if self.points is not None and not valid:
-            raise ValueError(f"points must be a positive whole number, not {self.points!r}.")
-
-
-class Quadrature(_Points):
+class Quadrature(HyperReduction):
     """Replace each local sum by a weighted sum over few rows. The model stays Hamiltonian.
+
+    This is energy-conserving sampling and weighting (Farhat, Chapman and Avery, 2015), also known
+    as empirical cubature.
 
     Args:
         points: The most rows to keep, over all terms. By default, as `hyper="auto"` finds.
             Each term keeps at least one row, and one of up to 8 rows keeps all.
     """
 
+    points: int | None = None
 
-class DEIM(_Points):
-    """Interpolate the nonlinear gradient in its own POD basis. The model is not Hamiltonian.
+    def __post_init__(self) -> None:
+        check_points(self.points)
 
-    Args:
-        points: How many entries to interpolate at; by default `dim`.
-    """
+    def fit(self, exact: ReducedSystem, training: Training) -> Sequence[NonlinearTerm]:
+        assert self.points is not None
+        return _terms(exact, Cubature(exact, training).grow(self.points))
+
+    def apply(
+        self,
+        exact: ReducedSystem,
+        errors: Errors | None,
+        training: Training,
+        tol: float | None,
+        bar: Any,
+    ) -> tuple[ReducedSystem, Errors | None]:
+        if self.points is not None:
+            rom, errors = super().apply(exact, errors, training, tol, bar)
+            return _noting_unexcited(rom), errors
+        if errors is None and training.timed:
+            errors = training.errors(exact)
+        return _search(exact, errors, training, tol, bar)
 
 
-@dataclasses.dataclass(frozen=True)
-class SDEIM:
-    """The paper's symplectic DEIM, which interpolates in the basis. It is not Hamiltonian either.
-
-    Given `dim`, `reduce` fits a cotangent lift to the states and the nonlinear gradients together.
-    """
+def _terms(exact: ReducedSystem, samples: Samples) -> list[NonlinearTerm]:
+    return [exact.sampled(position, *samples[position]) for position in sorted(samples)]
 
 
-def auto_quadrature(
-    rom: ReducedSystem, training: Training, errors: Errors | None, tol: float | None, bar: Any
+def _search(
+    rom: ReducedSystem, errors: Errors | None, training: Training, tol: float | None, bar: Any
 ) -> tuple[ReducedSystem, Errors | None]:
-    """Add points until the sampled model runs as well as the exact one, whose `errors` are given.
-
-    Returns the model and, for runs with times, its errors.
-    """
-    fit = QuadratureFit(rom, training)
+    """Add points until the model runs as well as the exact one, which has these `errors`."""
+    fit = Cubature(rom, training)
     if not fit.fits:
-        return _noting_idle(sample(rom, fit.whole)), errors
+        return _noting_unexcited(rom.replacing(_terms(rom, fit.whole))), errors
     judge, known = training, errors
     if known is None:
-        judge, known = training.rehearsed(rom), training.projection_errors(rom)
-        allowed = np.maximum(known.halves / 2, 1e-4)
+        judge, known = stand_in_runs(rom, training), training.projection_errors(rom)
+        allowed = np.maximum(known.parts / 2, 1e-4)
     else:
-        allowed = FACTOR * known.halves + np.clip(0.9 * known.halves, 1e-6, SLACK)
+        allowed = FACTOR * known.parts + np.clip(0.9 * known.parts, 1e-6, SLACK)
     if not math.isfinite(known.score) or not all(np.isfinite(run.xs).all() for run in judge.runs):
         return _kept(rom, fit, "the exact model's own run failed"), errors
     limit = int(min(MAX_SHARE * fit.rows, MAX_POINTS_PER_DIM * rom.dim + 200))
@@ -81,11 +87,12 @@ def auto_quadrature(
     samples = fit.grow(min(limit, 2 * rom.dim + 20), residual=goal)
     while True:
         bar.set_postfix_str(f"{fit.points} points")
-        found = judge.errors(sample(rom, _padded(samples)))
+        found = judge.errors(rom.replacing(_terms(rom, _padded(samples))))
         bar.update()
-        if found.state <= tol if tol is not None else (found.halves <= allowed).all():
+        if found.state <= tol if tol is not None else (found.parts <= allowed).all():
             note = f"kept {fit.points} of {fit.rows} rows, checked against a run of exact Galerkin"
-            return _noting_idle(sample(rom, samples).noting(note)), errors and found
+            sampled = rom.replacing(_terms(rom, samples)).noting(note)
+            return _noting_unexcited(sampled), None if errors is None else found
         if fit.finished or fit.points >= limit:
             reason = f"{fit.points} of their {fit.rows} rows were not as accurate as all"
             return _kept(rom, fit, reason), errors
@@ -102,7 +109,7 @@ def _padded(samples: Samples) -> Samples:
     return {position: pad(*chosen) for position, chosen in samples.items()}
 
 
-def _kept(rom: ReducedSystem, fit: QuadratureFit, reason: str) -> ReducedSystem:
+def _kept(rom: ReducedSystem, fit: Cubature, reason: str) -> ReducedSystem:
     note = f"sampling does not pay, so the local terms are kept exact: {reason}"
     if fit.rows > CHEAP_ROWS:
         warn(
@@ -112,11 +119,11 @@ def _kept(rom: ReducedSystem, fit: QuadratureFit, reason: str) -> ReducedSystem:
     return rom.noting(note)
 
 
-def _noting_idle(rom: ReducedSystem) -> ReducedSystem:
-    idle = sum(term.rows for term in rom.exact)
-    if not idle:
+def _noting_unexcited(rom: ReducedSystem) -> ReducedSystem:
+    rows = sum(term.rows for term in rom.hamiltonian.local_terms)
+    if not rows:
         return rom
-    note = f"a local term of {idle} rows is kept exact, since the snapshots do not excite it"
-    if idle > CHEAP_ROWS:
+    note = f"a local term of {rows} rows is kept exact, since the snapshots do not excite it"
+    if rows > CHEAP_ROWS:
         warn(f"{note.capitalize()}. Train on a run in which it acts, and it can be sampled.")
     return rom.noting(note)

@@ -1,0 +1,93 @@
+"""Carrying out a prepared run, outside or inside JAX's transformations."""
+
+import contextlib
+import math
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from symjax.compiling import is_transforming, run_compiled
+from symjax.integration.model import Model, PreparedRun
+from symjax.integration.run import Result, run
+from symjax.integration.trajectory import Cause, Status, Trajectory
+from symjax.progress import numbered_bar
+
+# A run of this many entries times steps is long enough for a progress bar.
+LONG_RUN = 1e7
+
+
+def execute(
+    model: Model,
+    prepared: PreparedRun,
+    args: Any,
+    dt: float,
+    *,
+    mask: bool = False,
+    progress: bool | None = False,
+    optimise: bool = True,
+) -> tuple[Trajectory, list[str]]:
+    """Return the trajectory of a run, and the warnings that it deserves. Nothing is raised.
+
+    Args:
+        args, dt: The parameters and the step, as the trajectory is to hold them.
+        mask: Whether a run that fails under a transformation is NaN from there on.
+        optimise: Without it, the run is quicker to compile and slower to take its steps.
+    """
+    runnable, steps, traced = model.runnable(), prepared.grid.steps, is_transforming()
+
+    def attempt(newton_fallback: bool, bar: Any = None) -> Result:
+        with runnable.planned(prepared, newton_fallback) as plan:
+            given = runnable, prepared, plan, mask and traced, bar
+            result = run_compiled(run, *given, optimise=optimise)
+            return result if plan.slot is None else jax.block_until_ready(result)
+
+    if traced:
+        result = attempt(newton_fallback=True)
+        departure = jnp.where(jnp.isinf(result.departure), jnp.nan, result.departure)
+        warnings = model.warnings(None, 0)
+    else:
+        if progress is None:
+            long = runnable.step_size * steps >= LONG_RUN
+            progress = long and sys.stderr is not None and sys.stderr.isatty()
+        with numbered_bar("simulating", steps) if progress else contextlib.nullcontext() as number:
+            bar = None if number is None else np.asarray(number)
+            # The program without the fall-back compiles faster, and is usually enough.
+            result = attempt(False, bar)
+            if int(result.status) == Status.NOT_CONVERGED and int(result.cause) == Cause.MOTION:
+                result = attempt(True, bar)
+        departure, warnings = result.departure, _warnings(model, result, steps)
+    basis, energies = model.readout(prepared, result.energies)
+    trajectory = Trajectory(
+        ts=result.ts,
+        states=result.states,
+        energies=energies,
+        dt=dt,
+        args=args,
+        integrator=prepared.integrator,
+        basis=basis,
+        status=result.status,
+        failure_time=result.failure_time,
+        canonical=model.layout.canonical,
+        forced=prepared.forcing is not None,
+        forcing=prepared.forcing,
+        cause=result.cause,
+        departure=departure,
+    )
+    return trajectory, warnings
+
+
+def _warnings(model: Model, result: Result, steps: int) -> list[str]:
+    if int(result.status):
+        return []
+    time = float(result.departure)
+    warnings = model.warnings(time if time < math.inf else None, int(result.reason))
+    if (slow := int(result.slow) / max(steps, 1)) > 0.5:
+        warnings.append(
+            f"{slow:.0%} of the steps needed Newton's method with a new Jacobian, because the "
+            "stiffness changes much along the motion. The result is right, but slow to get; a "
+            "smaller dt may run faster."
+        )
+    return warnings

@@ -1,0 +1,201 @@
+"""Implicit Runge-Kutta steps whose stages are decoupled into solves of one stage's size."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from symjax.compiling import without_gradient
+from symjax.integration.dynamics import Dynamics
+from symjax.integration.newton import Implicit, Strategy, by_part, peaks, relative, solve
+from symjax.integration.stepper import History, Plan, Start, Stepper
+from symjax.integration.tableau import Tableau, mix
+from symjax.linalg.banded import Band, BandedFactors, factorise
+from symjax.linalg.host import HostFactors, factorise_on_host
+from symjax.linalg.krylov import gmres
+
+Product = Callable[[Array], Array]
+
+# A field of unknown structure has its Jacobian formed up to this size, and is iterated on above.
+DENSE_JACOBIAN_SIZE = 512
+
+
+class DecoupledStep(Implicit, Stepper):
+    """A step with one Newton matrix `S(σ)` for each `σ = dt λ`, `λ` in `tableau.shifts`.
+
+    In the methods, `known` is the state and the time at the start of the step.
+
+    Attributes:
+        band: The shape over which each `S` is factorised; `None` if it is iterated on.
+        frozen: The factors at the start of the run, if there are any.
+    """
+
+    dynamics: Any
+    dt: Array
+    tableau: Tableau = eqx.field(static=True)
+    band: Band | None
+    frozen: tuple[BandedFactors | HostFactors, ...]
+
+    def unknowns(self, x: Array) -> Array:
+        """Return zero unknowns for a state, one row a stage."""
+        raise NotImplementedError
+
+    def product(self, y: Array, known: Any, shift: Array) -> Product:
+        """Return `v ↦ S(shift) v`."""
+        raise NotImplementedError
+
+    def iterate(self, y: Array, known: Any, shift: Array, transpose: bool, rhs: Array) -> Array:
+        """Solve with `S(shift)` by a Krylov method."""
+        raise NotImplementedError
+
+    def solve_unshifted(self, rhs: Array) -> Array:
+        """Solve with `S(0)`, which is enough where the step is not stiff."""
+        return rhs
+
+    def advance(self, x: Array, y: Array) -> Array:
+        """Return the next state, given the solution `y`."""
+        raise NotImplementedError
+
+    def respond(self, change: Array, x: Array, t: Array) -> Array:
+        """Return `(I - σ ∂field/∂x)⁻¹ change` for a method of one stage, frozen at `x`."""
+        fresh = self.strategy is Strategy.NEWTON
+        return self.correct(change[None], self.unknowns(x), (x, t), fresh, False)[0]
+
+    @property
+    def shifts(self) -> list[Array]:
+        return [self.dt * value for value in self.tableau.shifts]
+
+    def correct(self, r: Array, y: Array, known: Any, fresh: bool, transpose: bool) -> Array:
+        def solver(index: int, shift: Array) -> Product:
+            if not fresh and not self.frozen:
+                return self.solve_unshifted
+            if not fresh:
+                return functools.partial(self.frozen[index].solve, transpose=transpose)
+            if self.band is None:
+                return functools.partial(self.iterate, y, known, shift, transpose)
+            factors = factorise(self.product(y, known, shift), self.band, y.dtype)
+            return functools.partial(factors.solve, transpose=transpose)
+
+        return self.tableau.decoupled([solver(*x) for x in enumerate(self.shifts)], r, transpose)
+
+    def factorised(self, start: Start, plan: Plan) -> Self:
+        """Return the stepper with its Jacobians frozen at the start."""
+        if (band := self.band) is None:
+            return self
+        fixed, (x, t, _) = without_gradient((self, start))
+        products = [fixed.product(self.unknowns(x), (x, t), shift) for shift in fixed.shifts]
+        factors = tuple(
+            factorise(product, band, x.dtype)
+            if plan.slot is None
+            else factorise_on_host(product, band, x.dtype, plan.slot, number)
+            for number, product in enumerate(products)
+        )
+        return eqx.tree_at(lambda stepper: stepper.frozen, self, factors)
+
+    def is_reliable(self, start: Start) -> Array | bool:
+        if self.strategy is not Strategy.DIRECT:
+            return True
+        y = self.unknowns(start.x)
+        probe = _signs(y.shape[1])
+        errors = [
+            factors.solve(self.product(y, start[:2], shift)(probe)) - probe
+            for factors, shift in zip(self.frozen, self.shifts, strict=True)
+        ]
+        return jnp.max(jnp.abs(jnp.stack(errors))) <= jnp.finfo(y.dtype).eps ** (2 / 3)
+
+    def start(self, x: Array, t: Array) -> Any:
+        return None if self.strategy is Strategy.DIRECT else History.of(self.unknowns(x), 3)
+
+    def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array]:
+        guess = self.unknowns(x) if memory is None else memory.guess()
+        y, outcome, rate = solve(self, (x, t), guess)
+        return self.advance(x, y), None if memory is None else memory.after(y, rate), outcome
+
+
+class FirstOrderStep(DecoupledStep):
+    """Solves for the stages' increments of the whole state, with `S = I - σ ∂field/∂x`.
+
+    Attributes:
+        floor: How far rounding in one part of the state moves the other.
+    """
+
+    floor: Array
+
+    def unknowns(self, x: Array) -> Array:
+        return jnp.zeros_like(x, shape=(self.tableau.stages, len(x)))
+
+    def residual(self, y: Array, known: Any) -> Array:
+        x, t = known
+        stages = zip(y, self.tableau.nodes, strict=True)
+        fields = jnp.stack([self.dynamics.field(x + dx, t + c * self.dt) for dx, c in stages])
+        return self.dt * mix(self.tableau.matrix, fields) - y
+
+    def advance(self, x: Array, y: Array) -> Array:
+        return x + mix(self.tableau.update, y)
+
+    def scale(self, y: Array, x: Array) -> Array:
+        return peaks(jnp.abs(y) + jnp.abs(x)[None], self.dynamics.parts) + self.floor
+
+    def size(self, change: Array, y: Array, known: Any) -> Array:
+        return relative(by_part(change, self.dynamics.parts), self.scale(y, known[0]))
+
+    def product(self, y: Array, known: Any, shift: Array) -> Product:
+        x, t = known
+        slope = self.dynamics.jacobian(x + y.mean(axis=0), t + self.dt / 2)
+        return complexified(lambda v: v - shift * slope(v))
+
+    def iterate(self, y: Array, known: Any, shift: Array, transpose: bool, rhs: Array) -> Array:
+        # GMRES minimises a plain norm, so the parts are first brought to one size.
+        size = self.scale(jnp.zeros((1, len(rhs))), known[0]).ravel()
+        weights = jnp.repeat(jnp.where(jnp.all(size > 0), size, 1), len(rhs) // len(size))
+        weights = 1 / weights if transpose else weights
+        return scaled_gmres(self.product(y, known, shift), rhs, 1 / weights, weights, transpose)
+
+
+def general_step(
+    dynamics: Dynamics, tableau: Tableau, dt: Array, size: int, newton_fallback: bool
+) -> FirstOrderStep:
+    """Prepare a step for a vector field of unknown structure: substitution, then Newton."""
+    band = Band(size, size) if size <= DENSE_JACOBIAN_SIZE else None
+    strategy = Strategy.of(newton_fallback)
+    return FirstOrderStep(strategy, dynamics, dt, tableau, band, (), jnp.zeros(()))
+
+
+def complexified(product: Product) -> Product:
+    """Extend a map of real vectors to complex ones."""
+    return lambda v: product(v.real) + 1j * product(v.imag) if jnp.iscomplexobj(v) else product(v)
+
+
+def krylov_tolerance(rhs: Array) -> float:
+    return 10 * float(jnp.finfo(rhs.dtype).eps) ** 0.5
+
+
+def scaled_gmres(product: Product, rhs: Array, left: Array, right: Array, transpose: bool) -> Array:
+    """Solve with `S` or `Sᵀ`, scaled by the diagonal matrices `left` and `right`."""
+    backward = jax.linear_transpose(product, rhs) if transpose else None
+
+    def scaled(v: Array) -> Array:
+        return left * (product(right * v) if backward is None else backward(right * v)[0])
+
+    return right * gmres(scaled, left * rhs, krylov_tolerance(rhs))
+
+
+def rounding_floor(dynamics: Dynamics, start: Start) -> Array:
+    """Return how far a relative change of each entry of `x` moves each part in one step."""
+    (x, t, dt), parts = start, dynamics.parts
+    slope = dynamics.jacobian(x, t)
+    moved = dt * slope(x * _signs(len(x)))
+    # A stiff field amplifies the change, but the implicit solve damps it again.
+    size = peaks(x, parts)
+    gain = jnp.min(jnp.where(size > 0, peaks(dt * slope(moved), parts) / size, jnp.inf))
+    return jax.lax.stop_gradient(jnp.nan_to_num(peaks(moved, parts) / jnp.sqrt(1 + gain)))
+
+
+def _signs(size: int) -> Array:
+    """Return ±1 in no regular pattern."""
+    return jnp.where(jnp.arange(size) * (np.sqrt(5) - 1).item() / 2 % 1 < 0.5, 1.0, -1.0)

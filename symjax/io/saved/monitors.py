@@ -1,0 +1,50 @@
+"""A model's monitor as data. Its sketch is made anew from the basis."""
+
+from typing import Any
+
+from symjax.io.saved.entries import Entry
+from symjax.reduction.model import ReducedSystem, Reminder
+from symjax.reduction.monitor import Drift, MissedLoad, MissedStart, Monitor, Signal, Tail
+
+SIGNALS: dict[str, Any] = {"start": MissedStart, "load": MissedLoad, "tail": Tail, "drift": Drift}
+
+
+def encode_monitor(rom: ReducedSystem) -> dict[str, Any] | None:
+    monitor = rom.provenance.monitor
+    if monitor is None or rom.provenance.incomplete is not None:
+        return None
+    names = {kind: name for name, kind in SIGNALS.items()}
+    signals = [{"kind": names[type(signal)], **vars(signal)} for signal in monitor.signals]
+    return {"tolerance": float(monitor.tolerance), "signals": signals}
+
+
+def with_monitor(rom: ReducedSystem, entry: Entry) -> ReducedSystem:
+    """Return a loaded model with its monitor, or with what can be done without one."""
+    if entry.value is None:
+        reminder = Reminder(
+            "This model is from a file that has no record of its training, so it cannot tell when "
+            "a run leaves what it holds; only the start is checked. Reduce it anew, or load it "
+            "with its system and use estimate_error."
+        )
+        return rom.recording(monitor=Monitor.of(rom.frame, (MissedStart(),)), incomplete=reminder)
+    signals = tuple(_decode_signal(each, rom) for each in entry["signals"].members())
+    if not signals:
+        raise entry["signals"].fault("is empty")
+    return rom.recording(monitor=Monitor.of(rom.frame, signals, entry["tolerance"].number()))
+
+
+def _decode_signal(entry: Entry, rom: ReducedSystem) -> Signal:
+    match entry["kind"].choice(SIGNALS):
+        case "load":
+            inputs = 0 if rom.loads is None else rom.loads.shape[1]
+            return MissedLoad(entry["response"].array((None, inputs)))
+        case "tail":
+            return Tail(
+                measure=entry["measure"].array((None, rom.dim)),
+                share=entry["share"].array(()),
+                growth=entry["growth"].array(()),
+                invariant=entry["invariant"].array((), "b"),
+            )
+        case "drift":
+            return Drift(entry["level"].array(()), entry["rate"].array(()))
+    return MissedStart()

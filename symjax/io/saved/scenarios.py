@@ -1,0 +1,41 @@
+"""A scenario as data, which a saved model may carry as its default run."""
+
+from typing import Any
+
+import numpy as np
+
+from symjax.integration.scenario import Scenario
+from symjax.io.saved.entries import Entry
+from symjax.io.saved.forcings import decode_forcing, encode_forcing
+from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
+from symjax.reduction.model import ReducedSystem
+
+
+def encode_scenario(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "x0": np.asarray(scenario.x0),
+        "dt": scenario.dt,
+        "t0": scenario.t0,
+        "t_end": scenario.t_end,
+        "save_every": scenario.save_every,
+        "integrator": integrator_name(scenario.integrator),
+        "forcing": encode_forcing(scenario.forcing),
+    }
+
+
+def decode_scenario(entry: Entry, rom: ReducedSystem) -> Scenario:
+    forcing = entry["forcing"].maybe(decode_forcing)
+    if forcing is not None and (rom.loads is None or forcing.size != rom.loads.shape[1]):
+        raise entry["forcing"].fault("does not fit the loads of the model")
+    try:
+        return Scenario(
+            entry["x0"].host_array((rom.state_size,)),
+            dt=entry["dt"].number(),
+            t0=entry.optional("t0").maybe(Entry.real) or 0.0,
+            t_end=entry["t_end"].real(),
+            save_every=entry["save_every"].integer(1),
+            integrator=INTEGRATORS[entry["integrator"].choice(INTEGRATORS)](),
+            forcing=forcing,
+        )
+    except ValueError as error:
+        raise entry.fault("has times that do not fit its step") from error

@@ -1,0 +1,1 @@
+"""Hyper-reduction: the ways to make the cost of a local term independent of `n`."""

@@ -1,0 +1,51 @@
+"""What a method of hyper-reduction provides."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from symjax.bases.basis import Basis
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.terms import NonlinearTerm
+from symjax.reduction.training import Errors, Training
+from symjax.systems.system import System
+
+
+class HyperReduction:
+    """A way to approximate the local terms of a model. A subclass needs to define `fit` alone."""
+
+    def fit(self, exact: ReducedSystem, training: Training) -> Sequence[NonlinearTerm]:
+        """Return terms in place of `exact.hamiltonian.local_terms`. One left out stays exact."""
+        raise NotImplementedError
+
+    def check(self, system: System, tol: float | None) -> None:
+        """Raise `ValueError` for a request that the method cannot serve, before any work."""
+
+    def basis(self, system: System, training: Training, dim: int, reference: Any) -> Basis | None:
+        """Return the basis to use for a given `dim`; `None` for the default."""
+        return None
+
+    def apply(
+        self,
+        exact: ReducedSystem,
+        errors: Errors | None,
+        training: Training,
+        tol: float | None,
+        bar: Any,
+    ) -> tuple[ReducedSystem, Errors | None]:
+        """Return the final model, and its errors if fitting it measured them.
+
+        Override this in place of `fit` for a method that runs trials.
+
+        Args:
+            exact, errors: The exact Galerkin model, and its errors if it has been run.
+            tol: The error of the state that the user asked for, if any.
+            bar: The progress bar.
+        """
+        rom = exact.replacing(self.fit(exact, training))
+        return rom.noting(f"{type(self).__name__} at {rom.num_points} points"), None
+
+
+def check_points(points: Any) -> None:
+    if points is not None and not (isinstance(points, numbers.Integral) and int(points) > 0):
+        raise ValueError(f"points must be a positive whole number, not {points!r}.")

@@ -1,0 +1,180 @@
+"""Telling whether a reduced model is one of a given system."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from symjax.compiling import float_dtype, run_once
+from symjax.geometry.symplectic import apply_poisson
+from symjax.integration.scenario import Scenario
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.terms import (
+    DeferredTerm,
+    ExactTerm,
+    FieldTerm,
+    NonlinearTerm,
+    QuadraticTerm,
+    RowTerm,
+    Term,
+)
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves, array_leaves, override
+from symjax.systems.system import System
+
+# A time at which no usual drive vanishes. Files record values at it, so it must not change.
+PROBE_TIME = 0.618
+
+
+def agree(saved: Any, found: Any, tolerance: float, scale: Any = None) -> bool:
+    """Return whether two arrays are finite in the same places, and close there."""
+    saved, found = (np.asarray(x) + 0.0 for x in (saved, found))
+    if saved.shape != found.shape or (np.isfinite(saved) != np.isfinite(found)).any():
+        return False
+    saved, found = saved[np.isfinite(saved)], found[np.isfinite(saved)]
+    scale = np.abs(saved).max(initial=0) if scale is None else scale
+    return not (np.abs(saved - found) > tolerance * scale).any()
+
+
+def twin_of(rom: ReducedSystem, system: System) -> ReducedSystem | None:
+    """Project a system on a model's basis and rows, term for term.
+
+    Terms and rows are known by position, so the right system gives the same numbers again. The
+    result is `None` if its terms are not even of the same kinds and shapes.
+    """
+    fresh = ReducedSystem.galerkin(system, rom.basis, rom.structure.casimirs)
+    exact = {term.position: term for term in fresh.hamiltonian.of_kind(ExactTerm)}
+    linear = [term for term in fresh.hamiltonian.terms if term.linear]
+    own = rom.hamiltonian
+    if (
+        {term.position for term in own.of_kind(NonlinearTerm)} != exact.keys()
+        or [type(term) for term in own.terms if term.linear] != list(map(type, linear))
+        or (rom.loads is None) != (fresh.loads is None)
+        or rom.structure.damped != fresh.structure.damped
+        or own.time_dependent != fresh.hamiltonian.time_dependent
+    ):
+        return None
+
+    def twin(term: Term) -> Term | None:
+        if not isinstance(term, NonlinearTerm):
+            return linear.pop(0)
+        full = exact[term.position]
+        if term.reads != full.reads:
+            return None
+        if isinstance(term, RowTerm):
+            if (np.asarray(term.rows) >= full.rows).any():
+                return None
+            rows = RowTerm.of(fresh.frame, system.split, term.position, term.rows)
+            fits = rows.maps.shape == term.maps.shape
+            return dataclasses.replace(term, **rows.row_fields) if fits else None
+        if isinstance(term, DeferredTerm):
+            return DeferredTerm.of(full) if term.exact.rows == full.rows else None
+        return full if term.points == full.rows else None
+
+    twins = [found for term in own.terms if (found := twin(term)) is not None]
+    pieces = (x.of_kind(QuadraticTerm)[0].forms.levels.shape for x in (own, fresh.hamiltonian))
+    if len(twins) != len(own.terms) or len(set(pieces)) != 1:
+        return None
+    return dataclasses.replace(fresh, hamiltonian=own.with_terms(twins))
+
+
+def same_terms(
+    rom: ReducedSystem, twin: ReducedSystem, args: list[Any], twin_args: list[Any], tolerance: float
+) -> bool:
+    """Return whether two models with like terms give like values, each at its own parameters."""
+    noise = np.random.default_rng(0).standard_normal((2, rom.frame.columns.shape[1]))
+    zs = (noise * [[1], [0.1]]).astype(float_dtype())
+    first = run_once(_readings, rom.equations, zs, args)
+    second = run_once(_readings, twin.equations, zs, twin_args)
+    return all(agree(a, b, tolerance) for a, b in zip(first, second, strict=True))
+
+
+def _readings(equations: ReducedEquations, zs: Array, args: Leaves) -> list[Array]:
+    """Return the values of each part of a model at the reduced states `zs`."""
+    structure, operands = equations.structure, [*args, jnp.asarray(PROBE_TIME)]
+    frame, dim = structure.frame(equations.basis), equations.basis.dim
+
+    def values(term: Term, z: Array) -> list[Array]:
+        term = term.exact if isinstance(term, DeferredTerm) else term
+        if isinstance(term, QuadraticTerm):
+            hessian, slope, _ = term.forms.combine(jnp.stack(term.coefficients(*operands)))
+            return [hessian @ z + slope]
+        if isinstance(term, RowTerm):
+            inputs = term.maps @ z + term.offsets
+            return [inputs, term.density.bind(operands)(inputs)]
+        assert isinstance(term, ExactTerm | FieldTerm)
+        x = frame.origin + frame.columns[:, :dim] @ z[:dim]
+        return term.total(*frame.layout.operands(x), *operands)
+
+    canonical = apply_poisson(jnp.eye(dim))
+    fixed = [structure.matrix - canonical, *([] if structure.loads is None else [structure.loads])]
+    terms = equations.hamiltonian.terms
+    return fixed + jax.lax.map(lambda z: [x for term in terms for x in values(term, z)], zs)
+
+
+def check_own_system(rom: ReducedSystem, system: System, scenario: Scenario) -> None:
+    """Raise unless the model is one of the system, each with the parameters of a scenario."""
+    if rom.layout != system.layout:
+        raise _not_its_own(
+            f"its states have {rom.state_size} entries as {', '.join(rom.layout.names)}, and the "
+            f"system's {system.state_size} as {', '.join(system.layout.names)}"
+        )
+    x0, theirs = system.as_state(scenario.x0, "x0"), system.leaves(scenario.args)
+    ours = array_leaves(override(rom.args, scenario.args))
+    # A model that was saved in single precision is no more accurate than that.
+    tolerance = float(np.finfo(np.float32 if rom.system is None else float_dtype()).eps) ** 0.75
+    if rom.system is system and all(map(np.array_equal, ours, theirs)):
+        return
+    if rom.system is not None:
+        if not _same_motion(rom.system.equations, ours, system.equations, theirs, x0, tolerance):
+            raise _not_its_own("they differ in the energy, its parameters, damping or loads")
+        return
+    twin = twin_of(rom, system)
+    if twin is None or not same_terms(rom, twin, ours, theirs, tolerance):
+        raise _not_its_own("projecting the system does not give the model")
+
+
+def _not_its_own(difference: str) -> ValueError:
+    return ValueError(
+        f"The reduced model is not one of this system: {difference}. Pass the system that the "
+        "model was made from, and give other parameters to both as args=."
+    )
+
+
+def _same_motion(
+    first: Equations, args: Leaves, second: Equations, other_args: Leaves, x0: Any, tolerance: float
+) -> bool:
+    """Compare two full models at states near to and far from `x0`."""
+    parts = first.layout.parts(np.asarray(x0))
+    sizes = np.abs(parts).max(axis=1, keepdims=True)
+    sizes = np.where(sizes > 0, sizes, 1)
+    noise = np.random.default_rng(0).standard_normal((3, *parts.shape))
+    states = np.stack(
+        [parts + size * sizes * x for size, x in zip((1e-3, 0.1, 1), noise, strict=True)]
+    )
+    states = states.reshape(3, -1).astype(float_dtype())
+    ours, theirs = (
+        run_once(_probe, first, states, args),
+        run_once(_probe, second, states, other_args),
+    )
+    return len(ours) == len(theirs) and all(
+        agree(a, b, tolerance)
+        for x, y in zip(ours, theirs, strict=True)
+        for a, b in zip(np.asarray(x), np.asarray(y), strict=True)
+    )
+
+
+def _probe(equations: Equations, states: Array, args: Leaves) -> list[Array]:
+    # Each apart, since a stiffness may outweigh the rest by more than the tolerance.
+    def at(x: Array) -> list[Array]:
+        layout = equations.layout
+        values = [*layout.parts(equations.gradient(x, jnp.asarray(PROBE_TIME), args))]
+        values += [*layout.parts(equations.structure(x) - equations.space.poisson(x))]
+        values.append(equations.space.poisson(x))
+        return values if equations.loads is None else [*values, x[: layout.n] @ equations.loads]
+
+    return jax.lax.map(at, states)

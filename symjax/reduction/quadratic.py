@@ -1,0 +1,44 @@
+"""Quadratic functions of the reduced state."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Quadratic(eqx.Module):
+    """Quadratic functions of the reduced state, one for each coefficient `θⱼ(args)`."""
+
+    hessians: Float[Array, "pieces rows columns"]
+    slopes: Float[Array, "pieces rows"]
+    levels: Float[Array, " pieces"]
+
+    @staticmethod
+    def of(
+        function: Callable[[Array], Array], origin: Array, left: Array, right: Array
+    ) -> "Quadratic":
+        """Project quadratic functions of `x`, with `leftᵀ` and `x = origin + right z`."""
+        gradients, curvature = jax.linearize(jax.jacrev(function), origin)
+        columns = jax.lax.map(lambda column: curvature(column) @ left, right.T)
+        return Quadratic(columns.transpose(1, 2, 0), gradients @ left, function(origin))
+
+    def symmetrised(self) -> "Quadratic":
+        return dataclasses.replace(self, hessians=(self.hessians + self.hessians.mT) / 2)
+
+    def restrict(self, matrix: Array, shift: Array) -> "Quadratic":
+        """Substitute `matrix @ z + shift` for the state."""
+        moved = self.hessians @ shift
+        return Quadratic(
+            jnp.einsum("ra,jrc,cb->jab", matrix, self.hessians, matrix),
+            (self.slopes + moved) @ matrix,
+            self.levels + (self.slopes + moved / 2) @ shift,
+        )
+
+    def combine(self, coefficients: Array) -> list[Array]:
+        """Return the Hessian, the slope and the level of the weighted sum."""
+        return [
+            jnp.tensordot(coefficients, x, 1) for x in (self.hessians, self.slopes, self.levels)
+        ]

@@ -1,0 +1,318 @@
+"""The terms of a reduced energy.
+
+In their methods `args` is the list of parameter arrays, followed by the time.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from symjax.integration.nonlinearity import InnerEnergy
+from symjax.reduction.quadratic import Quadratic
+from symjax.reduction.structure import Frame
+from symjax.systems.parameters import Leaves
+from symjax.terms.graph import Graph
+from symjax.terms.local import BoundDensity, Density, LocalTerm
+from symjax.terms.split import Split
+
+
+class QuadraticPart(NamedTuple):
+    """The energy `½ zᵀ hessian z + slope · z + level`, which drives with `pull @ z + drift`."""
+
+    hessian: Array
+    slope: Array
+    level: Array
+    pull: Array
+    drift: Array
+
+
+class NonlinearPart(NamedTuple):
+    """An energy of `y = inputs @ z + offsets`, which drives with `testsᵀ inner.gradient(y)`."""
+
+    inner: InnerEnergy
+    inputs: Float[Array, "values dim"]
+    offsets: Float[Array, " values"]
+    tests: Float[Array, "values dim"]
+    reads: str
+
+
+class LiftedPart(NamedTuple):
+    """An energy of the full state. All such parts of a model share one lift."""
+
+    total: Graph
+    reads: str
+
+
+Part = QuadraticPart | NonlinearPart | LiftedPart
+
+
+class Term(eqx.Module):
+    """One summand of a reduced energy.
+
+    Attributes:
+        linear: Whether it is quadratic in the state.
+        conservative: Whether it drives the motion by the gradient of its energy.
+    """
+
+    linear: ClassVar[bool] = False
+    conservative: ClassVar[bool] = True
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        """Return the term at given parameters and time, in the forms that a step evaluates."""
+        raise NotImplementedError
+
+    def reads_argument(self, index: int) -> bool:
+        """Return whether `bind` depends on `args[index]`."""
+        raise NotImplementedError
+
+    def restrict(self, matrix: Array, shift: Array) -> "Term":
+        """Substitute `matrix @ z + shift` for the state, in whatever was projected."""
+        return self
+
+    def for_energy(self) -> tuple["Term", ...]:
+        """Return the terms that give its share of the energy that a run reports."""
+        return (self,)
+
+    @property
+    def points(self) -> int:
+        """How many rows of a local term it evaluates."""
+        return 0
+
+
+class QuadraticTerm(Term):
+    """`Σⱼ θⱼ(args) Vⱼ(z)`, with the `coefficients` `θⱼ` and each of the `forms` projected once."""
+
+    linear: ClassVar[bool] = True
+    coefficients: Graph
+    forms: Quadratic
+
+    @staticmethod
+    def of(frame: Frame, split: Split) -> "QuadraticTerm":
+        def values(x: Array) -> Array:
+            return jnp.stack(split.pieces(*frame.layout.operands(x)))
+
+        forms = Quadratic.of(values, frame.origin, frame.columns, frame.columns).symmetrised()
+        if frame.symplectic:
+            return QuadraticTerm(split.coefficients, forms)
+        tested = Quadratic.of(values, frame.origin, frame.tests, frame.columns)
+        return TestedQuadraticTerm(split.coefficients, forms, tested)
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        weights = jnp.stack(self.coefficients(*args))
+        return [QuadraticPart(*self.forms.combine(weights), *self.driving.combine(weights)[:2])]
+
+    @property
+    def driving(self) -> Quadratic:
+        return self.forms
+
+    def reads_argument(self, index: int) -> bool:
+        return self.coefficients.reads(index)
+
+    def restrict(self, matrix: Array, shift: Array) -> Term:
+        return dataclasses.replace(self, forms=self.forms.restrict(matrix, shift))
+
+
+class TestedQuadraticTerm(QuadraticTerm):
+    """The same in a frame that is not symplectic, where `tested` has the gradients that drive."""
+
+    tested: Quadratic
+
+    @property
+    def driving(self) -> Quadratic:
+        return self.tested
+
+    def restrict(self, matrix: Array, shift: Array) -> Term:
+        hessians, slopes = self.tested.hessians, self.tested.slopes
+        tested = Quadratic(hessians @ matrix, slopes + hessians @ shift, self.tested.levels)
+        return TestedQuadraticTerm(self.coefficients, self.forms.restrict(matrix, shift), tested)
+
+
+class FieldTerm(Term):
+    """The quadratic energy in which parameters act as fields. It is projected for each run."""
+
+    linear: ClassVar[bool] = True
+    total: Graph
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        if self.reads_argument(len(args) - 1):
+            # Lifting the state at each step costs less than projecting at each step.
+            return [LiftedPart(self.total, "qp")]
+
+        def project(left: Array) -> list[Array]:
+            forms = Quadratic.of(
+                lambda x: jnp.stack(self.total(*frame.layout.operands(x), *args)),
+                frame.origin,
+                left,
+                frame.columns,
+            )
+            return forms.combine(jnp.ones(1))
+
+        energy = project(frame.columns)
+        return [QuadraticPart(*energy, *(energy if frame.symplectic else project(frame.tests))[:2])]
+
+    def reads_argument(self, index: int) -> bool:
+        return self.total.reads(2 + index)
+
+
+class NonlinearTerm(Term):
+    """What stands for one nonlinear term of the system.
+
+    Attributes:
+        position: That of the term in the system's split.
+        reads: The halves of the state that it depends on: `"q"`, `"p"` or `"qp"`.
+    """
+
+    position: int = eqx.field(static=True)
+    reads: str = eqx.field(static=True)
+
+    def reprojected(self, frame: Frame, split: Split) -> "NonlinearTerm":
+        """Return the same approximation of the full energy `split` in another frame."""
+        return self
+
+
+class ExactTerm(NonlinearTerm):
+    """A term that is evaluated on the lifted state, at the cost of the full model.
+
+    Attributes:
+        rows: How many rows it has if it is local, and 0 if it is opaque.
+    """
+
+    total: Graph
+    rows: int = eqx.field(static=True)
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        return [LiftedPart(self.total, self.reads)]
+
+    def reads_argument(self, index: int) -> bool:
+        return self.total.reads(2 + index)
+
+    @property
+    def points(self) -> int:
+        return self.rows
+
+
+class DeferredTerm(NonlinearTerm):
+    """The exact energy of an interpolated term. It is computed only if someone asks for it."""
+
+    conservative: ClassVar[bool] = False
+    exact: ExactTerm
+
+    @staticmethod
+    def of(exact: ExactTerm) -> "DeferredTerm":
+        return DeferredTerm(exact.position, exact.reads, exact)
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        return []
+
+    def reads_argument(self, index: int) -> bool:
+        return False
+
+    def for_energy(self) -> tuple[Term, ...]:
+        return (self.exact,)
+
+
+class RowTerm(NonlinearTerm):
+    """A local term on some of its `rows`, whose inputs are `maps @ z + offsets`."""
+
+    density: Density
+    rows: Int[Array, " points"]
+    offsets: Float[Array, "points width"]
+    maps: Float[Array, "points width dim"]
+
+    @staticmethod
+    def of(frame: Frame, split: Split, position: int, rows: Any) -> "RowTerm":
+        term, rows = local_term(split, position), np.asarray(rows)
+        maps = frame.row_maps(term, np.asarray(term.index)[rows])
+        kept, reads = jax.device_put(rows.astype(np.int32)), split.terms[position].reads
+        return RowTerm(position, reads, term.density.select(rows), kept, *maps)
+
+    def weighted(self, frame: Frame, split: Split, weights: Array) -> "SampledTerm":
+        """Return the sum over these rows, with a weight for each."""
+        if frame.symplectic:
+            return SampledTerm(**self.row_fields, weights=weights)
+        term = local_term(split, self.position)
+        tests = (
+            weights[:, None, None] * frame.row_maps(term, term.index[self.rows], frame.tests).maps
+        )
+        return TestedSampledTerm(**self.row_fields, weights=weights, tests=tests)
+
+    @property
+    def row_fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(RowTerm)}
+
+    def part(self, args: Leaves, weights: Array | None, tests: Array) -> NonlinearPart:
+        inner = _RowEnergy(self.offsets.size, self.density.bind(args), weights, self.offsets.shape)
+        maps, tests = (x.reshape(inner.size, -1) for x in (self.maps, tests))
+        return NonlinearPart(inner, maps, self.offsets.ravel(), tests, self.reads)
+
+    def reads_argument(self, index: int) -> bool:
+        return self.density.parameters.reads(index)
+
+    def restrict(self, matrix: Array, shift: Array) -> Term:
+        return dataclasses.replace(
+            self, maps=self.maps @ matrix, offsets=self.offsets + self.maps @ shift
+        )
+
+    @property
+    def points(self) -> int:
+        return len(self.rows)
+
+
+class SampledTerm(RowTerm):
+    """`Σᵢ weightsᵢ φᵢ(mapsᵢ z + offsetsᵢ)`: a quadrature rule for a local term."""
+
+    weights: Float[Array, " points"]
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        return [self.part(args, self.weights, self.weights[:, None, None] * self.maps)]
+
+    def reprojected(self, frame: Frame, split: Split) -> NonlinearTerm:
+        term = local_term(split, self.position)
+        maps = frame.row_maps(term, term.index[self.rows])
+        return RowTerm(**self.row_fields | maps._asdict()).weighted(frame, split, self.weights)
+
+
+class TestedSampledTerm(SampledTerm):
+    """The same in a frame that is not symplectic, where `Σᵢ ∇φᵢ · testsᵢ` drives."""
+
+    tests: Float[Array, "points width dim"]
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        return [self.part(args, self.weights, self.tests)]
+
+
+class InterpolatedTerm(RowTerm):
+    """`Σᵢ ∇φᵢ · testsᵢ` stands for the gradient of a local term. It has no energy of its own."""
+
+    conservative: ClassVar[bool] = False
+    tests: Float[Array, "points width dim"]
+
+    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+        return [self.part(args, None, self.tests)]
+
+    def for_energy(self) -> tuple[Term, ...]:
+        return ()
+
+
+class _RowEnergy(InnerEnergy):
+    density: BoundDensity
+    weights: Array | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def energy(self, y: Array) -> Array | float:
+        return 0.0 if self.weights is None else self.weights @ self.density(y.reshape(self.shape))
+
+    def gradient(self, y: Array) -> Array:
+        return jax.grad(lambda y: self.density(y.reshape(self.shape)).sum())(y)
+
+
+def local_term(split: Split, position: int) -> LocalTerm:
+    """Return the rows of a term of the full energy, which must be local."""
+    term = split.terms[position].local
+    assert term is not None
+    return term

@@ -1,0 +1,69 @@
+"""What the parameters of a user's energy function stand for."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from symjax.errors import warn
+
+TIMES = ("t", "time")
+POSITIONS = ("q", "qs", "x", "r", "pos", "position", "positions")
+MOMENTA = ("p", "ps", "mom", "momentum", "momenta")
+
+
+def read_signature(
+    function: Callable[..., Any], parts: tuple[str, ...], has_args: bool
+) -> list[str]:
+    """Return what to call `function` with: the `parts` of the state, then `t`, then `args`.
+
+    A lone further parameter is `args` if there are any, and the time only if it is named so: a
+    parameter whose `args=` was forgotten must not be taken for the time.
+    """
+    plain, timed = ([*parts, *time, *["args"] * has_args] for time in ([], ["t"]))
+    if not callable(function):
+        raise TypeError(f"H must be a function {written(plain)}, not {type(function).__name__}.")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        return plain
+    names = [name.lower().strip("_") for name in signature.parameters]
+    if len(parts) == 2 and names[1:] and names[0] in MOMENTA and names[1] in POSITIONS:
+        warn(
+            f"The Hamiltonian names its arguments ({names[0]}, {names[1]}), but is called as "
+            "H(q, p), with the positions first. Swap them, or rename them if the order is right."
+        )
+    third, fourth, *_ = [*names[len(parts) :], "", ""]
+    refusal = _refusal(signature, plain)
+    if _refusal(signature, timed) is None:
+        if has_args:
+            if fourth not in TIMES and (
+                refusal is not None or (third in TIMES and fourth == "args")
+            ):
+                return timed
+        elif third in TIMES and refusal is not None:
+            return timed
+        elif third in TIMES:
+            warn(
+                f"The Hamiltonian's `{third}` has a default, so it stays at that value. Remove the "
+                "default to make it the time, or rename it."
+            )
+    if refusal is not None:
+        raise TypeError(
+            f"The Hamiltonian cannot be called as {written(plain)}: {refusal}. It takes a last "
+            "argument `args` exactly when the system is given default parameters as `args=`. If it "
+            f"depends on time, write it as {written(timed)}, with the name `t`."
+        )
+    return plain
+
+
+def written(names: list[str]) -> str:
+    return f"H({', '.join(names)})"
+
+
+def _refusal(signature: inspect.Signature, names: list[str]) -> str | None:
+    """Say why a function cannot be called with these arguments."""
+    try:
+        signature.bind(*names)
+    except TypeError as error:
+        return str(error)
+    return None

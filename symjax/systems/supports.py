@@ -1,0 +1,114 @@
+"""Supports that a finite-element program left in its matrices."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from symjax.errors import warn
+from symjax.linalg.matrices import asymmetry, is_triangular
+
+# A penalty raises a squared frequency this far above all others, so that holding its unknown
+# changes the motion by about the inverse of this.
+PENALTY = 1e10
+# The gap that is needed without that evidence: for an unknown that is coupled to nothing, and so
+# may be an oscillator of its own, or one whose mass has the penalty too. It is 1 / eps.
+HUGE_PENALTY = 1e16
+# A penalised unknown is held by the ground, not its neighbours: Σⱼ Kᵢⱼ² / (Kᵢᵢ Kⱼⱼ) is below this.
+WEAK_COUPLING = 1e-7
+# A load that moves a penalised unknown by this share of what others move prescribes its motion.
+PRESCRIBED = 1e-6
+
+
+class Supports(NamedTuple):
+    """Masks of the unknowns that are held by a penalty, and by a row or column of zeros."""
+
+    penalised: np.ndarray
+    one_sided: np.ndarray
+
+    @staticmethod
+    def of(stiffness: sp.csr_array, mass: sp.csr_array, loads: np.ndarray | None) -> "Supports":
+        one_sided = _one_sided(stiffness)
+        if loads is not None and loads[one_sided].any():
+            warn(
+                "loads acts on unknowns that a zeroed row of the stiffness holds, where it has no "
+                "effect. To move such a support by u(t), load the other unknowns with minus its "
+                "column of the stiffness; to silence this, zero those entries of loads."
+            )
+        return Supports(_penalised(stiffness, mass, loads) & ~one_sided, one_sided)
+
+    @property
+    def held(self) -> np.ndarray:
+        return self.penalised | self.one_sided
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        kinds = {"a penalty": self.penalised, "a zeroed row or column": self.one_sided}
+        return tuple(
+            f"held at zero, since {cause} in the stiffness marks a support: {_listed(mask)}"
+            for cause, mask in kinds.items()
+            if mask.any()
+        )
+
+    def released(self, matrix: sp.csr_array, fill: bool) -> sp.csr_array:
+        """Return a matrix in which the held unknowns are cut loose from the rest.
+
+        With `fill` they get the diagonal entry of a free unknown. They are then oscillators of an
+        ordinary frequency, which stay at zero since nothing excites them.
+        """
+        if not self.held.any():
+            return matrix
+        free = sp.diags_array((~self.held).astype(float))
+        typical = np.abs(matrix.diagonal()[~self.held]).mean() * fill
+        matrix = sp.csr_array(free @ matrix @ free + sp.diags_array(typical * self.held))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _listed(mask: np.ndarray) -> str:
+    rows = np.flatnonzero(mask).tolist()
+    more = f" and {len(rows) - 6} more" * (len(rows) > 6)
+    return f"unknown{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:6]))}{more}"
+
+
+def _off_diagonal(matrix: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array(abs(sp.triu(matrix, 1) + sp.tril(matrix, -1)))
+
+
+def _one_sided(stiffness: sp.csr_array) -> np.ndarray:
+    """Return the unknowns whose zeroed rows, or columns, are all that spoils the symmetry."""
+    if asymmetry(stiffness) is not None and not is_triangular(stiffness):
+        links = _off_diagonal(stiffness)
+        for axis in (1, 0):
+            held = links.sum(axis=axis) == 0
+            # An unknown that is coupled neither way is a support only if it looks like the others.
+            certain = held & (links.sum(axis=1 - axis) > 0)
+            held &= np.isin(stiffness.diagonal(), stiffness.diagonal()[certain])
+            if held.any() and asymmetry(sp.csr_array(stiffness[~held][:, ~held])) is None:
+                return held
+    return np.zeros(stiffness.shape[0], bool)
+
+
+def _penalised(stiffness: sp.csr_array, mass: sp.csr_array, loads: np.ndarray | None) -> np.ndarray:
+    diagonal, masses, links = stiffness.diagonal(), mass.diagonal(), _off_diagonal(stiffness)
+    compliance = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+    grounded = compliance * (links.power(2) @ compliance) < WEAK_COUPLING
+    coupled = links.sum(axis=1) > 0
+    squares = np.divide(diagonal, masses, out=np.zeros_like(diagonal), where=masses > 0)
+    held = _outliers(squares, grounded, HUGE_PENALTY)
+    if (stiff := _outliers(squares, grounded, PENALTY))[coupled].any():
+        held |= stiff
+    if (stiff := _outliers(diagonal, grounded, HUGE_PENALTY))[coupled].any():
+        held |= stiff
+    if loads is not None and held.any():
+        deflections = np.abs(loads) * compliance[:, None]
+        held &= ~(deflections > PRESCRIBED * deflections[~held].max(axis=0)).any(axis=1)
+    return held
+
+
+def _outliers(values: np.ndarray, allowed: np.ndarray, gap: float) -> np.ndarray:
+    """Return the largest set of `allowed` entries that are `gap` times all other positive ones."""
+    order = np.argsort(-values)[: np.count_nonzero(values > 0)]
+    ordered, possible = values[order], np.logical_and.accumulate(allowed[order])
+    cuts = np.flatnonzero(possible[:-1] & (ordered[:-1] >= gap * ordered[1:]))
+    return values >= ordered[cuts[-1]] if len(cuts) else np.zeros(len(values), bool)
