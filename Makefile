@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench notebooks
 
 demo: .venv/with-plot
 	$(BIN)/symjax demo
@@ -22,6 +22,9 @@ lint: .venv/with-test
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks
+
+notebooks: .venv/with-notebooks
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

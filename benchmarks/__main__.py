@@ -5,15 +5,21 @@ import os
 import platform
 import re
 import sys
+import warnings
 from pathlib import Path
 
-from benchmarks import growth, kink, large, linear
+import symjax as sj
+from benchmarks import growth, kink, large, linear, optimising, sweep
+from benchmarks.departures.score import departures
 from benchmarks.timing import ROOT, Row
 
 SECTIONS = {
     "Linear systems": [linear.wave, linear.structure],
     "Sine-Gordon": [kink.speedups, kink.best_steps, kink.fits, kink.floors, kink.gradient],
     "Building a sine-Gordon model": [kink.tuning, kink.cold_start],
+    "Errors of optimised bases": [optimising.optimised_wave, optimising.optimised_kink],
+    "Leaving the model": [kink.monitoring, departures],
+    "Sweeps": [sweep.sweep],
     "Large systems": [kink.finer_grid, large.protein, large.plane_wave, large.large_file],
     "Growth": [growth.growth],
 }
@@ -31,6 +37,20 @@ otherwise. A reduced run includes projecting `x0`, and does not lift its states.
 relative, in the Frobenius norm of the saved states, against the full midpoint run. Memory is the
 peak resident size of a process, less that after its imports.
 """
+REMARKS = {
+    "Linear systems": """pyMOR takes every step through its general operator and vector classes,
+with a linear solve in each. symjax and the NumPy loop form the step's matrix once and raise it to a
+power, so both take one small product for each saved step, and symjax's time is mostly Python's.
+""",
+    "Errors of optimised bases": """These rows give errors on the training run, and their ratio. The
+untrained runs have the wave speed 0.12 and the kink speed 0.17.
+""",
+    "Leaving the model": """The limits of `left_at` were chosen on twelve other systems. A first
+form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so
+only the held-out list is a blind test. `python -m benchmarks.departures.score` names the runs that
+are misjudged.
+""",
+}
 HEADER = "| Work | symjax | Against | Ratio | Target | Accuracy |\n|---|---|---|---|---|---|"
 
 
@@ -53,7 +73,7 @@ def main(names: list[str]) -> None:
         sys.exit(f"The parts are: {', '.join(known)}.")
     lines = []
     for title, parts in SECTIONS.items():
-        lines += [f"## {title}", "", HEADER]
+        lines += [f"## {title}", "", *([REMARKS[title]] if title in REMARKS else []), HEADER]
         skipped = []
         for part in (x for x in parts if not names or x.__name__ in names):
             try:
@@ -74,4 +94,6 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
+    # Many of the models are poor, or are run outside their training, on purpose.
+    warnings.simplefilter("ignore", sj.SymjaxWarning)
     main(sys.argv[1:])

@@ -16,11 +16,13 @@ import numpy as np
 
 import symjax as sj
 from benchmarks import by_hand, peers
-from benchmarks.timing import Row, Timing, duration, error, faster, once, slower, timed
+from benchmarks.timing import Row, Timing, checking, duration, error, faster, once, slower, timed
 
 MIDPOINT, VERLET = sj.ImplicitMidpoint(), sj.StormerVerlet()
 DX, DT, T_END, EVERY, SAVES = 0.025, 0.0125, 150.0, 10, 1200
 SETTINGS: dict[str, Any] = {"dt": DT, "t_end": T_END, "save_every": EVERY}
+# The models are trained on the kink of speed 0.2.
+UNTRAINED = 0.17
 
 example = functools.cache(sj.examples.sine_gordon)
 
@@ -48,25 +50,28 @@ def accuracy(timing: Timing) -> str:
     return f"error {error(timing.result, full().result):.1e}"
 
 
+def untrained(rom: Any) -> str:
+    x0 = sj.examples.kink(example().grid, speed=UNTRAINED)
+    found, expected = (sj.simulate(x, x0, **SETTINGS) for x in (rom, example().system))
+    return f"error {error(found, expected):.1e} at the untrained speed {UNTRAINED}"
+
+
 def speedups() -> Iterator[Row]:
     system, x0 = example()
-    newton = timed(lambda: peers.scipy_newton(np.asarray(x0), DX, DT, 200))
-    gap = f"differ by {error(newton.result, full().result.xs[20]):.0e}"
-    newton = Timing(None, newton.seconds * SAVES * EVERY / 200)
-    yield faster(
-        "Full, against SciPy's sparse Newton (scaled from 200 steps)", full(), newton, gap, 40
-    )
+    loop = timed(lambda: peers.scipy_kink(np.asarray(x0), DX, **SETTINGS))
+    gap = f"differ by {error(loop.result, full().result):.0e}"
+    yield faster("Full, against a SciPy loop with one factorisation", full(), loop, gap, None)
 
-    name = f"Reduced, dim 80, {model().result.num_points} points"
-    yield faster(f"{name}, against that", reduced(), newton, accuracy(reduced()), 1000)
-    yield faster(f"{name}, against our full model", reduced(), full(), accuracy(reduced()), 15)
-    sdeim = run(sj.reduce(system, full().result, dim=140, hyper=sj.SDEIM()))
-    yield faster("SDEIM, dim 140, against our full model", sdeim, full(), accuracy(sdeim), 12)
+    name, text = f"Reduced, dim 80, {model().result.num_points} points", untrained(model().result)
+    yield faster(f"{name}, against that", reduced(), loop, text, 15)
+    yield faster(f"{name}, against our full model", reduced(), full(), text, 15)
+    rom = sj.reduce(system, full().result, dim=140, hyper=sj.SDEIM())
+    yield faster("SDEIM, dim 140, against our full model", run(rom), full(), untrained(rom), 12)
 
     # diffrax's implicit solvers form a dense Jacobian, so its symplectic explicit one is the peer.
     terms = (
         diffrax.ODETerm(lambda t, p, _: p),
-        diffrax.ODETerm(lambda t, q, _: system.equations.energy.force(q, ())),
+        diffrax.ODETerm(lambda t, q, _: system.equations.energy.force(q, t, ())),
     )
     options = {"saveat": diffrax.SaveAt(ts=np.asarray(full().result.ts)), "max_steps": 12_100}
     start, solver = (x0[:2000], x0[2000:]), diffrax.SemiImplicitEuler()
@@ -108,7 +113,7 @@ def best_steps() -> Iterator[Row]:
     ours, how = fastest(rom, rom.max_stable_step(full().result))
     theirs, their_way = fastest(example().system, DX)
     work = "Reduced against full, best integrator and step for error 1e-3"
-    yield faster(work, ours, theirs, f"{how}; full {their_way}", 25)
+    yield faster(work, ours, theirs, f"{how} in training; full {their_way}", 25)
 
 
 def fits() -> Iterator[Row]:
@@ -125,7 +130,7 @@ def fits() -> Iterator[Row]:
 
 def floors() -> Iterator[Row]:
     rom, x0 = model().result, example().x0
-    modes, term = np.asarray(rom.basis.matrix)[:2000, :40], rom.sampled[0]
+    modes, term = np.asarray(rom.basis.matrix)[:2000, :40], rom.hamiltonian.terms[-1]
     # The default basis is diag(Φ, Φ) here, since the masses are 1.
     rows = modes[np.asarray(term.rows)]
     stiffness = modes.T @ (peers.second_difference(2000, False) @ modes) / DX**2
@@ -157,6 +162,13 @@ def gradient() -> Iterator[Row]:
     yield slower("Gradient in `x0` of a reduced run, against the run", backward, reduced(), "", 6)
 
 
+def monitoring() -> Iterator[Row]:
+    rom = model().result
+    for integrator, name in ((MIDPOINT, "midpoint"), (VERLET, "Störmer-Verlet")):
+        scenario = sj.Scenario(example().x0, integrator=integrator, **SETTINGS)
+        yield checking(f"Reduced kink, {name}", rom, scenario)
+
+
 def finer_grid() -> Iterator[Row]:
     fine = sj.examples.sine_gordon(20_000)
     training = sj.simulate(*fine, **SETTINGS)
@@ -164,7 +176,7 @@ def finer_grid() -> Iterator[Row]:
     # On this grid the ends radiate noise into p, so the basis is fitted to q alone.
     rom = sj.reduce(fine.system, training.xs, basis=sj.tangent_lift(training, 80), hyper=hyper)
     ours = timed(lambda: sj.simulate(rom, fine.x0, **SETTINGS))
-    text = f"error {error(ours.result, training):.1e}"
+    text = f"error {error(ours.result, training):.1e} in training"
     yield slower(
         "Reduced kink at `n` = 20,000, against `n` = 2,000", ours, run(model().result), text, 1.25
     )
@@ -176,7 +188,7 @@ def tuning() -> Iterator[Row]:
     rom = sj.reduce(system, training.xs, basis=basis, hyper=hyper)
     tuned = once(lambda: sj.tune(rom, training))
     changes = []
-    for speed in (0.2, 0.17):
+    for speed in (0.2, UNTRAINED):
         x0 = sj.examples.kink(example().grid, speed=speed)
         expected, *found = (sj.simulate(x, x0, **SETTINGS) for x in (system, rom, tuned.result))
         changes.append("{:.1e} to {:.1e}".format(*(error(x, expected) for x in found)))
@@ -205,12 +217,12 @@ def cold_start() -> Iterator[Row]:
 
     def program(cache: str) -> Timing:
         start = time.perf_counter()
-        output = subprocess.check_output([sys.executable, "-c", COLD_START, cache])
+        output = subprocess.check_output([sys.executable, "-Wignore", "-c", COLD_START, cache])
         return Timing(json.loads(output), time.perf_counter() - start)
 
     cold = program("")
     work = "Import, simulate, reduce to dim 80, run ten times as long and compare"
-    text = f"error {cold.result[1]:.1e}"
+    text = f"error {cold.result[1]:.1e} in training"
     yield slower(f"{work}, in a new process, against one warm full run", cold, full(), text, 10)
     with tempfile.TemporaryDirectory() as cache:
         program(cache)

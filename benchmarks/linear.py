@@ -10,6 +10,8 @@ import symjax as sj
 from benchmarks import peers
 from benchmarks.timing import DATA, Row, error, faster, slower, timed
 
+UNTRAINED = 0.12
+
 
 def wave() -> Iterator[Row]:
     example = sj.examples.linear_wave()
@@ -25,18 +27,23 @@ def wave() -> Iterator[Row]:
     gap = f"differ by {error(full.result, theirs.result.to_numpy().T):.0e}"
     yield faster("Full wave, against pyMOR", full, theirs, gap, 10)
 
-    reductor = peers.pymor_reductor(model, peers.pymor_fit("cotangent_lift", theirs.result, 40))
-    small = timed(reductor.reduce().solve)
-    rom = sj.reduce(system, full.result, dim=40)
-    reduced = timed(lambda: sj.simulate(rom, x0, **settings))
+    # Both bases come from the run at c = 0.1, and are used at a speed that they have not seen.
+    unseen = sj.Scenario(x0, args={"c": UNTRAINED}, **settings)
+    quicker = peers.pymor_model(stiffness * (UNTRAINED / 0.1) ** 2, start, **settings)
+    reductor = peers.pymor_reductor(quicker, peers.pymor_fit("cotangent_lift", theirs.result, 40))
+    rom, expected = sj.reduce(system, full.result, dim=40), unseen.run(system)
+    reduced, small = timed(lambda: unseen.run(rom)), timed(reductor.reduce().solve)
     lifted = reductor.reconstruct(small.result).to_numpy().T
-    errors = (
-        f"error {error(reduced.result, full.result):.1e}; pyMOR {error(lifted, full.result):.1e}"
-    )
-    yield faster(
-        "Reduced wave, dim 40, against pyMOR's cotangent lift", reduced, small, errors, 1000
-    )
-    yield faster("Reduced wave, dim 40, against our full model", reduced, full, "", None)
+    errors = f"error {error(reduced.result, expected):.1e}; pyMOR {error(lifted, expected):.1e}"
+    name = f"Reduced wave, dim 40, at the untrained `c` = {UNTRAINED}"
+    yield faster(f"{name}, against pyMOR's cotangent lift", reduced, small, errors, None)
+
+    matrix = np.array([rom.vector_field(z, unseen.args) for z in np.eye(rom.dim)]).T
+    rows = np.asarray(sj.symplectic_inverse(rom.basis.matrix))
+    power = timed(lambda: peers.numpy_power(matrix, rows @ start, **settings))
+    gap = f"differ by {error(reduced.result.zs, power.result):.0e}"
+    yield faster("The same, against a NumPy matrix power", reduced, power, gap, None)
+    yield faster("The same, against our full model", reduced, full, "", None)
 
 
 def structure() -> Iterator[Row]:

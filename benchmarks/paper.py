@@ -13,8 +13,9 @@ import numpy as np
 from matplotlib import pyplot
 
 import symjax as sj
+from benchmarks import peers
 from benchmarks.timing import ROOT, timed
-from symjax.reduction.deim import nonlinear_snapshots
+from symjax.reduction.hyper.deim import nonlinear_snapshots
 from symjax.reduction.training import Training
 
 GAMMA = 0.01
@@ -172,7 +173,9 @@ def kink(folder: Path) -> None:
     axes = panels(2)
     runs.shapes(axes[0], 60)
     values = {name: rom.basis.singular_values for name, rom in models.items()}
-    values["DEIM"] = sj.pod(nonlinear_snapshots(Training.of(system, xs)), 200).singular_values
+    values["DEIM"] = sj.pod(
+        nonlinear_snapshots(system, Training.of(system, xs)), 200
+    ).singular_values
     spectra(axes[1], values, 200)
     save(axes, folder / "kink-modes.png")
     keys = [("full", 0), *((name, dim) for name in models for dim in (60, 140))]
@@ -190,6 +193,18 @@ def kink(folder: Path) -> None:
         axes[1].semilogy(dims, times, ".-", **STYLES[name])
     axes[1].set(xlabel="dim", ylabel="seconds for a run")
     save(axes, folder / "kink-convergence.png")
+
+
+def textbook() -> None:
+    """Print the speed-up over Newton's method as a textbook writes it, scaled from 200 steps."""
+    example = sj.examples.sine_gordon()
+    rom = sj.reduce(example.system, example.scenario, dim=80)
+    reduced = timed(lambda: example.scenario.run(rom)).seconds
+    newton = timed(lambda: peers.scipy_newton(np.asarray(example.x0), 0.025, example.dt, 200))
+    seconds = newton.seconds * example.t_end / example.dt / 200
+    print(
+        f"Textbook Newton {seconds:.3g} s; reduced {reduced:.3g} s; {seconds / reduced:,.0f} times"
+    )
 
 
 def headline(folder: Path) -> None:
@@ -212,3 +227,4 @@ if __name__ == "__main__":
     target.mkdir(parents=True, exist_ok=True)
     for draw in (headline, wave, kink):
         draw(target)
+    textbook()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu, spsolve
 
 
@@ -26,6 +27,37 @@ def scipy_linear(
         q, p = q + dt * velocity, 2 * (mass @ velocity) - p
         if step % save_every == 0:
             saved.append(np.concatenate([q, p]))
+    return np.array(saved)
+
+
+def scipy_kink(x0: np.ndarray, dx: float, dt: float, t_end: float, save_every: int) -> np.ndarray:
+    """Run sine-Gordon by the midpoint rule, iterating with one tridiagonal factorisation."""
+    (q, p), saved, h, side = np.split(x0, 2), [x0], dt**2 / 4, (dt / dx / 2) ** 2
+    factors = lapack.dpttrf(np.full(len(q), 1 + 2 * side), np.full(len(q) - 1, -side))[:2]
+    sines = np.sin(q)
+    for step in range(1, round(t_end / dt) + 1):
+        middle, change = q + dt / 2 * p, 1.0
+        free = middle.copy()
+        free[-1] += 2 * np.pi * side
+        # An iteration gains the factor h, so the error after it is h times its change.
+        while h * change > 1e-14:
+            new = lapack.dpttrs(*factors, free - h * sines)[0]
+            middle, change, sines = new, np.abs(new - middle).max(), np.sin(new)
+        q, p = 2 * middle - q, 4 * (middle - q) / dt - p
+        if step % save_every == 0:
+            saved.append(np.concatenate([q, p]))
+    return np.array(saved)
+
+
+def numpy_power(
+    matrix: np.ndarray, z0: np.ndarray, dt: float, t_end: float, save_every: int
+) -> Any:
+    """Run `ż = matrix @ z` by the midpoint rule, with one product for each saved step."""
+    identity = np.eye(len(z0))
+    step = np.linalg.solve(identity - dt / 2 * matrix, identity + dt / 2 * matrix)
+    power, saved = np.linalg.matrix_power(step, save_every), [z0]
+    for _ in range(round(t_end / dt) // save_every):
+        saved.append(power @ saved[-1])
     return np.array(saved)
 
 

@@ -1,5 +1,6 @@
 """Timing, and the rows of the performance page."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable
@@ -50,6 +51,14 @@ def timed(work: Callable[[], Any], budget: float = 2.0) -> Timing:
         times.append(once(work).seconds)
     seconds = statistics.median(times)
     return Timing(first.result, seconds, max(first.seconds - seconds, 0))
+
+
+def checking(work: str, rom: Any, scenario: Any) -> Row:
+    """Time a run with and without its check, in turns, so that both see the same machine."""
+    runs = [functools.partial(scenario.run, x) for x in (rom, rom.recording(monitor=None))]
+    times = np.median([[once(run).seconds for run in runs] for _ in range(41)][1:], axis=0)
+    with_check, without = (Timing(None, float(seconds)) for seconds in times)
+    return slower(f"{work}: with the check, against without", with_check, without, "", 1.1)
 
 
 def error(found: Any, expected: Any) -> float:
