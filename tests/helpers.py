@@ -6,10 +6,14 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import symjax as sj
+
+# For tests that run a poor model, or a good one outside its training, on purpose.
+may_leave = pytest.mark.filterwarnings("ignore:At t = .* has left what its model holds")
 
 INTEGRATORS = [sj.SymplecticEuler(), sj.StormerVerlet(), sj.ImplicitMidpoint(), sj.GaussLegendre4()]
 

@@ -22,7 +22,12 @@ def blocks(path):
     return ["".join(x["source"]) for x in json.loads(text)["cells"] if x["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize("path", [x for x in PAGES + NOTEBOOKS if blocks(x)], ids=lambda x: x.name)
+def case(path):
+    slow = path.suffix == ".ipynb" or path.name in ("reducing.md", "scaling.md", "architecture.md")
+    return pytest.param(path, id=path.name, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("path", [case(x) for x in PAGES + NOTEBOOKS if blocks(x)])
 def test_the_code_runs_without_a_warning(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -32,6 +37,13 @@ def test_the_code_runs_without_a_warning(path, tmp_path, monkeypatch):
     assert namespace["sj"] is sj
     assert bool(pyplot.get_fignums()) or path.suffix == ".md"
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.name)
+def test_notebooks_keep_their_plots(path):
+    cells = [x for x in json.loads(path.read_bytes())["cells"] if x["cell_type"] == "code"]
+    assert all(cell["execution_count"] for cell in cells), "run `make notebooks`"
+    assert any("image/png" in x.get("data", {}) for cell in cells for x in cell["outputs"])
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda x: x.name)

@@ -16,7 +16,7 @@ from symjax.bases.basis import Basis
 from symjax.compiling import over_rows, setup_jit
 from symjax.errors import SimulationError, warn
 from symjax.geometry.symplectic import symplectic_defect
-from symjax.integration.scenario import as_scenario
+from symjax.integration.scenario import as_scenario, attempt
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.identity import check_own_system
 from symjax.reduction.model import ReducedSystem
@@ -61,7 +61,7 @@ def compare(
     warnings: list[str] = []
 
     def run_reduced() -> Trajectory:
-        trajectory, said = scenario.attempt(rom)
+        trajectory, said = attempt(scenario, rom)
         warnings.extend(said)
         return trajectory
 

@@ -21,6 +21,7 @@ from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, ru
 from symjax.cli.structures import Structure
 from symjax.errors import SimulationError, ToleranceError, warn
 from symjax.integration.scenario import Scenario
+from symjax.integration.simulate import simulate
 from symjax.integration.trajectory import Trajectory
 from symjax.io.atomic import check_target
 from symjax.io.saved.archive import is_saved_file
@@ -196,7 +197,7 @@ def _simulate(system: System, run: Scenario, cases: list[Any]) -> list[Trajector
     runs = []
     for i, args in enumerate(cases):
         stage("Simulating the full model" + f" ({i + 1} of {len(cases)})" * (len(cases) > 1))
-        runs.append(dataclasses.replace(run, args=args).run(system))
+        runs.append(simulate(system, dataclasses.replace(run, args=args)))
     if not any(np.ptp(np.asarray(each.xs), axis=0).any() for each in runs):
         raise ValueError("The system does not move in this run. Give another --x0, or a --forcing.")
     return runs

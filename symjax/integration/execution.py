@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symjax.compiling import is_transforming, run_compiled
-from symjax.integration.model import Model, PreparedRun
+from symjax.integration.model import PreparedRun, Runner
 from symjax.integration.run import Result, run
 from symjax.integration.trajectory import Cause, Status, Trajectory
 from symjax.progress import numbered_bar
@@ -20,7 +20,7 @@ LONG_RUN = 1e7
 
 
 def execute(
-    model: Model,
+    runner: Runner,
     prepared: PreparedRun,
     args: Any,
     dt: float,
@@ -36,21 +36,21 @@ def execute(
         mask: Whether a run that fails under a transformation is NaN from there on.
         optimise: Without it, the run is quicker to compile and slower to take its steps.
     """
-    runnable, steps, traced = model.runnable(), prepared.grid.steps, is_transforming()
+    steps, traced = prepared.grid.steps, is_transforming()
 
     def attempt(newton_fallback: bool, bar: Any = None) -> Result:
-        with runnable.planned(prepared, newton_fallback) as plan:
-            given = runnable, prepared, plan, mask and traced, bar
+        with runner.planned(prepared, newton_fallback) as plan:
+            given = runner.runnable, prepared, plan, mask and traced, bar
             result = run_compiled(run, *given, optimise=optimise)
             return result if plan.slot is None else jax.block_until_ready(result)
 
     if traced:
         result = attempt(newton_fallback=True)
         departure = jnp.where(jnp.isinf(result.departure), jnp.nan, result.departure)
-        warnings = model.warnings(None, 0)
+        warnings = runner.warnings(None, 0)
     else:
         if progress is None:
-            long = runnable.step_size * steps >= LONG_RUN
+            long = runner.step_size * steps >= LONG_RUN
             progress = long and sys.stderr is not None and sys.stderr.isatty()
         with numbered_bar("simulating", steps) if progress else contextlib.nullcontext() as number:
             bar = None if number is None else np.asarray(number)
@@ -58,8 +58,8 @@ def execute(
             result = attempt(False, bar)
             if int(result.status) == Status.NOT_CONVERGED and int(result.cause) == Cause.MOTION:
                 result = attempt(True, bar)
-        departure, warnings = result.departure, _warnings(model, result, steps)
-    basis, energies = model.readout(prepared, result.energies)
+        departure, warnings = result.departure, _warnings(runner, result, steps)
+    basis, energies = runner.readout(prepared, result.energies)
     trajectory = Trajectory(
         ts=result.ts,
         states=result.states,
@@ -70,7 +70,7 @@ def execute(
         basis=basis,
         status=result.status,
         failure_time=result.failure_time,
-        canonical=model.layout.canonical,
+        canonical=runner.layout.canonical,
         forced=prepared.forcing is not None,
         forcing=prepared.forcing,
         cause=result.cause,
@@ -79,11 +79,11 @@ def execute(
     return trajectory, warnings
 
 
-def _warnings(model: Model, result: Result, steps: int) -> list[str]:
+def _warnings(runner: Runner, result: Result, steps: int) -> list[str]:
     if int(result.status):
         return []
     time = float(result.departure)
-    warnings = model.warnings(time if time < math.inf else None, int(result.reason))
+    warnings = runner.warnings(time if time < math.inf else None, int(result.reason))
     if (slow := int(result.slow) / max(steps, 1)) > 0.5:
         warnings.append(
             f"{slow:.0%} of the steps needed Newton's method with a new Jacobian, because the "

@@ -1,9 +1,10 @@
 """The times at which a run steps and saves."""
 
+import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,13 +12,15 @@ from jaxtyping import Array, Float
 from symjax.compiling import float_dtype, is_traced
 
 
-class TimeGrid(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TimeGrid:
     """`steps` steps of `dt` from `t0`. Every `save_every`-th is kept, and the first and last."""
 
     t0: Any
     dt: Any
-    steps: int = eqx.field(static=True)
-    save_every: int = eqx.field(static=True)
+    steps: int = dataclasses.field(metadata={"static": True})
+    save_every: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(dt: Any, t_end: Any, t0: Any = 0.0, save_every: Any = 1) -> "TimeGrid":

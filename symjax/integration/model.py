@@ -1,7 +1,7 @@
 """What a run needs of a model, full or reduced, and what a model needs of a run."""
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from symjax.systems.phase_space import Layout
 from symjax.systems.system import System
 
 
-class PreparedRun(eqx.Module):
+class PreparedRun(NamedTuple):
     """A `Scenario` that was checked against a model, in the arrays that compiled code takes."""
 
     x0: Float[Array, " size"]
@@ -35,45 +35,35 @@ class Runnable(eqx.Module):
         """Return the dynamics of a run, and its initial state in their coordinates."""
         raise NotImplementedError
 
-    def planned(self, run: PreparedRun, newton_fallback: bool) -> Any:
-        """Return a context that gives the `Plan`, and holds what the plan needs on the host."""
-        return contextlib.nullcontext(Plan(newton_fallback=newton_fallback))
-
     def departure(self, run: PreparedRun, ts: Array, states: Array) -> tuple[Array, Array]:
         """Return when a run left what the model holds, or infinity, and a number for the reason."""
         return jnp.asarray(jnp.inf, ts.dtype), jnp.asarray(0)
 
-    @property
-    def step_size(self) -> int:
-        """Roughly how many numbers a step updates, to tell a long run from a short one."""
-        return 1
 
-
-class Model(eqx.Module):
-    """What `simulate` runs.
+class Runner:
+    """A model as the code around a compiled run sees it.
 
     Attributes:
+        runnable: What the compiled run reads.
         args: The default parameters.
+        layout: That of a full state.
+        loads: A column for each input.
+        step_size: Roughly how many numbers a step updates, to tell a long run from a short one.
     """
 
+    runnable: Runnable
     args: Any
-
-    @property
-    def layout(self) -> Layout:
-        """That of a full state."""
-        raise NotImplementedError
-
-    @property
-    def loads(self) -> Array | None:
-        """A column for each input."""
-        raise NotImplementedError
+    layout: Layout
+    loads: Array | None
+    step_size: int = 1
 
     def as_start(self, x0: Any) -> Array:
         """Check a full initial state."""
         raise NotImplementedError
 
-    def runnable(self) -> Runnable:
-        raise NotImplementedError
+    def planned(self, run: PreparedRun, newton_fallback: bool) -> Any:
+        """Return a context that gives the `Plan`, and holds what the plan needs on the host."""
+        return contextlib.nullcontext(Plan(newton_fallback=newton_fallback))
 
     def readout(self, run: PreparedRun, energies: Array) -> tuple[Any, Any]:
         """Return the basis, if any, and the energies that the trajectory of a run holds."""
@@ -84,44 +74,40 @@ class Model(eqx.Module):
         return []
 
 
+class Model(eqx.Module):
+    """Anything but a full system that `simulate` can run."""
+
+    def runner(self) -> Runner:
+        raise NotImplementedError
+
+
 class _RunnableEquations(Runnable):
     equations: Equations
 
     def bind(self, run: PreparedRun) -> tuple[Dynamics, Array]:
         return FullDynamics(self.equations, run.args, run.forcing), run.x0
 
-    def planned(self, run: PreparedRun, newton_fallback: bool) -> Any:
-        return planned(self.equations, float(run.grid.dt), run.grid.steps, run.x0, newton_fallback)
 
-    @property
-    def step_size(self) -> int:
-        return self.equations.layout.size
-
-
-class _FullModel(Model):
-    system: System
-
-    @property
-    def layout(self) -> Layout:
-        return self.system.layout
-
-    @property
-    def loads(self) -> Array | None:
-        return self.system.equations.loads
+class _FullRunner(Runner):
+    def __init__(self, system: System) -> None:
+        self.system, self.args, self.layout = system, system.args, system.layout
+        self.runnable = _RunnableEquations(system.equations)
+        self.loads, self.step_size = system.equations.loads, self.layout.size
 
     def as_start(self, x0: Any) -> Array:
         return self.system.as_start(x0)
 
-    def runnable(self) -> Runnable:
-        return _RunnableEquations(self.system.equations)
+    def planned(self, run: PreparedRun, newton_fallback: bool) -> Any:
+        grid = run.grid
+        return planned(self.system.equations, float(grid.dt), grid.steps, run.x0, newton_fallback)
 
 
-def as_model(model: System | Model) -> Model:
+def runner_of(model: System | Model) -> Runner:
     if isinstance(model, System):
-        return _FullModel(model.args, model)
+        return _FullRunner(model)
     if not isinstance(model, Model):
         raise TypeError(
             f"simulate needs a system or a reduced model, not {type(model).__name__}. "
             "Wrap an energy function as HamiltonianSystem(H, n)."
         )
-    return model
+    return model.runner()

@@ -15,7 +15,7 @@ from symjax.integration.execution import execute
 from symjax.integration.forcing import Forcing, as_forcing
 from symjax.integration.grid import TimeGrid
 from symjax.integration.integrators import ImplicitMidpoint
-from symjax.integration.model import Model, PreparedRun, as_model
+from symjax.integration.model import Model, PreparedRun, Runner, runner_of
 from symjax.integration.trajectory import Trajectory
 from symjax.systems.checks import check_input_count
 from symjax.systems.parameters import array_leaves, override
@@ -99,27 +99,33 @@ class Scenario(eqx.Module):
         self, model: System | Model, *, throw: bool = True, progress: bool | None = None
     ) -> Trajectory:
         """Integrate a full or reduced model. `throw` and `progress` are as for `simulate`."""
-        trajectory, warnings = self.attempt(model, mask=throw, progress=progress)
-        if throw and not is_transforming():
+        trajectory, warnings = attempt(self, model, mask=throw, progress=progress)
+        if throw and not is_transforming() and int(trajectory.status):
             trajectory.raise_if_failed()
         for message in warnings:
             warn(message)
         return trajectory
 
-    def attempt(self, model: System | Model, **options: Any) -> tuple[Trajectory, list[str]]:
-        """Run with the `options` of `execute`. Nothing is raised, and warnings are returned."""
-        model = as_model(model)
-        return execute(model, *self._checked(model), self.dt, **options)
 
-    def prepared(self, model: System | Model) -> PreparedRun:
-        """Return the scenario checked against a model, with the model's default parameters."""
-        return self._checked(as_model(model))[0]
+def attempt(
+    scenario: Scenario, model: System | Model, **options: Any
+) -> tuple[Trajectory, list[str]]:
+    """Run with the `options` of `execute`. A failure is not raised, and warnings are returned."""
+    runner = runner_of(model)
+    return execute(runner, *_checked(scenario, runner), scenario.dt, **options)
 
-    def _checked(self, model: Model) -> tuple[PreparedRun, Any]:
-        x0, args = model.as_start(self.x0), override(model.args, self.args)
-        if self.forcing is not None:
-            check_input_count(self.forcing.size, model.loads)
-        return PreparedRun(x0, array_leaves(args), self.forcing, self.integrator, self.grid), args
+
+def prepare(scenario: Scenario, model: System | Model) -> PreparedRun:
+    """Return a scenario checked against a model, with the model's default parameters."""
+    return _checked(scenario, runner_of(model))[0]
+
+
+def _checked(scenario: Scenario, runner: Runner) -> tuple[PreparedRun, Any]:
+    x0, args = runner.as_start(scenario.x0), override(runner.args, scenario.args)
+    forcing = scenario.forcing
+    if forcing is not None:
+        check_input_count(forcing.size, runner.loads)
+    return PreparedRun(x0, array_leaves(args), forcing, scenario.integrator, scenario.grid), args
 
 
 def as_scenario(x0: Any, **settings: Any) -> Scenario:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from symjax.compiling import setup_jit
 from symjax.integration.model import PreparedRun
-from symjax.integration.scenario import Scenario
+from symjax.integration.scenario import Scenario, attempt, prepare
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.structure import origin
@@ -19,8 +19,8 @@ from symjax.systems.equations import Equations
 
 def error_bounds(rom: ReducedSystem, scenario: Scenario) -> tuple[np.ndarray | None, float | None]:
     """Return the `bounds` and the `bound` of an `ErrorEstimate`; `None` if `H` gives no norm."""
-    every = dataclasses.replace(scenario, save_every=1).attempt(rom)[0]
-    given = rom.full_model("A bound").equations, rom.equations, scenario.prepared(rom)
+    every = attempt(dataclasses.replace(scenario, save_every=1), rom)[0]
+    given = rom.full_model("A bound").equations, rom.equations, prepare(scenario, rom)
     bounds, sizes, is_norm = map(np.asarray, _bounds(*given, every.ts, every.states))
     if not is_norm:
         return None, None

@@ -46,6 +46,10 @@ class ReducedEquations(Runnable):
         casimirs = self.structure.casimir_values(self.basis, run.x0)
         return self.monitor.departure(run.x0, casimirs, ts, states, run.forcing)
 
+    def for_energy(self) -> "ReducedEquations":
+        """Return the equations whose energy a run reports: with interpolated terms exact."""
+        return ReducedEquations(self.basis, self.hamiltonian.for_energy(), self.structure)
+
     def with_casimirs_of(self, x0: Array | None) -> "ReducedEquations":
         """Fix the values of the Casimirs: at those of `x0`, or with `None` of the reference."""
         basis, structure, count = self.basis, self.structure, self.structure.casimirs.shape[1]

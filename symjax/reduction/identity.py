@@ -22,6 +22,7 @@ from symjax.reduction.terms import (
     RowTerm,
     Term,
 )
+from symjax.systems.checks import as_state
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.system import System
@@ -123,7 +124,7 @@ def check_own_system(rom: ReducedSystem, system: System, scenario: Scenario) -> 
             f"its states have {rom.state_size} entries as {', '.join(rom.layout.names)}, and the "
             f"system's {system.state_size} as {', '.join(system.layout.names)}"
         )
-    x0, theirs = system.as_state(scenario.x0, "x0"), system.leaves(scenario.args)
+    x0, theirs = as_state(system.layout, scenario.x0, "x0"), system.leaves(scenario.args)
     ours = array_leaves(override(rom.args, scenario.args))
     # A model that was saved in single precision is no more accurate than that.
     tolerance = float(np.finfo(np.float32 if rom.system is None else float_dtype()).eps) ** 0.75

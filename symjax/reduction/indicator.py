@@ -16,7 +16,7 @@ from symjax.integration.dynamics import Dynamics
 from symjax.integration.full import FullDynamics, planned
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.model import PreparedRun
-from symjax.integration.scenario import as_scenario
+from symjax.integration.scenario import as_scenario, attempt, prepare
 from symjax.integration.stepper import Plan, Start
 from symjax.integration.tableau import BACKWARD_EULER
 from symjax.integration.trajectory import Trajectory
@@ -101,9 +101,9 @@ def estimate_error(
     equations = rom.full_model("estimate_error").equations
     times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
     scenario = as_scenario(x0, **times, integrator=integrator, args=args, forcing=forcing)
-    prepared = scenario.prepared(rom)
+    prepared = prepare(scenario, rom)
     scenario = dataclasses.replace(scenario, x0=prepared.x0)
-    run = scenario.attempt(rom)[0]
+    run = attempt(scenario, rom)[0]
     ts, zs = (np.asarray(x)[_spread(len(run.ts))] for x in (run.ts, run.states))
     case = _Case(equations, rom.equations, prepared, ts, zs)
     indicators = _indicators(case, norm_of(equations, prepared.args))
@@ -123,7 +123,7 @@ def training_residual(rom: ReducedSystem, training: Training) -> float | None:
         assert run.scenario is not None
         rows = _spread(len(run.xs))
         zs = rom.basis.project(np.asarray(run.xs)[rows])
-        case = _Case(equations, rom.equations, run.scenario.prepared(rom), run.ts[rows], zs)
+        case = _Case(equations, rom.equations, prepare(run.scenario, rom), run.ts[rows], zs)
         levels.append(_indicators(case, training.norm).max())
     level = max(float(np.max(levels)), float(np.finfo(zs.dtype).eps) ** 0.5)
     return level if math.isfinite(level) else None

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,13 @@ from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis, as_basis
 from symjax.compiling import float_dtype, run_compiled, setup_jit
-from symjax.integration.model import Model, PreparedRun
+from symjax.integration.model import Model
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.galerkin import project
-from symjax.reduction.monitor import TOLERANCE, MissedStart, Monitor
+from symjax.reduction.monitor import MissedStart, Monitor
+from symjax.reduction.provenance import Provenance
+from symjax.reduction.runner import ReducedRunner
 from symjax.reduction.structure import Frame, Structure
 from symjax.reduction.terms import NonlinearTerm, RowTerm, SampledTerm
 from symjax.systems.checks import as_inputs, as_time, as_vector
@@ -26,42 +27,6 @@ from symjax.systems.system import Description, System
 
 # `max_stable_step` takes the frequencies of a nonlinear model at this many states.
 STATES = 32
-
-
-class Reminder:
-    """A warning that is given once for a model, and for its copies. All are equal to `jit`."""
-
-    def __init__(self, message: str) -> None:
-        self.pending = [message]
-
-    def take(self) -> list[str]:
-        messages, self.pending = self.pending, []
-        return messages
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Reminder)
-
-    def __hash__(self) -> int:
-        return 0
-
-
-class Provenance(eqx.Module):
-    """How a model was made.
-
-    Attributes:
-        monitor: What tells when a run has left what the model holds; `None` in a trial.
-        training_residual: The largest value of `estimate_error`'s indicator in training.
-        incomplete: Says that the monitor lacks a record of the training, if it should have one.
-    """
-
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
-    monitor: Monitor | None = None
-    training_residual: float | None = eqx.field(static=True, default=None)
-    incomplete: Reminder | None = eqx.field(static=True, default=None)
-
-    @property
-    def tolerance(self) -> float:
-        return TOLERANCE if self.monitor is None else float(self.monitor.tolerance)
 
 
 class ReducedSystem(Model):
@@ -80,6 +45,7 @@ class ReducedSystem(Model):
     hamiltonian: ReducedEnergy
     structure: Structure
     provenance: Provenance
+    args: Any
     system: System | None
 
     @staticmethod
@@ -88,7 +54,7 @@ class ReducedSystem(Model):
         if casimirs is None:
             casimirs = jax.device_put(np.zeros((system.state_size, 0), float_dtype()))
         energy, structure = project(system, basis, casimirs)
-        return ReducedSystem(system.args, basis, energy, structure, Provenance(), system)
+        return ReducedSystem(basis, energy, structure, Provenance(), system.args, system)
 
     @property
     def dim(self) -> int:
@@ -133,7 +99,7 @@ class ReducedSystem(Model):
     def energy(self, z: Float[Array, " dim"], args: Any = None, *, t: Any = 0) -> Float[Array, ""]:
         """Return the model's Hamiltonian; for DEIM, which has none, the true energy."""
         given = self._as_reduced(z), as_time(t), self._leaves(args)
-        return run_compiled(_energy, self._for_energy(), *given)
+        return run_compiled(_energy, self.equations.for_energy(), *given)
 
     def vector_field(
         self, z: Float[Array, " dim"], args: Any = None, u: Any = None, *, t: Any = 0
@@ -236,62 +202,20 @@ class ReducedSystem(Model):
         """Return the basis that lifts a run from `x0`, whose reference has the same Casimirs."""
         return self.structure.basis_for(self.basis, x0)
 
-    def as_start(self, x0: Any) -> Array:
-        if self.system is not None:
-            return self.system.as_start(x0)
-        return as_vector(
-            x0, self.state_size, "x0", " A reduced model starts from a full state too."
-        )
-
     @property
     def equations(self) -> ReducedEquations:
         return ReducedEquations(self.basis.plain(), self.hamiltonian, self.structure)
 
-    def runnable(self) -> ReducedEquations:
+    def runner(self) -> ReducedRunner:
         monitor = self.provenance.monitor
-        return ReducedEquations(self.basis.plain(), self.hamiltonian, self.structure, monitor)
-
-    def warnings(self, time: float | None, reason: int) -> list[str]:
-        monitor, incomplete = self.provenance.monitor, self.provenance.incomplete
-        messages = [] if incomplete is None else incomplete.take()
-        if time is not None and monitor is not None:
-            messages.append(
-                f"At t = {time:.6g} the reduced run has left what its model holds, and may be "
-                f"wrong from there on: {monitor.signals[reason].explanation}."
-            )
-        return messages
-
-    def readout(self, run: PreparedRun, energies: Array) -> tuple[Basis, Any]:
-        if self.hamiltonian.conservative:
-            return self.basis_for(run.x0), energies
-        return self.basis_for(run.x0), LazyEnergy(self._for_energy(), run.x0, run.args)
-
-    def _for_energy(self) -> ReducedEquations:
-        return dataclasses.replace(self.equations, hamiltonian=self.hamiltonian.for_energy())
+        equations = ReducedEquations(self.basis.plain(), self.hamiltonian, self.structure, monitor)
+        return ReducedRunner(self.basis, equations, self.provenance, self.args, self.system)
 
     def _leaves(self, args: Any) -> list[Array]:
         return array_leaves(override(self.args, args))
 
     def _as_reduced(self, z: Any) -> Array:
         return as_vector(z, self.dim, "z", " Get it from a full state with rom.basis.project(x).")
-
-
-class LazyEnergy(eqx.Module):
-    """The true energy along a run, which costs as the full model does, and so waits."""
-
-    equations: ReducedEquations
-    x0: Array
-    args: Leaves
-
-    def __call__(self, zs: Array, ts: Array) -> Array:
-        return run_compiled(_energies, self, zs, ts)
-
-
-def _energies(lazy: LazyEnergy, zs: Array, ts: Array) -> Array:
-    if zs.ndim > 2:
-        return jax.vmap(_energies)(lazy, zs, ts)
-    dynamics = lazy.equations.with_casimirs_of(lazy.x0).dynamics(lazy.args)
-    return jax.lax.map(lambda row: dynamics.energy(*row), (zs, ts), batch_size=16)
 
 
 def _energy(equations: ReducedEquations, z: Array, t: Array, args: Leaves) -> Array:

@@ -103,7 +103,7 @@ class Drift(Signal):
     """The squared error in training, `level + rate t²` as for a drifting phase, is continued."""
 
     explanation: ClassVar[str] = (
-        "the error that the model shows on its own training runs has grown too large by then. "
+        "the error that the model shows on its own training runs is too large by that time. "
         "Reduce again with a larger dim, a smaller tol or optimise=True"
     )
     level: Float[Array, ""]

@@ -15,6 +15,7 @@ from symjax.geometry.symplectic import apply_poisson, symplectic_inverse
 from symjax.integration.grid import TimeGrid
 from symjax.integration.model import PreparedRun
 from symjax.integration.run import evolve
+from symjax.integration.scenario import prepare
 from symjax.integration.stepper import Plan
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.equations import ReducedEquations
@@ -96,7 +97,7 @@ class Target(NamedTuple):
     def of(large: ReducedSystem, motion: Motion, most_rows: int) -> "Target":
         """Keep about `most_rows` evenly spaced states of a run."""
         assert motion.scenario is not None
-        run = motion.scenario.prepared(large)
+        run = prepare(motion.scenario, large)
         grid, stride = run.grid, -(-len(motion.xs) // most_rows)
         every = stride * min(grid.save_every, grid.steps)
         rows = grid.steps // every
@@ -106,7 +107,7 @@ class Target(NamedTuple):
         columns, triangle = np.linalg.qr(np.asarray(model.basis.matrix))
         states = xs @ columns
         rest = np.sum((xs - states @ columns.T) ** 2) / size**2
-        run = dataclasses.replace(run, grid=TimeGrid(grid.t0, grid.dt, rows * every, every))
+        run = run._replace(grid=TimeGrid(grid.t0, grid.dt, rows * every, every))
         arrays = jax.device_put((triangle / size, states / size, rest))
         return Target(model, run, model.basis.project(run.x0), *arrays)
 

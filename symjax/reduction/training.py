@@ -14,7 +14,7 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.bases.snapshots import as_snapshots, split_parts
 from symjax.compiling import over_rows, setup_jit
-from symjax.integration.scenario import Scenario
+from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
@@ -50,7 +50,7 @@ class Motion(NamedTuple):
         values = sum(term.offsets.size for term in energy.of_kind(RowTerm))
         values += rom.n * len(energy.of_kind(ExactTerm))
         work = self.scenario.grid.steps * (values + rom.dim) * rom.dim
-        return self.scenario.attempt(rom, optimise=work >= SHORT_TRIAL)[0]
+        return attempt(self.scenario, rom, optimise=work >= SHORT_TRIAL)[0]
 
 
 class Errors(NamedTuple):

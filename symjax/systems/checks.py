@@ -17,16 +17,17 @@ from symjax.linalg.matrices import (
     is_triangular,
     symmetric_part,
 )
+from symjax.systems.phase_space import Layout
 
 
-def as_vector(value: Any, size: int, name: str, layout: str = "") -> Array:
+def as_vector(value: Any, size: int, name: str, hint: str = "") -> Array:
     """Check one real vector, and return it in the working precision."""
     traced = is_traced(value)
     array = jnp.asarray(value) if traced else np.asarray(value)
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
     if array.shape != (size,):
-        hint = " For several at once, use jax.vmap." if array.shape[1:] == (size,) else layout
+        hint = " For several at once, use jax.vmap." if array.shape[1:] == (size,) else hint
         raise ValueError(f"{name} has shape {array.shape}, but it must have {size} entries.{hint}")
     if traced:
         return jnp.asarray(array, float_dtype())
@@ -36,6 +37,11 @@ def as_vector(value: Any, size: int, name: str, layout: str = "") -> Array:
     if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
         return value
     return jax.device_put(array.astype(float_dtype()))
+
+
+def as_state(layout: Layout, x: Any, name: str) -> Array:
+    hint = " A state is [q; p], as from jnp.concatenate([q, p])."
+    return as_vector(x, layout.size, name, hint * layout.canonical)
 
 
 def check_input_count(count: int, loads: Array | None) -> None:

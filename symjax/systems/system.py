@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from symjax.compiling import run_compiled
-from symjax.systems.checks import as_inputs, as_time, as_vector
+from symjax.systems.checks import as_inputs, as_state, as_time
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import array_leaves, override
 from symjax.systems.phase_space import Layout
@@ -57,7 +57,7 @@ class System(eqx.Module):
 
     def energy(self, x: Float[Array, " size"], args: Any = None, *, t: Any = 0) -> Float[Array, ""]:
         """Return `H` at one state, and at the time `t` if it depends on that."""
-        state = self.as_state(x, "x")
+        state = as_state(self.layout, x, "x")
         return run_compiled(Equations.value, self.equations, state, as_time(t), self.leaves(args))
 
     def vector_field(
@@ -65,7 +65,7 @@ class System(eqx.Module):
     ) -> Float[Array, " size"]:
         """Return `ẋ` at one state, with the loads scaled by `u` if that is given."""
         equations, u = self.equations, as_inputs(u, self.equations.loads)
-        state = self.as_state(x, "x")
+        state = as_state(self.layout, x, "x")
         return run_compiled(Equations.field, equations, state, as_time(t), self.leaves(args), u)
 
     def describe(self) -> str:
@@ -103,13 +103,9 @@ class System(eqx.Module):
         """Return the parameter arrays of a run with `args`."""
         return array_leaves(override(self.args, args))
 
-    def as_state(self, x: Any, name: str) -> Array:
-        hint = " A state is [q; p], as from jnp.concatenate([q, p])."
-        return as_vector(x, self.state_size, name, hint * self.layout.canonical)
-
     def as_start(self, x0: Any) -> Array:
         """Check an initial state."""
-        return self.as_state(x0, "x0")
+        return as_state(self.layout, x0, "x0")
 
 
 def _count(number: int, noun: str) -> str:

@@ -15,6 +15,7 @@ def fit(states, **options):
     return sj.nlp_psd(states, 6, **{"search_dim": 16, **options})
 
 
+@pytest.mark.slow
 def test_the_wave_reaches_the_reference_error(wave, error, defect):
     basis = sj.nlp_psd(wave, 20, search_dim=100)
     assert error(basis, wave) < 4.1e-3

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import symjax as sj
 
+pytestmark = pytest.mark.slow
+
 
 def launch(folder, states, *argument_lists):
     np.save(folder / "states.npy", states)

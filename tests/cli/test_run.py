@@ -23,7 +23,8 @@ PENDULUMS = "run sampled.symjax --x0 q.txt --dt 0.001 --t-end 2 --save-every 500
 def test_default_run_to_each_format(cli, monkeypatch):
     monkeypatch.setattr("symjax.io.results.BLOCK_ENTRIES", 16)
     for suffix in ("npy", "h5", "csv", "symjax"):
-        assert cli(f"run linear.symjax -o out.{suffix}").err == ""
+        (warning,) = cli(f"run linear.symjax -o out.{suffix}").err.splitlines()
+        assert "no record of its training" in warning
     states = np.load("out.npy")
     assert_allclose(states[:, :4].T, [STEP] * 4, atol=1e-12)
     for name in ("out.h5", "out.csv"):
@@ -71,8 +72,16 @@ def test_parameters(cli):
 
 def test_start_outside_the_basis_is_announced(cli):
     np.save("q.npy", [1.0, -1, 1, -1])
-    (warning,) = cli("run linear.symjax --x0 q.npy --json").data["warnings"]
-    assert "misses --x0 by 100%" in warning
+    data = cli("run linear.symjax --x0 q.npy --json").data
+    assert "misses part of x0" in data["warnings"][-1] and data["left_at"] == 0
+    assert cli("run linear.symjax --json").data["left_at"] is None
+
+
+def test_run_is_continued_from_t0(cli):
+    cli("run linear.symjax --forcing sine:0.3 -o whole.npy")
+    np.save("half.npy", np.load("whole.npy")[2])
+    cli("run linear.symjax --forcing sine:0.3 --x0 half.npy --t0 1 -o rest.npy")
+    assert_allclose(np.load("rest.npy"), np.load("whole.npy")[2:], atol=1e-12)
 
 
 def test_failed_run_keeps_the_states_before_the_failure(cli):

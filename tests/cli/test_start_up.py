@@ -12,7 +12,7 @@ import symjax
 from symjax.cli import cache
 
 ROOT = Path(symjax.__file__).parents[1]
-MODEL = Path(__file__).parents[1] / "io" / "format_1" / "linear.symjax"
+MODEL = Path(__file__).parents[1] / "io" / "format_2" / "trained.symjax"
 
 
 def python(*arguments, **variables):

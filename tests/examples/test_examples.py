@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import symjax as sj
-from tests.helpers import error
+from tests.helpers import error, may_leave
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "dirichlet", "neumann"])
@@ -23,6 +23,7 @@ def test_the_boundaries_of_the_wave(boundary, ends):
     ("make", "size"),
     [(sj.examples.nonlinear_schrodinger, 256), (sj.examples.nonlinear_wave_2d, 32)],
 )
+@pytest.mark.slow
 def test_fields_reduce_with_no_hints(make, size):
     example = make(size)
     settings = {"dt": 0.02, "t_end": 6.0, "save_every": 3}
@@ -33,6 +34,7 @@ def test_fields_reduce_with_no_hints(make, size):
 
 
 @pytest.mark.slow
+@may_leave
 def test_a_protein_needs_a_tenth_of_its_bonds(data):
     atoms = [x for x in (data / "1ake.pdb").read_text().splitlines() if x.startswith("ATOM")]
     points = [[x[30:38], x[38:46], x[46:54]] for x in atoms if x[12:16] == " CA " and x[21] == "A"]

@@ -19,6 +19,7 @@ FOLDER = Path(__file__).parent / "format_1"
 # All four unknowns move as one: q = z₀ / 2 and p = z₁ / 2.
 UNIFORM = np.kron(np.eye(2), np.full((4, 1), 0.5))
 Z = np.array([1.4, -0.6])
+CANNOT_TELL = "no record of its training, so it cannot tell"
 
 
 def load(name):
@@ -61,7 +62,10 @@ def test_reduced_trajectory():
 
 def test_damped_and_loaded_model_with_its_default_run():
     saved = load_file(FOLDER / "linear.symjax")
+    with pytest.warns(sj.SymjaxWarning, match=CANNOT_TELL):
+        saved.run.run(saved.content)
     run = saved.run.run(saved.content)
+    assert run.left_at is None
     t, frequency = np.linspace(0, 2, 5), np.sqrt(4 - 0.01)
     swing = np.cos(frequency * t) + 0.1 / frequency * np.sin(frequency * t)
     assert_allclose(run.q[:, 2], (1 - np.exp(-0.1 * t) * swing) / 8, atol=1e-12)
@@ -74,7 +78,8 @@ def test_sampled_model_with_parameters():
     assert rom.args == {"g": 2, "label": "steel", "spring": (3, [1, (2, None)])}
     assert rom.args["spring"].stiffness == 3
     x0 = np.repeat([1.0, 0.0], 4)
-    run = sj.simulate(rom, x0, dt=1e-3, t_end=2.0, save_every=500, args={"g": 3.0})
+    with pytest.warns(sj.SymjaxWarning, match=CANNOT_TELL):
+        run = sj.simulate(rom, x0, dt=1e-3, t_end=2.0, save_every=500, args={"g": 3.0})
     assert_allclose(run.q[:, 0], pendulum_angle(run.ts, 3), atol=2e-6)
     slope = jax.grad(lambda g: rom.energy(Z, {"g": g}))(5.0)
     assert_allclose(slope, 4 * (1 - np.cos(Z[0] / 2)))
@@ -89,7 +94,8 @@ def test_interpolated_model_on_a_basis_that_is_not_symplectic():
 
 def test_poisson_model_follows_the_casimir_of_its_start():
     # With the Casimir at 3, the motion is Duffing's ẍ = -x - 3x³.
-    run = sj.simulate(load("poisson"), [1.0, 0, 3], dt=1e-3, t_end=1.0, save_every=250)
+    with pytest.warns(sj.SymjaxWarning, match=CANNOT_TELL):
+        run = sj.simulate(load("poisson"), [1.0, 0, 3], dt=1e-3, t_end=1.0, save_every=250)
     assert_allclose(run.xs[:, 0], ellipj(2 * np.asarray(run.ts), 3 / 8)[1], atol=3e-6)
     assert_allclose(run.xs[:, 2], 3)
 

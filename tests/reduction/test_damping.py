@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from tests.helpers import bump, cosine_basis, error, laplacian
+from tests.helpers import bump, cosine_basis, error, laplacian, may_leave
 
 N, DT = 16, 0.1
 
@@ -28,6 +28,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@may_leave
 def test_reduced_models_are_passive_and_their_power_balance_closes(seed):
     stiffness, mass, damping, loads, _, rom = random_case(seed)
     free = sj.simulate(rom, bump(N), dt=DT, t_end=20.0)
@@ -55,6 +56,7 @@ def test_the_linear_bound_is_never_below_the_error(seed):
     assert estimate.bounds[1] < 3 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_nonlinear_damped_and_driven_chain_reduces():
     n = 80
 

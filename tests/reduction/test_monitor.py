@@ -79,7 +79,9 @@ def test_a_load_outside_the_basis_is_flagged_and_a_larger_one_inside_it_is_not()
 
     def driven(first, second):
         loads = jnp.array([first, second])
-        return sj.Scenario(np.zeros(40), dt=0.5, t_end=100.0, forcing=lambda t: loads * jnp.sin(t / 9))
+        return sj.Scenario(
+            np.zeros(40), dt=0.5, t_end=100.0, forcing=lambda t: loads * jnp.sin(t / 9)
+        )
 
     rom = sj.reduce(system, driven(1, 0), basis=np.kron(np.eye(2), modes(20, 1)))
     assert driven(1e6, 0).run(rom).left_at is None

@@ -5,9 +5,9 @@ import optax
 import pytest
 
 import symjax as sj
-from tests.helpers import error
+from tests.helpers import error, may_leave
 
-pytestmark = pytest.mark.filterwarnings("ignore:At t = .* has left")
+pytestmark = may_leave
 
 
 def error_of(rom, full):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from tests.helpers import bump, cosine_basis, error
+from tests.helpers import bump, cosine_basis, error, may_leave
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +39,8 @@ def test_gradient_descent_recovers_the_wave_speed_from_three_sensors(waves):
     assert c == pytest.approx(0.107, rel=0.01)
 
 
+@may_leave
+@pytest.mark.slow
 def test_a_tolerance_is_met_at_nearly_the_least_dimension(waves):
     example, run, runs, _ = waves
     rom = sj.reduce(example.system, runs[1], tol=1e-2)
@@ -47,6 +49,7 @@ def test_a_tolerance_is_met_at_nearly_the_least_dimension(waves):
     assert error(run(smaller, 0.1), runs[1]) > 1e-2
 
 
+@may_leave
 def test_a_tolerance_out_of_reach_gives_the_best_model():
     example = sj.examples.linear_wave(40)
     full = sj.simulate(*example, dt=0.01, t_end=2.0, save_every=200)
@@ -91,6 +94,7 @@ def test_parameter_fields_are_not_frozen_at_their_training_values():
     )
 
 
+@pytest.mark.slow
 def test_greedy_training_runs_the_full_model_at_few_parameters():
     example = sj.examples.linear_wave(100)
     settings = {"dt": 0.02, "t_end": 10.0, "save_every": 10}

@@ -16,11 +16,13 @@ def soliton():
     return example, settings, full, sj.reduce(example.system, full, dim=40)
 
 
+@pytest.mark.slow
 def test_the_full_soliton_travels_at_its_speed(soliton):
     example, _, full, _ = soliton
     assert error(full.xs[50], 0.5 / np.cosh((example.grid - 10) / 2) ** 2) < 0.03
 
 
+@pytest.mark.slow
 def test_a_kdv_soliton_reduces_and_keeps_mass_and_energy(soliton):
     example, settings, full, rom = soliton
     assert error(sj.simulate(rom, example.x0, **settings), full) < 0.01
@@ -31,6 +33,7 @@ def test_a_kdv_soliton_reduces_and_keeps_mass_and_energy(soliton):
     assert np.ptp(long.energy) < 1e-3 * abs(long.energy[0])
 
 
+@pytest.mark.slow
 def test_a_poisson_model_can_be_tuned(soliton):
     example, settings, full, rom = soliton
     before, after = (

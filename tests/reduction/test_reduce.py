@@ -84,6 +84,7 @@ def test_a_sampled_run_reads_nothing_of_full_size_inside_its_loop():
     assert loops and not any(str(n) in str(loop) or str(2 * n) in str(loop) for loop in loops)
 
 
+@pytest.mark.slow
 def test_snapshots_without_times_are_checked_against_exact_galerkin():
     example = sj.examples.fput_chain(200)
     full = sj.simulate(*example, **example.settings)
@@ -174,7 +175,7 @@ def test_runs_made_in_a_loop_are_repeated_with_their_own_loads():
 
 @pytest.mark.parametrize("wrapped", [True, False])
 def test_snapshots_that_are_wrapped_into_a_box_are_noticed(wrapped):
-    system = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 - jnp.cos(jnp.diff(q))), 6)
+    system = sj.HamiltonianSystem(lambda q, p: p @ p / 2 - jnp.sum(jnp.cos(jnp.diff(q))), 6)
     q = np.linspace(0, 9, 60)[:, None] + 0.1 * np.arange(6)
     # A jump of another size than the period of the energy is a new run, which is no mistake.
     q = q % (2 * np.pi) if wrapped else np.vstack([q, 0.7 * q - 0.3 * np.arange(6)])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from tests.helpers import error, poisson_matrix
+from tests.helpers import error, may_leave, poisson_matrix
 
 pytestmark = pytest.mark.slow
 
@@ -74,6 +74,7 @@ def test_the_sampled_step_is_symplectic(kink_run, rom):
     assert_allclose(jacobian.T @ poisson @ jacobian, poisson, atol=1e-10)
 
 
+@may_leave
 def test_the_energy_holds_for_a_hundred_times_the_training(kink_run, rom):
     run = sj.simulate(rom, kink_run[0].x0, dt=0.0125, t_end=15_000.0, save_every=1000)
     change = np.asarray(run.energy / run.energy[0] - 1)
@@ -82,6 +83,7 @@ def test_the_energy_holds_for_a_hundred_times_the_training(kink_run, rom):
     assert last < 3 * middle
 
 
+@may_leave
 def test_the_reduced_model_is_stable_at_a_longer_explicit_step(kink_run, rom):
     example, full = kink_run
     limit = rom.max_stable_step(full)

@@ -7,7 +7,7 @@ from skfem.helpers import dot
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import symjax as sj
-from tests.helpers import error, laplacian
+from tests.helpers import error, laplacian, may_leave
 
 # The error in the energy norm of the 20 lowest vibration modes.
 LOWEST_MODES = {"06": 0.33, "07": 0.13, "08": 0.89, "11": 0.64}
@@ -35,6 +35,7 @@ def longest_period(stiffness, mass):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The motion does not reduce well")
 @pytest.mark.parametrize("number", LOWEST_MODES)
+@may_leave
 def test_the_default_beats_the_lowest_modes(data, number):
     stiffness, mass = (sp.csr_array(sj.read_matrix(data / f"bcsst{x}{number}.mtx")) for x in "km")
     dt = longest_period(stiffness, mass) / 200

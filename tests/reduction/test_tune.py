@@ -5,7 +5,7 @@ import pytest
 import symjax as sj
 from symjax.reduction.search_space import Coordinates, Target, enlarged, squared_error
 from symjax.reduction.training import Training
-from tests.helpers import assert_lowers_for_cuda, bump, cosine_basis, error, pendulums
+from tests.helpers import assert_lowers_for_cuda, bump, cosine_basis, error, may_leave, pendulums
 
 N = 24
 SETTINGS = {"dt": 0.1, "t_end": 6.0}
@@ -17,6 +17,7 @@ def case():
     return sj.reduce(pendulums(), None, basis=cosine_basis(N, 8), hyper=None), runs
 
 
+@may_leave
 def test_the_model_that_is_best_on_held_back_runs_is_returned(case):
     rom, runs = case
     tuned = sj.tune(rom, runs, steps=15, validation=1, search_dim=14)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import symjax as sj
-from tests.helpers import error
+from tests.helpers import error, may_leave
 
 pytestmark = pytest.mark.slow
 
@@ -42,6 +42,7 @@ def test_pod_has_the_papers_unstable_eigenvalue(wave_run, dim):
 
 
 @pytest.mark.parametrize("dim", TABLE)
+@may_leave
 def test_symplectic_models_have_the_reference_errors_and_keep_energy(wave_run, every_step, dim):
     example, full = wave_run
     lifts = sj.cotangent_lift, sj.complex_svd, sj.tangent_lift

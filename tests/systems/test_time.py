@@ -70,8 +70,8 @@ def test_a_poisson_system_takes_the_time():
 
 
 def test_a_local_term_is_sampled_at_the_times_of_its_training():
-    n = 120
-    x = np.linspace(0, 1, n)
+    n = 100
+    x = np.arange(1, n + 1) / n
 
     def hamiltonian(q, p, t):
         # The wells vanish at t = 0, and travel along the chain.

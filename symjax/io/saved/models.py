@@ -13,7 +13,8 @@ from symjax.io.saved.graphs import Shapes, decode_graph, encode_graph, obstacles
 from symjax.io.saved.monitors import encode_monitor, with_monitor
 from symjax.io.saved.parameters import decode_args, encode_args
 from symjax.reduction.energy import ReducedEnergy
-from symjax.reduction.model import Provenance, ReducedSystem
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.provenance import Provenance
 from symjax.reduction.quadratic import Quadratic
 from symjax.reduction.structure import PetrovGalerkin, Structure
 from symjax.reduction.terms import (
@@ -107,7 +108,7 @@ def decode_model(entry: Entry) -> ReducedSystem:
         notes=tuple(each.text() for each in entry["notes"].members()),
         training_residual=entry["training_residual"].maybe(Entry.real),
     )
-    rom = ReducedSystem(args, basis, energy, structure, provenance, system=None)
+    rom = ReducedSystem(basis, energy, structure, provenance, args, system=None)
     return with_monitor(rom, entry.optional("monitor"))
 
 

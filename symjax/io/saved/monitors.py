@@ -3,8 +3,9 @@
 from typing import Any
 
 from symjax.io.saved.entries import Entry
-from symjax.reduction.model import ReducedSystem, Reminder
+from symjax.reduction.model import ReducedSystem
 from symjax.reduction.monitor import Drift, MissedLoad, MissedStart, Monitor, Signal, Tail
+from symjax.reduction.provenance import Reminder
 
 SIGNALS: dict[str, Any] = {"start": MissedStart, "load": MissedLoad, "tail": Tail, "drift": Drift}
 
