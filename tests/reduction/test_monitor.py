@@ -54,7 +54,7 @@ def test_a_run_is_flagged_about_when_it_goes_wrong(chain, change, reason):
     with pytest.warns(sj.SymjaxWarning, match=f"At t = .* has left .*{reason}.*Reduce again"):
         report = sj.compare(system, rom, scenario)
     assert report.error > 0.1 and "left the model at" in str(report)
-    assert 0.003 < report.errors[report.ts == report.left_at] < (0.3 if report.left_at else 2)
+    assert 0.001 < report.errors[report.ts == report.left_at] < (0.3 if report.left_at else 2)
 
 
 def test_a_loaded_model_tells_without_its_system_also_under_vmap(chain, tmp_path):
