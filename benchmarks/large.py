@@ -9,7 +9,7 @@ import symjax as sj
 from benchmarks import out_of_core
 from benchmarks.timing import DATA, Row, checking, duration, error, faster, timed
 
-AMPLITUDE, PROTEIN_DIM = 0.9, 80
+AMPLITUDE, PROTEIN_DIM = 0.9, 160
 
 
 def protein() -> Iterator[Row]:

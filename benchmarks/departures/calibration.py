@@ -256,7 +256,36 @@ def gentle_lattice():
     return Case("gentle lattice", system, [run], (4, 8, 14), tests | longer(run, 10))
 
 
+def cracked_chain():
+    """A pulse that crosses one spring of another stiffness."""
+    n = 100
+
+    def hamiltonian(q, p, args):
+        stiffness = 1 + (args["k"] - 1) * (np.arange(n + 1) == 55)
+        return p @ p / 2 + jnp.sum(stiffness * jnp.diff(jnp.pad(q, 1)) ** 2) / 2
+
+    run = {"x0": at_rest(bump(np.arange(n), 50, 5)), "dt": 0.1, "t_end": 15.0}
+    tests = varied(run, "k", 0.01, 0.2, 0.5, 0.8, 0.95, 1.1, 2.0, 10.0)
+    system = sj.HamiltonianSystem(hamiltonian, n, args={"k": 1.0})
+    return Case("cracked chain", system, [run], (12, 20), tests)
+
+
+def slowly_loaded_chain():
+    """A chain that is shaken at one place, and then also pushed steadily at another."""
+    system = sj.structural_system(second_difference(100), 1.0, loads=np.eye(100)[:, [20, 80]])
+
+    def run(push):
+        return {"x0": np.zeros(200), "dt": 0.1, "t_end": 20.0} | {
+            "forcing": lambda t: [jnp.sin(0.3 * t), push]
+        }
+
+    tests = {f"push {push}": run(push) for push in (0.0, 0.001, 0.01, 0.03, 0.1, 0.3, 1.0)}
+    return Case("slowly loaded chain", system, [run(0.0)], (20,), tests)
+
+
 CASES = [
+    cracked_chain,
+    slowly_loaded_chain,
     quartic_chain,
     toda_ring,
     pendulum_chain,

@@ -17,7 +17,7 @@ from symjax.integration.stepper import Start, Stepper
 
 # How many times its sources the energy may be off by: its initial size; the bound on the work of
 # the loads; and the work through `∂H/∂t`. A stable explicit step is off by `1 / (1 - (ω dt / 2)²)`.
-INITIAL, LOADS, DRIVE = 1e6, 1e3, 4.0
+INITIAL, LOADS, DRIVE = 1e6, 25.0, 4.0
 # A true instability grows by any factor too, but the terms of its energy cancel to this share.
 CANCELLATION = 0.05
 # The forcing is sampled at this many times at once.

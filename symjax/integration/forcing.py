@@ -40,7 +40,7 @@ class TracedForcing(Forcing):
         return program.nodes[program.outputs[0]].size
 
     def __call__(self, t: Any) -> Array:
-        return self.graph(t)[0]
+        return self.sample(jnp.asarray(t)) if np.ndim(t) else self.graph(t)[0]
 
     def sample(self, ts: Array) -> Array:
         # An operation that has no name may be a callback, which need not take a batch.
@@ -85,7 +85,10 @@ def as_forcing(forcing: Callable[[Array], Any] | None) -> Forcing | None:
         raise TypeError("forcing must be a function u(t). For samples, wrap jnp.interp in one.")
 
     def inputs(t: Array) -> Array:
-        return jnp.ravel(jnp.asarray(forcing(t), float_dtype()))
+        u = jnp.ravel(jnp.asarray(forcing(t)))
+        if jnp.iscomplexobj(u):
+            raise TypeError("The forcing is complex, but forces are real. Take its `.real`.")
+        return u.astype(float_dtype())
 
     try:
         return TracedForcing(capture(inputs, jax.ShapeDtypeStruct((), float_dtype())))

@@ -44,6 +44,11 @@ class TimeGrid:
                 f"save_every must be a positive whole number of steps, not {save_every}."
             )
         start, step = (np.asarray(x, float_dtype()) for x in (t0, dt))
+        if np.spacing(abs(start)) > 1e-3 * step:
+            raise ValueError(
+                f"{start.dtype} cannot resolve steps of dt = {dt} at t0 = {t0}. Count the time "
+                "from a later origin."
+            )
         return TimeGrid(start, step, _count_steps(dt, t_end, t0), int(save_every))
 
     def time(self, step: Any) -> Array:

@@ -106,6 +106,8 @@ class GaussLegendre4(ImplicitRungeKutta):
 
 
 class _Partitioned(Integrator):
+    symmetric: ClassVar[bool]
+
     def stepper(self, dynamics: Dynamics, start: Start, plan: Plan) -> Stepper:
         if dynamics.parts != 2:
             raise ValueError(
@@ -113,8 +115,8 @@ class _Partitioned(Integrator):
                 "Use ImplicitMidpoint or GaussLegendre4."
             )
         if dynamics.explicit:
-            return ExplicitStep(dynamics, start.dt, self.accuracy == 2)
-        return PartitionedStep(dynamics, start.dt, self.accuracy == 2, plan.newton_fallback)
+            return ExplicitStep(dynamics, start.dt, self.symmetric)
+        return PartitionedStep(dynamics, start.dt, self.symmetric, plan.newton_fallback)
 
 
 class SymplecticEuler(_Partitioned):
@@ -124,6 +126,7 @@ class SymplecticEuler(_Partitioned):
     """
 
     accuracy: ClassVar[int] = 1
+    symmetric: ClassVar[bool] = False
 
 
 class StormerVerlet(_Partitioned):
@@ -133,3 +136,4 @@ class StormerVerlet(_Partitioned):
     """
 
     accuracy: ClassVar[int] = 2
+    symmetric: ClassVar[bool] = True

@@ -72,8 +72,11 @@ class MechanicalStep(DecoupledStep):
             return scaled_gmres(product, rhs, diagonal**-0.5, diagonal**-0.5, transpose)
         return conjugate_gradients(product, rhs, diagonal, krylov_tolerance(rhs))
 
-    def respond(self, change: Array, x: Array, t: Array) -> Array:
+    def respond(self, change: Array, x: Array, t: Array, transpose: bool = False) -> Array:
         (q, p), (shift,) = jnp.split(change, 2), self.shifts
-        _, pull = jax.jvp(lambda q: self.dynamics.force(q, t), (x[: len(q)],), (q,))
-        velocity = super().respond(p + shift * pull, x, t)
+        _, pull = jax.linearize(lambda q: self.dynamics.force(q, t), x[: len(q)])
+        if transpose:
+            solution = super().respond(shift * q + self.mass(p), x, t, True)
+            return jnp.concatenate([q + shift * pull(solution), solution])
+        velocity = super().respond(p + shift * pull(q), x, t)
         return jnp.concatenate([q + shift * velocity, self.mass(velocity)])

@@ -61,10 +61,10 @@ class DecoupledStep(Implicit, Stepper):
         """Return the next state, given the solution `y`."""
         raise NotImplementedError
 
-    def respond(self, change: Array, x: Array, t: Array) -> Array:
+    def respond(self, change: Array, x: Array, t: Array, transpose: bool = False) -> Array:
         """Return `(I - σ ∂field/∂x)⁻¹ change` for a method of one stage, frozen at `x`."""
         fresh = self.strategy is Strategy.NEWTON
-        return self.correct(change[None], self.unknowns(x), (x, t), fresh, False)[0]
+        return self.correct(change[None], self.unknowns(x), (x, t), fresh, transpose)[0]
 
     @property
     def shifts(self) -> list[Array]:

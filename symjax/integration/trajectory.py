@@ -178,6 +178,8 @@ class Trajectory(eqx.Module):
                 f"The implicit solve did not converge in the step from t = {time:.6g}. Use a "
                 f"smaller dt than {self.dt:.6g}, and check that H and its gradient stay finite."
             )
+            if self.states.dtype == np.float32:
+                message += " A stiff system may need float64: set JAX_ENABLE_X64=1."
         else:
             message = (
                 f"The state blew up by t = {time:.6g}. Use a smaller dt than {self.dt:.6g} or an "

@@ -44,7 +44,7 @@ class ReducedEquations(Runnable):
         if self.monitor is None:
             return super().departure(run, ts, states)
         casimirs = self.structure.casimir_values(self.basis, run.x0)
-        return self.monitor.departure(run.x0, casimirs, ts, states, run.forcing)
+        return self.monitor.departure(run, casimirs, ts, states)
 
     def for_energy(self) -> "ReducedEquations":
         """Return the equations whose energy a run reports: with interpolated terms exact."""
@@ -67,8 +67,8 @@ class ReducedEquations(Runnable):
         """Bind the model to parameters: the set-up of one run."""
         fixed = self.with_casimirs_of(None)
         terms, time = fixed.hamiltonian.terms, len(args)
-        varying = tuple(term for term in terms if term.reads_argument(time))
-        constant = [term for term in terms if not term.reads_argument(time)]
+        varying = tuple(term for term in terms if term.reads_operand(time))
+        constant = [term for term in terms if not term.reads_operand(time)]
         steady = fixed._semilinear(*fixed.parts(constant, args, jnp.zeros(())), forcing)
         return _TimeDependentDynamics(steady, fixed, varying, args) if varying else steady
 

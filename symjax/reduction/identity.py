@@ -29,6 +29,8 @@ from symjax.systems.system import System
 
 # A time at which no usual drive vanishes. Files record values at it, so it must not change.
 PROBE_TIME = 0.618
+# Two models are compared at this many states, each at a time of its own.
+PROBES = 9
 
 
 def agree(saved: Any, found: Any, tolerance: float, scale: Any = None) -> bool:
@@ -84,22 +86,29 @@ def twin_of(rom: ReducedSystem, system: System) -> ReducedSystem | None:
 
 
 def same_terms(
-    rom: ReducedSystem, twin: ReducedSystem, args: list[Any], twin_args: list[Any], tolerance: float
+    rom: ReducedSystem,
+    twin: ReducedSystem,
+    args: list[Any],
+    twin_args: list[Any],
+    tolerance: float,
+    ts: Any = PROBE_TIME,
 ) -> bool:
     """Return whether two models with like terms give like values, each at its own parameters."""
-    noise = np.random.default_rng(0).standard_normal((2, rom.frame.columns.shape[1]))
-    zs = (noise * [[1], [0.1]]).astype(float_dtype())
-    first = run_once(_readings, rom.equations, zs, args)
-    second = run_once(_readings, twin.equations, zs, twin_args)
+    noise = np.random.default_rng(0).standard_normal((PROBES, rom.frame.columns.shape[1]))
+    zs = (noise * np.resize([1, 0.1], (PROBES, 1))).astype(float_dtype())
+    ts = np.broadcast_to(ts, PROBES).astype(float_dtype())
+    first = run_once(_readings, rom.equations, zs, ts, args)
+    second = run_once(_readings, twin.equations, zs, ts, twin_args)
     return all(agree(a, b, tolerance) for a, b in zip(first, second, strict=True))
 
 
-def _readings(equations: ReducedEquations, zs: Array, args: Leaves) -> list[Array]:
+def _readings(equations: ReducedEquations, zs: Array, ts: Array, args: Leaves) -> list[Array]:
     """Return the values of each part of a model at the reduced states `zs`."""
-    structure, operands = equations.structure, [*args, jnp.asarray(PROBE_TIME)]
+    structure = equations.structure
     frame, dim = structure.frame(equations.basis), equations.basis.dim
 
-    def values(term: Term, z: Array) -> list[Array]:
+    def values(term: Term, z: Array, t: Array) -> list[Array]:
+        operands = [*args, t]
         term = term.exact if isinstance(term, DeferredTerm) else term
         if isinstance(term, QuadraticTerm):
             hessian, slope, _ = term.forms.combine(jnp.stack(term.coefficients(*operands)))
@@ -114,7 +123,9 @@ def _readings(equations: ReducedEquations, zs: Array, args: Leaves) -> list[Arra
     canonical = apply_poisson(jnp.eye(dim))
     fixed = [structure.matrix - canonical, *([] if structure.loads is None else [structure.loads])]
     terms = equations.hamiltonian.terms
-    return fixed + jax.lax.map(lambda z: [x for term in terms for x in values(term, z)], zs)
+    return fixed + jax.lax.map(
+        lambda row: [x for term in terms for x in values(term, *row)], (zs, ts)
+    )
 
 
 def check_own_system(rom: ReducedSystem, system: System, scenario: Scenario) -> None:
@@ -126,16 +137,19 @@ def check_own_system(rom: ReducedSystem, system: System, scenario: Scenario) -> 
         )
     x0, theirs = as_state(system.layout, scenario.x0, "x0"), system.leaves(scenario.args)
     ours = array_leaves(override(rom.args, scenario.args))
-    # A model that was saved in single precision is no more accurate than that.
-    tolerance = float(np.finfo(np.float32 if rom.system is None else float_dtype()).eps) ** 0.75
+    ts = np.linspace(scenario.t0, scenario.t_end, PROBES, dtype=float_dtype())
+    tolerance = float(np.finfo(float_dtype()).eps) ** 0.5
     if rom.system is system and all(map(np.array_equal, ours, theirs)):
         return
     if rom.system is not None:
-        if not _same_motion(rom.system.equations, ours, system.equations, theirs, x0, tolerance):
+        if not _same_motion(
+            rom.system.equations, ours, system.equations, theirs, (x0, ts), tolerance
+        ):
             raise _not_its_own("they differ in the energy, its parameters, damping or loads")
         return
     twin = twin_of(rom, system)
-    if twin is None or not same_terms(rom, twin, ours, theirs, tolerance):
+    # A loaded model may have been saved in single precision.
+    if twin is None or not same_terms(rom, twin, ours, theirs, max(tolerance, 1e-5), ts):
         raise _not_its_own("projecting the system does not give the model")
 
 
@@ -147,21 +161,15 @@ def _not_its_own(difference: str) -> ValueError:
 
 
 def _same_motion(
-    first: Equations, args: Leaves, second: Equations, other_args: Leaves, x0: Any, tolerance: float
+    first: Equations, args: Leaves, second: Equations, others: Leaves, run: tuple, tolerance: float
 ) -> bool:
-    """Compare two full models at states near to and far from `x0`."""
-    parts = first.layout.parts(np.asarray(x0))
+    """Compare two full models at the times of a run, near to and far from its start."""
+    parts, ts = first.layout.parts(np.asarray(run[0])), run[1]
     sizes = np.abs(parts).max(axis=1, keepdims=True)
-    sizes = np.where(sizes > 0, sizes, 1)
-    noise = np.random.default_rng(0).standard_normal((3, *parts.shape))
-    states = np.stack(
-        [parts + size * sizes * x for size, x in zip((1e-3, 0.1, 1), noise, strict=True)]
-    )
-    states = states.reshape(3, -1).astype(float_dtype())
-    ours, theirs = (
-        run_once(_probe, first, states, args),
-        run_once(_probe, second, states, other_args),
-    )
+    distances = np.resize([1e-3, 0.1, 1], (PROBES, 1, 1)) * np.where(sizes > 0, sizes, 1)
+    noise = np.random.default_rng(0).standard_normal((PROBES, *parts.shape))
+    states = (parts + distances * noise).reshape(PROBES, -1).astype(float_dtype())
+    ours, theirs = (run_once(_probe, *x, states, ts) for x in ((first, args), (second, others)))
     return len(ours) == len(theirs) and all(
         agree(a, b, tolerance)
         for x, y in zip(ours, theirs, strict=True)
@@ -169,13 +177,13 @@ def _same_motion(
     )
 
 
-def _probe(equations: Equations, states: Array, args: Leaves) -> list[Array]:
+def _probe(equations: Equations, args: Leaves, states: Array, ts: Array) -> list[Array]:
     # Each apart, since a stiffness may outweigh the rest by more than the tolerance.
-    def at(x: Array) -> list[Array]:
+    def at(x: Array, t: Array) -> list[Array]:
         layout = equations.layout
-        values = [*layout.parts(equations.gradient(x, jnp.asarray(PROBE_TIME), args))]
+        values = [*layout.parts(equations.gradient(x, t, args))]
         values += [*layout.parts(equations.structure(x) - equations.space.poisson(x))]
         values.append(equations.space.poisson(x))
         return values if equations.loads is None else [*values, x[: layout.n] @ equations.loads]
 
-    return jax.lax.map(at, states)
+    return jax.lax.map(lambda row: at(*row), (states, ts))

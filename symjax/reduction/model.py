@@ -19,7 +19,7 @@ from symjax.reduction.monitor import MissedStart, Monitor
 from symjax.reduction.provenance import Provenance
 from symjax.reduction.runner import ReducedRunner
 from symjax.reduction.structure import Frame, Structure
-from symjax.reduction.terms import NonlinearTerm, RowTerm, SampledTerm
+from symjax.reduction.terms import NonlinearTerm, RowTerm, SampledTerm, local_term
 from symjax.systems.checks import as_inputs, as_time, as_vector
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.phase_space import Layout
@@ -180,6 +180,13 @@ class ReducedSystem(Model):
     def sampled(self, position: int, rows: Any, weights: Any) -> SampledTerm:
         """Return the local term at `position` as a weighted sum over some of its rows."""
         frame, split = self.frame, self.full_model("Sampling").split
+        count, rows = len(local_term(split, position).index), np.asarray(rows)
+        valid = rows.ndim == 1 and rows.dtype.kind in "iu" and ((rows >= 0) & (rows < count)).all()
+        if not valid or not len(rows) or np.shape(weights) != rows.shape:
+            raise ValueError(
+                f"rows must list whole numbers from 0 to {count - 1}, with one weight for each. "
+                "For a mask, pass numpy.flatnonzero(mask)."
+            )
         weights = jax.device_put(np.asarray(weights, self.structure.matrix.dtype))
         return RowTerm.of(frame, split, position, rows).weighted(frame, split, weights)
 

@@ -1,7 +1,7 @@
 """Telling when a reduced run has left what its model holds, from the reduced states alone.
 
-Four signals each estimate one source of error, relative to the largest state of the run and in the
-norm of `Report.error`. `benchmarks/departures` holds the runs on which their limits were chosen.
+Each signal estimates one source of error, relative to the size of the run and in the norm of
+`Report.error`. `benchmarks/departures` holds the runs on which their limits were chosen.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -14,13 +14,20 @@ from jaxtyping import Array, Bool, Float
 
 from symjax.compiling import float_dtype, setup_jit
 from symjax.integration.forcing import Forcing
+from symjax.integration.model import PreparedRun
 from symjax.reduction.structure import Frame
+from symjax.systems.parameters import Leaves
 
 # The error at which a run has left: midway, in the logarithm, between a good 1% and a poor 10%.
 TOLERANCE = 0.03
 # Full states are measured through this many sums, which keeps lengths to about 5%. It is prime, so
 # that the rows of a grid do not fall on one another.
 BUCKETS = 251
+# A load is averaged over this many times between two saved ones, or over fewer if that makes more
+# than `LOAD_SAMPLES` in all.
+SUBSAMPLES, LOAD_SAMPLES = 64, 2048
+# A parameter that falls to zero or changes its sign counts as having changed by this many e-folds.
+MOST_FOLDS = 5.0
 
 
 class Evidence(NamedTuple):
@@ -34,6 +41,7 @@ class Evidence(NamedTuple):
     ts: Float[Array, " times"]
     zs: Float[Array, "times dim"]
     forcing: Forcing | None
+    args: Leaves
     missed: Float[Array, ""]
     size: Float[Array, ""]
 
@@ -58,18 +66,69 @@ class MissedStart(Signal):
 
 
 class MissedLoad(Signal):
-    """`‖response @ u‖` is the static response to the part of the load that the basis misses."""
+    """The response to the part of the load that the basis misses, on several scales of time.
+
+    A load that acts for about `times[k]` moves the state by `‖responses[k] @ u‖`. The first scale
+    takes `u` as it is. The others take what passes a low-pass filter of second order, which for a
+    free mass gives the true `u t² / 2`.
+    """
 
     explanation: ClassVar[str] = (
         "the load would move the system in ways that the basis misses. Reduce again with a run "
         "under this load among the training runs, or with a larger dim"
     )
-    response: Float[Array, "rank inputs"]
+    times: Float[Array, " scales"]
+    responses: Float[Array, "scales rank inputs"]
 
     def raised(self, run: Evidence, tolerance: Array) -> Array:
-        if run.forcing is None:
+        if run.forcing is None or len(run.ts) < 2:
             return jnp.zeros(len(run.ts), bool)
-        return _lengths(run.forcing.sample(run.ts) @ self.response.T) > tolerance * run.size
+        count, gaps = max(1, min(SUBSAMPLES, LOAD_SAMPLES // len(run.ts))), jnp.diff(run.ts)
+        ts = run.ts[:-1, None] + gaps[:, None] * (jnp.arange(count)[None] + 0.5) / count
+        samples = jnp.nan_to_num(run.forcing.sample(ts.ravel())).reshape(*ts.shape, -1)
+        gains = -jnp.expm1(-gaps[:, None] / self.times[None, 1:])[..., None]
+
+        def low_pass(state: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, gain = step
+            once = state[0] + gain * (u[None] - state[0])
+            twice = state[1] + gain * ((state[0] + once) / 2 - state[1])
+            return jnp.stack([once, twice]), twice
+
+        start = jnp.zeros((2, len(self.times) - 1, samples.shape[-1]))
+        slow = jax.lax.scan(low_pass, start, (samples.mean(axis=1), gains))[1]
+        quick = _lengths(samples @ self.responses[0].T).max(axis=1)
+        lasting = _lengths(jnp.einsum("kri,tki->tkr", self.responses[1:], slow)).max(axis=1)
+        return jnp.pad(jnp.maximum(quick, lasting) > tolerance * run.size, (1, 0))
+
+
+class NewParameters(Signal):
+    """The parameters lie outside the trained range, by enough to push the state off the basis.
+
+    The pushes of successive periods add up as a random walk does.
+
+    Attributes:
+        least, most: The trained range of each number in the parameters.
+        sensitivity: `‖sensitivity @ change‖` is the relative response, in one `time`, to the part
+            of the changed forces that the basis misses, along the training runs.
+    """
+
+    explanation: ClassVar[str] = (
+        "its parameters lie outside the trained range, and change the forces in ways that the "
+        "basis misses. Reduce again with a run at these parameters among the training runs"
+    )
+    least: Float[Array, " parameters"]
+    most: Float[Array, " parameters"]
+    sensitivity: Float[Array, "probes parameters"]
+    time: Float[Array, ""]
+
+    def raised(self, run: Evidence, tolerance: Array) -> Array:
+        values = real_numbers(run.args)
+        nearest = jnp.clip(values, self.least, self.most)
+        # A stiffness that falls a hundredfold matters far more than one that halves.
+        folds = jnp.log(jnp.maximum(values / nearest, jnp.exp(-MOST_FOLDS)))
+        change = jnp.where((nearest != 0) & (folds < 0), nearest * folds, values - nearest)
+        response = jnp.linalg.norm(self.sensitivity @ jnp.where(values == nearest, 0, change))
+        return response * jnp.sqrt((run.ts - run.ts[0]) / self.time) > tolerance
 
 
 class Tail(Signal):
@@ -129,7 +188,7 @@ class Monitor(eqx.Module):
         return Monitor(signals, np.asarray(tolerance, float_dtype()), _sketched(frame))
 
     def departure(
-        self, x0: Array, casimirs: Array, ts: Array, zs: Array, forcing: Forcing | None
+        self, prepared: PreparedRun, casimirs: Array, ts: Array, zs: Array
     ) -> tuple[Array, Array]:
         """Return the first time at which a signal is raised, or infinity, and which signal.
 
@@ -138,13 +197,19 @@ class Monitor(eqx.Module):
         finite = jnp.isfinite(zs).all(axis=1)
         zs, dim = jnp.where(finite[:, None], zs, 0), zs.shape[1]
         columns, origin = self.sketch[:, :dim], self.sketch[:, dim:] @ jnp.append(casimirs, 1)
-        missed = jnp.linalg.norm(sketch(x0) - origin - columns @ zs[0])
+        missed = jnp.linalg.norm(sketch(prepared.x0) - origin - columns @ zs[0])
         squares = jnp.sum((zs @ (columns.T @ columns) + 2 * (origin @ columns)[None]) * zs, axis=1)
         size = jnp.sqrt(jnp.maximum(squares.max() + origin @ origin, 0))
-        run = Evidence(ts, zs, forcing, missed, size)
+        run = Evidence(ts, zs, prepared.forcing, prepared.args, missed, size)
         raised = jnp.stack([signal.raised(run, self.tolerance) for signal in self.signals])
         times = jnp.min(jnp.where(raised | ~finite[None], ts[None], jnp.inf), axis=1)
         return times.min(), times.argmin()
+
+
+def real_numbers(args: Leaves) -> Float[Array, " parameters"]:
+    """Return the entries of those parameters that can vary continuously."""
+    real = [jnp.ravel(leaf) for leaf in args if leaf.dtype.kind == "f"]
+    return jnp.concatenate([jnp.zeros(0), *real])
 
 
 def sketch(x: Float[Array, "size ..."]) -> Float[Array, "buckets ..."]:
@@ -169,4 +234,4 @@ def _sketched(frame: Frame) -> Array:
 
 
 def _lengths(rows: Array) -> Array:
-    return jnp.sqrt(jnp.sum(rows**2, axis=1))
+    return jnp.sqrt(jnp.sum(rows**2, axis=-1))

@@ -1,5 +1,6 @@
 """Optimised bases, judged by the models that they give."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,8 +10,9 @@ from symjax.bases.basis import Basis, as_basis
 from symjax.bases.data import Reference
 from symjax.bases.nlp import OptimizedBasis, fit_nlp
 from symjax.compiling import is_transforming
-from symjax.errors import warn
+from symjax.errors import SymjaxWarning, warn
 from symjax.reduction.model import ReducedSystem
+from symjax.reduction.selection import MIXING_PENALTY
 from symjax.reduction.training import Errors, Training
 from symjax.reduction.tune import STEPS, descended, spare_pairs
 from symjax.systems.system import System
@@ -76,12 +78,35 @@ def _simulated_error(system: System, trajectories: Any) -> Callable[[Basis], flo
         )
     training = Training.of(system, trajectories)
     training.require_times("system=")
+    return lambda basis: training.errors(_exact(system, basis)).state
 
-    def judge(basis: Basis) -> float:
-        rom = ReducedSystem.galerkin(system, as_basis(basis, system.state_size))
-        return training.errors(rom).state
 
-    return judge
+def _exact(system: System, basis: Basis) -> ReducedSystem:
+    return ReducedSystem.galerkin(system, as_basis(basis, system.state_size))
+
+
+def optimised_start(
+    rom: ReducedSystem, errors: Errors, training: Training
+) -> tuple[ReducedSystem, Errors] | None:
+    """Return the exact model of `nlp_psd`'s basis, if it beats a model with these errors."""
+    system = rom.full_model("optimise")
+    mass = system.equations.mass(training.typical.args)
+    if not system.layout.canonical or (mass is not None and mass.constrains):
+        return None
+    # The default basis has given any warning about the rank of the snapshots.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SymjaxWarning)
+        basis = fit_nlp(
+            training.states,
+            rom.dim,
+            reference=rom.basis.reference,
+            progress=False,
+            judge=lambda basis: training.errors(_exact(system, basis)).state,
+        )
+    other = _exact(system, basis)
+    found = training.errors(other)
+    note = f"chose nlp_psd's basis over the {rom.basis.method} basis, with {errors.state:.2g}"
+    return (other.noting(note), found) if MIXING_PENALTY * found.state < errors.state else None
 
 
 def optimised(

@@ -8,14 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, over_rows, setup_jit
-from symjax.integration.full import FullDynamics, planned
-from symjax.integration.stepper import Plan, Start
-from symjax.integration.tableau import BACKWARD_EULER
+from symjax.compiling import float_dtype, setup_jit
 from symjax.reduction.indicator import training_residual
+from symjax.reduction.missed_forces import missed_forces
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import Drift, MissedLoad, MissedStart, Monitor, Signal, Tail
-from symjax.reduction.norm import Norm
+from symjax.reduction.monitor import Drift, MissedStart, Monitor, Signal, Tail
 from symjax.reduction.structure import origin
 from symjax.reduction.training import Errors, Training
 from symjax.systems.equations import Equations
@@ -38,10 +35,7 @@ def recorded(
     equations = rom.full_model("Training").equations
     signals: list[Signal] = [MissedStart()]
     if rom.dim + rom.structure.casimirs.shape[1] < rom.state_size:
-        if equations.loads is not None:
-            signals += _missed_load(
-                equations, rom.basis.plain(), training, equations.loads.shape[1]
-            )
+        signals += missed_forces(equations, rom.basis.plain(), training)
         if rom.dim > 2:
             signals.append(_tail(equations, rom, training))
     signals.append(Drift(*_arrays(*errors.drift)))
@@ -82,12 +76,9 @@ def _tail(equations: Equations, rom: ReducedSystem, training: Training) -> Tail:
     least = directions[rom.dim - rom.dim // 3 :]
     columns = matrix @ np.linalg.solve(root, least.T)
     measure = _root(columns.T @ columns) @ least @ root
-    peaks = [
-        np.sqrt(np.einsum("ti,ti->t", *[np.asarray(run.xs)] * 2).max()) for run in training.runs
-    ]
     shares = [
-        np.linalg.norm(zs @ measure.T, axis=1).max() / (peak or 1)
-        for zs, peak in zip(projected, peaks, strict=True)
+        np.linalg.norm(zs @ measure.T, axis=1).max() / (run.peak or 1)
+        for zs, run in zip(projected, training.runs, strict=True)
     ]
     invariant = False
     if equations.constant_jacobian:
@@ -108,46 +99,3 @@ def _leak(
     image = jnp.column_stack([jax.lax.map(slope, (basis.matrix @ scaling).T).T, drift])
     outside, whole = (weights[:, None] * x for x in (basis.complement(image), image))
     return jnp.linalg.norm(outside) / jnp.linalg.norm(whole)
-
-
-def _missed_load(
-    equations: Equations, basis: Basis, training: Training, inputs: int
-) -> list[Signal]:
-    """Take the static correction of the mode-acceleration method, allowing rigid-body modes.
-
-    It is one backward Euler step, of a quarter of the typical time of the training's motion.
-    Snapshots that do not move have no such time, and give no signal.
-    """
-    run = training.typical
-    mean, rate = _mean_and_rate(equations, run.args, training.norm, run.xs, run.ts)
-    if not 0 < float(rate) < np.inf:
-        return []
-    time = 1 / (4 * float(rate))
-    with planned(equations, 2 * time, inputs, mean) as plan:
-        start = Start(mean, *_arrays(run.ts[0], time))
-        gram = np.asarray(_response_gram(equations, run.args, basis, start, plan), float)
-    return [MissedLoad(*_arrays(_root(gram)))] if np.isfinite(gram).all() else []
-
-
-@setup_jit
-def _mean_and_rate(
-    equations: Equations, args: Leaves, norm: Norm, xs: Array, ts: Array
-) -> tuple[Array, Array]:
-    mean = xs.mean(axis=0)
-
-    def row(pair: tuple[Array, Array]) -> Array:
-        return norm.squares(jnp.stack([equations.field(*pair, args), pair[0] - mean]))[:, 0]
-
-    speed, spread = over_rows(row, (xs, ts), len(mean)).sum(axis=0)
-    return mean, jnp.sqrt(speed / spread)
-
-
-@setup_jit
-def _response_gram(
-    equations: Equations, args: Leaves, basis: Basis, start: Start, plan: Plan
-) -> Array:
-    assert equations.loads is not None
-    stepper = FullDynamics(equations, args, None).runge_kutta(BACKWARD_EULER, start, plan)
-    missed = basis.complement(jax.vmap(equations.impulse, 1, 1)(equations.loads))
-    responses = jax.lax.map(lambda x: stepper.respond(start.dt * x, start.x, start.t), missed.T)
-    return responses @ responses.T

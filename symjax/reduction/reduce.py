@@ -17,7 +17,7 @@ from symjax.reduction.hyper.method import HyperReduction
 from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.monitor import TOLERANCE
-from symjax.reduction.optimising import optimised
+from symjax.reduction.optimising import optimised, optimised_start
 from symjax.reduction.recording import recorded
 from symjax.reduction.selection import Selection, is_automatic, resolve_reference
 from symjax.reduction.terms import FieldTerm
@@ -53,12 +53,12 @@ def reduce(
         tol: The relative error of the state, as in `Report.error`, to meet on each trajectory.
         basis: A `Basis`, or a symplectic matrix.
         hyper: `"auto"` samples the local terms at enough points to match exact Galerkin, and
-            `None` keeps them exact. Or a `Quadrature`, `SDEIM` or `DEIM`.
+            `None` keeps them exact. Or a `Quadrature`, `SDEIM`, `DEIM` or other `HyperReduction`.
         reference: The state at `z = 0`: `"initial"`, which makes the first run's initial energy
             exact, `"mean"`, a state, or `None` for zero. `"auto"` keeps that of a given basis, and
             otherwise takes the mean position where that is large.
-        optimise: Whether to go on and `tune` the model, which takes several times as long. The
-            result is never worse on the training runs.
+        optimise: Whether to try `nlp_psd` as well, and `tune` the better model. That takes ten
+            times as long or more. The result is never worse on the training runs.
         progress: Whether to show the trials; by default on a terminal.
 
     Raises:
@@ -100,9 +100,10 @@ def reduce(
         else:
             choice = selection.for_dim(check_dim(dim, system.state_size))
             rom, errors = choice.rom, choice.errors if choice.ran else None
-        if method is not None and rom.hamiltonian.local_terms:
-            rom, errors = method.apply(rom, errors, training, tol, bar)
-        errors = _measured(rom, training) if errors is None else errors
+        rom, errors = _hyper_reduced(rom, errors, method, training, tol, bar)
+        if optimise and basis is None and (other := optimised_start(rom, errors, training)):
+            other = _hyper_reduced(*other, method, training, tol, bar)
+            rom, errors = min((rom, errors), other, key=lambda pair: pair[1].state)
     if optimise:
         rom, errors = optimised(rom, errors, training, progress)
     if method is not None:
@@ -205,7 +206,7 @@ def _warn_of_full_cost(rom: ReducedSystem) -> None:
             "declare it with symjax.local_sum; hyper=None accepts the cost."
         )
     time = len(array_leaves(rom.args))
-    if any(term.reads_argument(time) for term in rom.hamiltonian.of_kind(FieldTerm)):
+    if any(term.reads_operand(time) for term in rom.hamiltonian.of_kind(FieldTerm)):
         warn(
             "A quadratic or linear part of the energy has coefficients whose shape changes in "
             "time. It stays exact, so a reduced step costs about as much as a full one. If you "
@@ -213,8 +214,26 @@ def _warn_of_full_cost(rom: ReducedSystem) -> None:
         )
 
 
-def _measured(rom: ReducedSystem, training: Training) -> Errors:
-    return training.errors(rom) if training.timed else training.projection_errors(rom)
+def _hyper_reduced(
+    rom: ReducedSystem,
+    errors: Errors | None,
+    method: HyperReduction | None,
+    training: Training,
+    tol: float | None,
+    bar: Any,
+) -> tuple[ReducedSystem, Errors]:
+    """Apply a method to an exact model, and measure the result unless that is done."""
+    if method is not None and (local := rom.hamiltonian.local_terms):
+        time = len(array_leaves(rom.args))
+        if any(x.reads_operand(time) for x in local) and not all(x.ts.any() for x in training.runs):
+            raise ValueError(
+                "A nonlinear term depends on time, so it cannot be sampled on snapshots that have "
+                "no times. Pass scenarios or trajectories, or keep it exact with hyper=None."
+            )
+        rom, errors = method.apply(rom, errors, training, tol, bar)
+    if errors is None:
+        errors = training.errors(rom) if training.timed else training.projection_errors(rom)
+    return rom, errors
 
 
 def _finished(

@@ -1,6 +1,6 @@
 """The terms of a reduced energy.
 
-In their methods `args` is the list of parameter arrays, followed by the time.
+In their methods `operands` lists the parameter arrays, and last the time.
 """
 
 import dataclasses
@@ -62,12 +62,12 @@ class Term(eqx.Module):
     linear: ClassVar[bool] = False
     conservative: ClassVar[bool] = True
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
         """Return the term at given parameters and time, in the forms that a step evaluates."""
         raise NotImplementedError
 
-    def reads_argument(self, index: int) -> bool:
-        """Return whether `bind` depends on `args[index]`."""
+    def reads_operand(self, index: int) -> bool:
+        """Return whether `bind` depends on `operands[index]`."""
         raise NotImplementedError
 
     def restrict(self, matrix: Array, shift: Array) -> "Term":
@@ -100,24 +100,24 @@ class QuadraticTerm(Term):
         if frame.symplectic:
             return QuadraticTerm(split.coefficients, forms)
         tested = Quadratic.of(values, frame.origin, frame.tests, frame.columns)
-        return TestedQuadraticTerm(split.coefficients, forms, tested)
+        return PetrovQuadraticTerm(split.coefficients, forms, tested)
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
-        weights = jnp.stack(self.coefficients(*args))
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
+        weights = jnp.stack(self.coefficients(*operands))
         return [QuadraticPart(*self.forms.combine(weights), *self.driving.combine(weights)[:2])]
 
     @property
     def driving(self) -> Quadratic:
         return self.forms
 
-    def reads_argument(self, index: int) -> bool:
+    def reads_operand(self, index: int) -> bool:
         return self.coefficients.reads(index)
 
     def restrict(self, matrix: Array, shift: Array) -> Term:
         return dataclasses.replace(self, forms=self.forms.restrict(matrix, shift))
 
 
-class TestedQuadraticTerm(QuadraticTerm):
+class PetrovQuadraticTerm(QuadraticTerm):
     """The same in a frame that is not symplectic, where `tested` has the gradients that drive."""
 
     tested: Quadratic
@@ -129,7 +129,7 @@ class TestedQuadraticTerm(QuadraticTerm):
     def restrict(self, matrix: Array, shift: Array) -> Term:
         hessians, slopes = self.tested.hessians, self.tested.slopes
         tested = Quadratic(hessians @ matrix, slopes + hessians @ shift, self.tested.levels)
-        return TestedQuadraticTerm(self.coefficients, self.forms.restrict(matrix, shift), tested)
+        return PetrovQuadraticTerm(self.coefficients, self.forms.restrict(matrix, shift), tested)
 
 
 class FieldTerm(Term):
@@ -138,14 +138,14 @@ class FieldTerm(Term):
     linear: ClassVar[bool] = True
     total: Graph
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
-        if self.reads_argument(len(args) - 1):
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
+        if self.reads_operand(len(operands) - 1):
             # Lifting the state at each step costs less than projecting at each step.
             return [LiftedPart(self.total, "qp")]
 
         def project(left: Array) -> list[Array]:
             forms = Quadratic.of(
-                lambda x: jnp.stack(self.total(*frame.layout.operands(x), *args)),
+                lambda x: jnp.stack(self.total(*frame.layout.operands(x), *operands)),
                 frame.origin,
                 left,
                 frame.columns,
@@ -155,7 +155,7 @@ class FieldTerm(Term):
         energy = project(frame.columns)
         return [QuadraticPart(*energy, *(energy if frame.symplectic else project(frame.tests))[:2])]
 
-    def reads_argument(self, index: int) -> bool:
+    def reads_operand(self, index: int) -> bool:
         return self.total.reads(2 + index)
 
 
@@ -185,10 +185,10 @@ class ExactTerm(NonlinearTerm):
     total: Graph
     rows: int = eqx.field(static=True)
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
         return [LiftedPart(self.total, self.reads)]
 
-    def reads_argument(self, index: int) -> bool:
+    def reads_operand(self, index: int) -> bool:
         return self.total.reads(2 + index)
 
     @property
@@ -206,10 +206,10 @@ class DeferredTerm(NonlinearTerm):
     def of(exact: ExactTerm) -> "DeferredTerm":
         return DeferredTerm(exact.position, exact.reads, exact)
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
         return []
 
-    def reads_argument(self, index: int) -> bool:
+    def reads_operand(self, index: int) -> bool:
         return False
 
     def for_energy(self) -> tuple[Term, ...]:
@@ -239,18 +239,20 @@ class RowTerm(NonlinearTerm):
         tests = (
             weights[:, None, None] * frame.row_maps(term, term.index[self.rows], frame.tests).maps
         )
-        return TestedSampledTerm(**self.row_fields, weights=weights, tests=tests)
+        return PetrovSampledTerm(**self.row_fields, weights=weights, tests=tests)
 
     @property
     def row_fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(RowTerm)}
 
-    def part(self, args: Leaves, weights: Array | None, tests: Array) -> NonlinearPart:
-        inner = _RowEnergy(self.offsets.size, self.density.bind(args), weights, self.offsets.shape)
+    def part(self, operands: Leaves, weights: Array | None, tests: Array) -> NonlinearPart:
+        inner = _RowEnergy(
+            self.offsets.size, self.density.bind(operands), weights, self.offsets.shape
+        )
         maps, tests = (x.reshape(inner.size, -1) for x in (self.maps, tests))
         return NonlinearPart(inner, maps, self.offsets.ravel(), tests, self.reads)
 
-    def reads_argument(self, index: int) -> bool:
+    def reads_operand(self, index: int) -> bool:
         return self.density.parameters.reads(index)
 
     def restrict(self, matrix: Array, shift: Array) -> Term:
@@ -268,8 +270,8 @@ class SampledTerm(RowTerm):
 
     weights: Float[Array, " points"]
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
-        return [self.part(args, self.weights, self.weights[:, None, None] * self.maps)]
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
+        return [self.part(operands, self.weights, self.weights[:, None, None] * self.maps)]
 
     def reprojected(self, frame: Frame, split: Split) -> NonlinearTerm:
         term = local_term(split, self.position)
@@ -277,13 +279,13 @@ class SampledTerm(RowTerm):
         return RowTerm(**self.row_fields | maps._asdict()).weighted(frame, split, self.weights)
 
 
-class TestedSampledTerm(SampledTerm):
+class PetrovSampledTerm(SampledTerm):
     """The same in a frame that is not symplectic, where `Σᵢ ∇φᵢ · testsᵢ` drives."""
 
     tests: Float[Array, "points width dim"]
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
-        return [self.part(args, self.weights, self.tests)]
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
+        return [self.part(operands, self.weights, self.tests)]
 
 
 class InterpolatedTerm(RowTerm):
@@ -292,8 +294,8 @@ class InterpolatedTerm(RowTerm):
     conservative: ClassVar[bool] = False
     tests: Float[Array, "points width dim"]
 
-    def bind(self, frame: Frame, args: Leaves) -> list[Part]:
-        return [self.part(args, None, self.tests)]
+    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
+        return [self.part(operands, None, self.tests)]
 
     def for_energy(self) -> tuple[Term, ...]:
         return ()

@@ -44,6 +44,12 @@ class Motion(NamedTuple):
     def x0(self) -> np.ndarray:
         return np.asarray(self.xs)[0]
 
+    @property
+    def peak(self) -> float:
+        """The length of the largest state."""
+        xs = np.asarray(self.xs)
+        return float(np.sqrt(np.einsum("ti,ti->t", xs, xs).max()))
+
     def repeat(self, rom: ReducedSystem) -> Trajectory:
         assert self.scenario is not None
         energy = rom.hamiltonian

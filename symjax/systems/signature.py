@@ -16,7 +16,7 @@ def read_signature(
 ) -> list[str]:
     """Return what to call `function` with: the `parts` of the state, then `t`, then `args`.
 
-    A lone further parameter is `args` if there are any, and the time only if it is named so: a
+    A lone further parameter is `args` if there are any. The time must be named so, since a
     parameter whose `args=` was forgotten must not be taken for the time.
     """
     plain, timed = ([*parts, *time, *["args"] * has_args] for time in ([], ["t"]))
@@ -34,19 +34,14 @@ def read_signature(
         )
     third, fourth, *_ = [*names[len(parts) :], "", ""]
     refusal = _refusal(signature, plain)
-    if _refusal(signature, timed) is None:
-        if has_args:
-            if fourth not in TIMES and (
-                refusal is not None or (third in TIMES and fourth == "args")
-            ):
-                return timed
-        elif third in TIMES and refusal is not None:
+    if third in TIMES and _refusal(signature, timed) is None:
+        if refusal is not None or (has_args and fourth == "args"):
             return timed
-        elif third in TIMES:
-            warn(
-                f"The Hamiltonian's `{third}` has a default, so it stays at that value. Remove the "
-                "default to make it the time, or rename it."
-            )
+        defaulted = fourth if has_args else third
+        warn(
+            f"The Hamiltonian's `{third}` is not the time, since `{defaulted}` has a default and "
+            f"it can be called as {written(plain)}. Remove that default, or rename `{third}`."
+        )
     if refusal is not None:
         raise TypeError(
             f"The Hamiltonian cannot be called as {written(plain)}: {refusal}. It takes a last "

@@ -16,6 +16,7 @@ from symjax.systems.parameters import array_leaves, as_parameters, with_leaves
 from symjax.systems.phase_space import Layout
 from symjax.systems.signature import read_signature, written
 from symjax.terms.analysis import Analysis, analyse
+from symjax.terms.retracing import trace_afresh
 
 TRACING_ERRORS = (TypeError, ValueError, IndexError)
 
@@ -83,7 +84,7 @@ def _trace(function: Callable[..., Any], names: list[str], layout: Layout, args:
     shapes = (layout.n,), (layout.size - layout.n,), ()
     q, p, t = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in shapes)
     try:
-        jaxpr = jax.make_jaxpr(flat)(q, p, *array_leaves(args), *[t] * ("t" in names))
+        jaxpr = trace_afresh(flat, q, p, *array_leaves(args), *[t] * ("t" in names))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {call}: {str(error).splitlines()[0]} Write it with jax.numpy in "

@@ -14,6 +14,7 @@ from symjax.terms.fingerprint import CUSTOM_CALLS, body_of
 from symjax.terms.graph import Graph, Node
 from symjax.terms.inlining import Rewriting
 from symjax.terms.labels import Label
+from symjax.terms.retracing import trace_afresh
 from symjax.terms.tracing import Tracer
 
 # JAX hands out the same jaxpr whenever a `jit` function is called again, and reading the one of
@@ -36,8 +37,7 @@ def capture(function: Callable[..., Any], *examples: Any) -> Graph:
         A graph from such inputs to the flattened outputs. Its arrays are copies of the NumPy
         arrays and Python numbers, and the JAX arrays and tracers themselves.
     """
-    # JAX caches traces by the identity of the function, and this one is new.
-    return _as_graph(jax.make_jaxpr(lambda *inputs: function(*inputs))(*examples))
+    return _as_graph(trace_afresh(function, *examples))
 
 
 def _as_graph(closed: Any) -> Graph:

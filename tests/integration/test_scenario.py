@@ -39,7 +39,7 @@ def test_a_forcing_is_read_at_each_call_and_new_numbers_compile_nothing(oscillat
     assert "Compiling" not in caplog.text
     for w, run in runs.items():
         assert_allclose(run.q[:, 0], driven(w, np.asarray(run.ts)), atol=1e-5)
-        assert_allclose(run.forcing(0.3), np.sin(0.3 * w))
+        assert_allclose(run.forcing(run.ts)[:, 0], np.sin(w * run.ts), atol=1e-14)
 
 
 def test_a_table_that_is_changed_in_place_reaches_later_runs_only(oscillator):
@@ -53,6 +53,24 @@ def test_a_table_that_is_changed_in_place_reaches_later_runs_only(oscillator):
     after = sj.simulate(oscillator, [0, 0], forcing=record, **STEPS)
     assert_allclose(before.run(oscillator).q[-1], 1 - np.cos(4), rtol=1e-5)
     assert_allclose(after.q[-1], 2 * (1 - np.cos(4)), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        jax.jit,
+        lambda f: lambda t: jax.lax.cond(t > -1, f, jnp.sin, t),
+        lambda f: lambda t: jnp.piecewise(t, [t > -1], [f, 0.0]),
+    ],
+    ids=["jit", "cond", "piecewise"],
+)
+def test_a_helper_that_jax_has_traced_before_is_read_anew(wrap):
+    sizes = [1.0]
+    helper = wrap(lambda t: sizes[0] + 0 * t)
+    for sizes[0] in (1.0, 2.0):
+        assert sj.Scenario([0, 0], dt=1, t_end=1, forcing=helper).forcing(0.5) == sizes[0]
+        system = sj.HamiltonianSystem(lambda q, p: p @ p + helper(q[0]) * q @ q, 1)
+        assert system.energy([1, 0]) == sizes[0]
 
 
 def test_a_trajectory_is_repeated_with_its_own_forcing_also_from_a_batch(oscillator):
@@ -129,6 +147,7 @@ def test_a_scenario_stands_for_the_loose_arguments():
             {"t0": 0.05, "t_end": 0.5},
             "from t0 = 0.05, not a whole number. Use t_end = 0.45 or 0.55",
         ),
+        ({"t0": 1e15, "t_end": 1e15}, "cannot resolve steps"),
         ({"t0": np.nan, "t_end": 0.5}, "t0 must be a finite number"),
     ],
 )

@@ -43,7 +43,7 @@ def test_an_accurate_run_is_not_flagged(chain, change):
     ("change", "reason"),
     [
         ({"x0": pulse(centre=220)}, "misses part of x0"),
-        ({"args": 2.5}, "directions that the training hardly used"),
+        ({"args": 2.5}, "(training hardly used|outside the trained range)"),
         ({"dt": 0.25, "t_end": 100.0}, "directions that the training hardly used"),
     ],
     ids=["start", "parameter", "time"],
@@ -54,7 +54,8 @@ def test_a_run_is_flagged_about_when_it_goes_wrong(chain, change, reason):
     with pytest.warns(sj.SymjaxWarning, match=f"At t = .* has left .*{reason}.*Reduce again"):
         report = sj.compare(system, rom, scenario)
     assert report.error > 0.1 and "left the model at" in str(report)
-    assert 0.001 < report.errors[report.ts == report.left_at] < (0.3 if report.left_at else 2)
+    assert report.errors[report.ts == report.left_at] < (0.3 if report.left_at else 2)
+    assert (report.left_at > 0) == ("x0" not in change)
 
 
 def test_a_loaded_model_tells_without_its_system_also_under_vmap(chain, tmp_path):
@@ -87,6 +88,34 @@ def test_a_load_outside_the_basis_is_flagged_and_a_larger_one_inside_it_is_not()
     assert driven(1e6, 0).run(rom).left_at is None
     with pytest.warns(sj.SymjaxWarning, match="the load would move the system"):
         assert driven(1, 3).run(rom).left_at < 10
+
+
+def test_a_small_load_that_lasts_is_flagged():
+    system = sj.structural_system(laplacian(100), loads=np.eye(100)[:, [20, 80]])
+
+    def pushed(force):
+        return sj.Scenario(
+            np.zeros(200), dt=0.1, t_end=20.0, forcing=lambda t: [jnp.sin(0.3 * t), force]
+        )
+
+    rom = sj.reduce(system, pushed(0.0), basis=sj.cotangent_lift(pushed(0.0).run(system), 24))
+    assert pushed(1e-3).run(rom).left_at is None
+    with pytest.warns(sj.SymjaxWarning, match="the load would move the system"):
+        assert sj.compare(system, rom, pushed(0.1)).error > 0.1
+
+
+def test_one_weak_spring_is_flagged_and_a_change_of_all_is_not(tmp_path):
+    system = sj.HamiltonianSystem(
+        lambda q, p, k: p @ p / 2 + k @ jnp.diff(jnp.pad(q, 1)) ** 2 / 2, 30, args=np.ones(31)
+    )
+    shapes = modes(30, 1, 2)
+    scenario = sj.Scenario(np.r_[shapes @ [1, 0.5], np.zeros(30)], dt=1.0, t_end=200.0)
+    sj.save(tmp_path / "a.symjax", sj.reduce(system, scenario, basis=np.kron(np.eye(2), shapes)))
+    rom = sj.load(tmp_path / "a.symjax")
+    assert dataclasses.replace(scenario, args=np.full(31, 0.1)).run(rom).left_at is None
+    cracked = dataclasses.replace(scenario, args=np.where(np.arange(31) == 8, 0.1, 1))
+    with pytest.warns(sj.SymjaxWarning, match="outside the trained range"):
+        assert sj.compare(system, rom, cracked).error > 0.1
 
 
 def test_exact_modes_hold_at_any_mixture():

@@ -202,4 +202,6 @@ def test_a_method_of_hyper_reduction_needs_only_to_fit_its_terms(full):
     basis, z = cosine_basis(N, 8), np.linspace(-1, 1, 8)
     rom = sj.reduce(pendulums(), full.xs, basis=basis, hyper=EveryRowTwice())
     assert rom.num_points == 2 * N
+    with pytest.raises(ValueError, match="whole numbers from 0 to 23"):
+        rom.sampled(0, np.ones(N, bool), np.ones(N))
     assert_allclose(rom.energy(z), pendulums().energy(basis @ z))

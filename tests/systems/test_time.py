@@ -84,6 +84,16 @@ def test_a_local_term_is_sampled_at_the_times_of_its_training():
     report = sj.compare(system, rom, scenario)
     assert rom.num_points < n / 2 and report.error < 1e-2 and report.energy_drift < 1e-2
     assert sj.estimate_error(rom, scenario).left_at is None
+    with pytest.raises(ValueError, match="cannot be sampled on snapshots that have no times"):
+        sj.reduce(system, scenario.run(system).xs, basis=rom.basis, hyper=sj.DEIM(10))
+
+
+def test_compare_notices_a_system_that_differs_only_later():
+    def later(q, p, t, args):
+        return pumped(q, p, t, args) + jnp.where(t > 1, q @ q, 0)
+
+    with pytest.raises(ValueError, match="not one of this system"):
+        sj.compare(model_of(later, False), model_of(pumped, True), bump(N), dt=0.1, t_end=3.0)
 
 
 def test_a_load_that_changes_shape_is_said_to_cost_as_the_full_model():
@@ -104,7 +114,7 @@ def test_a_third_parameter_is_args_when_those_are_given():
     [
         (lambda p, q: p @ p + q @ q, r"names its arguments \(p, q\).*Swap them"),
         (lambda momenta, x: momenta @ x, r"names its arguments \(momenta, x\)"),
-        (lambda q, p, t=1.0: p @ p + t * q @ q, "has a default, so it stays"),
+        (lambda q, p, t=1.0: p @ p + t * q @ q, "not the time, since `t` has a default"),
     ],
 )
 def test_misleading_signatures_get_a_warning(hamiltonian, message):
@@ -115,3 +125,5 @@ def test_misleading_signatures_get_a_warning(hamiltonian, message):
 def test_a_forgotten_parameter_is_not_taken_for_the_time():
     with pytest.raises(TypeError, match=r"`args=`.*time, write it as H\(q, p, t\)"):
         sj.HamiltonianSystem(lambda q, p, k: p @ p + k * q @ q, 1)
+    with pytest.raises(TypeError, match="with the name `t`"):
+        sj.HamiltonianSystem(lambda q, p, k, c: p @ p + k * c * q @ q, 1, args=2.0)

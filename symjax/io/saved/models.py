@@ -22,12 +22,12 @@ from symjax.reduction.terms import (
     ExactTerm,
     FieldTerm,
     InterpolatedTerm,
+    PetrovQuadraticTerm,
+    PetrovSampledTerm,
     QuadraticTerm,
     RowTerm,
     SampledTerm,
     Term,
-    TestedQuadraticTerm,
-    TestedSampledTerm,
 )
 from symjax.systems.parameters import array_leaves
 from symjax.systems.phase_space import Layout
@@ -37,12 +37,12 @@ from symjax.terms.local import Density
 READS = ("q", "p", "qp")
 KINDS = (
     QuadraticTerm,
-    TestedQuadraticTerm,
+    PetrovQuadraticTerm,
     FieldTerm,
     ExactTerm,
     DeferredTerm,
     SampledTerm,
-    TestedSampledTerm,
+    PetrovSampledTerm,
     InterpolatedTerm,
 )
 
@@ -141,7 +141,7 @@ def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> Re
     terms: list[Term] = [QuadraticTerm(coefficients, forms)]
     if not structure.symplectic:
         tested = _decode_quadratic(entry["galerkin"]["quadratic"], pieces, dim, columns)
-        terms = [TestedQuadraticTerm(coefficients, forms, tested)]
+        terms = [PetrovQuadraticTerm(coefficients, forms, tested)]
     if entry["field"].value is not None:
         terms.append(FieldTerm(decode_graph(entry["field"], inputs, [()])))
     terms += [_decode_exact(each, inputs) for each in entry["exact"].members()]
@@ -213,7 +213,7 @@ def _decode_rows(entry: Entry, parameters: Shapes, dim: int, columns: int) -> Ro
         "maps": entry["maps"].array((*offsets.shape, columns)),
     }
     if weights is not None and tests is not None:
-        return TestedSampledTerm(**fields, weights=weights, tests=tests)
+        return PetrovSampledTerm(**fields, weights=weights, tests=tests)
     if weights is not None:
         return SampledTerm(**fields, weights=weights)
     if tests is not None:

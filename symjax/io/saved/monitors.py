@@ -4,10 +4,25 @@ from typing import Any
 
 from symjax.io.saved.entries import Entry
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import Drift, MissedLoad, MissedStart, Monitor, Signal, Tail
+from symjax.reduction.monitor import (
+    Drift,
+    MissedLoad,
+    MissedStart,
+    Monitor,
+    NewParameters,
+    Signal,
+    Tail,
+)
 from symjax.reduction.provenance import Reminder
+from symjax.systems.parameters import array_leaves
 
-SIGNALS: dict[str, Any] = {"start": MissedStart, "load": MissedLoad, "tail": Tail, "drift": Drift}
+SIGNALS: dict[str, Any] = {
+    "start": MissedStart,
+    "load": MissedLoad,
+    "parameters": NewParameters,
+    "tail": Tail,
+    "drift": Drift,
+}
 
 
 def encode_monitor(rom: ReducedSystem) -> dict[str, Any] | None:
@@ -38,7 +53,18 @@ def _decode_signal(entry: Entry, rom: ReducedSystem) -> Signal:
     match entry["kind"].choice(SIGNALS):
         case "load":
             inputs = 0 if rom.loads is None else rom.loads.shape[1]
-            return MissedLoad(entry["response"].array((None, inputs)))
+            times = entry["times"].array((None,))
+            if len(times) < 2:
+                raise entry["times"].fault("is too short")
+            return MissedLoad(times, entry["responses"].array((len(times), None, inputs)))
+        case "parameters":
+            count = sum(x.size for x in array_leaves(rom.args) if x.dtype.kind == "f")
+            return NewParameters(
+                least=entry["least"].array((count,)),
+                most=entry["most"].array((count,)),
+                sensitivity=entry["sensitivity"].array((None, count)),
+                time=entry["time"].array(()),
+            )
         case "tail":
             return Tail(
                 measure=entry["measure"].array((None, rom.dim)),

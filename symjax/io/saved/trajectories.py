@@ -1,9 +1,11 @@
 """A trajectory as data."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
+import symjax
 from symjax.integration import integrators
 from symjax.integration.trajectory import Cause, Status, Trajectory
 from symjax.io.saved.bases import decode_basis, encode_basis
@@ -11,6 +13,7 @@ from symjax.io.saved.entries import Entry
 from symjax.io.saved.forcings import decode_forcing, encode_forcing
 from symjax.io.saved.parameters import decode_args, encode_args
 
+# Any other integrator that symjax exports, and that has no options, goes by its class's name.
 INTEGRATORS: dict[str, Any] = {
     "midpoint": integrators.ImplicitMidpoint,
     "verlet": integrators.StormerVerlet,
@@ -20,9 +23,17 @@ INTEGRATORS: dict[str, Any] = {
 STATUSES = (Status.OK, Status.NOT_CONVERGED, Status.BLEW_UP)
 
 
+def integrator_kind(name: str) -> Any:
+    """Return the class with this name in the format; `None` if this release has none."""
+    kind = INTEGRATORS.get(name) or (getattr(symjax, name) if name in symjax.__all__ else None)
+    return kind if isinstance(kind, type) and issubclass(kind, integrators.Integrator) else None
+
+
 def integrator_name(integrator: Any) -> str | None:
-    """Return the format's name for one of symjax's integrators, and `None` for any other."""
-    return next((name for name, kind in INTEGRATORS.items() if type(integrator) is kind), None)
+    """Return the format's name for an integrator that symjax exports, and `None` for any other."""
+    names = [*INTEGRATORS, type(integrator).__name__]
+    name = next((name for name in names if type(integrator) is integrator_kind(name)), None)
+    return None if name is None or dataclasses.fields(integrator) else name
 
 
 def left_out(trajectory: Trajectory) -> list[str]:
@@ -65,7 +76,7 @@ def decode_trajectory(entry: Entry) -> Trajectory:
     ts = entry["times"].array((*batch, None))
     basis = entry["basis"].maybe(decode_basis, batch)
     # An integrator of a later release is as unknown as another library's solver.
-    integrator = INTEGRATORS.get(entry["integrator"].maybe(Entry.text) or "")
+    integrator = integrator_kind(entry["integrator"].maybe(Entry.text) or "")
     cause = entry.optional("cause").maybe(Entry.array, batch, "iu")
     if cause is not None and not np.isin(np.asarray(cause), list(Cause)).all():
         raise entry["cause"].fault("holds an unknown cause")

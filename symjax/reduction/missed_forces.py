@@ -1,0 +1,125 @@
+"""How a system responds to forces that a basis misses: those of new loads and new parameters.
+
+The response over a time `τ` is one backward Euler step, `τ (I - τ F)⁻¹ force`, with the Jacobian
+`F` at the mean snapshot. If stiff, that is the static correction of the mode-acceleration
+method, and unlike that it allows rigid-body modes.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from symjax.bases.basis import Basis
+from symjax.compiling import float_dtype, over_rows, setup_jit
+from symjax.integration.full import FullDynamics, planned
+from symjax.integration.stepper import Plan, Start
+from symjax.integration.tableau import BACKWARD_EULER
+from symjax.reduction.monitor import MissedLoad, NewParameters, Signal, real_numbers
+from symjax.reduction.norm import Norm
+from symjax.reduction.training import Training
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves
+
+# The times over which a load may act, in units of the typical time of the training's motion.
+SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)
+# The effect of parameters is sampled at this many snapshots, each in one random direction, which
+# gives it to about 20%. Fewer are taken where their record would have more numbers than this.
+PROBES, RECORD_SIZE = (8, 64), 2_000_000
+
+
+def missed_forces(equations: Equations, basis: Basis, training: Training) -> list[Signal]:
+    """Return the signals for loads and parameters. Snapshots that do not move give none."""
+    run = training.typical
+    parameters = sum(leaf.size for leaf in run.args if leaf.dtype.kind == "f")
+    if equations.loads is None and not parameters:
+        return []
+    mean, rate = _mean_and_rate(equations, run.args, training.norm, run.xs, run.ts)
+    if not 0 < float(rate) < np.inf:
+        return []
+
+    def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
+        start = Start(mean, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
+        with planned(equations, 2 * time, solves, mean) as plan:
+            found = function(equations, run.args, basis, start, plan, *arguments)
+            # A solve that fails leaves the signal without this evidence.
+            return np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
+
+    signals: list[Signal] = []
+    if equations.loads is not None:
+        times = np.array(SCALES, float_dtype()) / float(rate)
+        responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
+        signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
+    if parameters:
+        probes = _probes(training, int(np.clip(RECORD_SIZE // parameters, *PROBES)))
+        time = np.asarray(1 / float(rate), float_dtype())
+        sensitivity = respond(_sensitivity, float(time), len(probes[0]), probes)
+        values = np.stack([np.asarray(real_numbers(each.args)) for each in training.runs])
+        fields = values.min(axis=0), values.max(axis=0), sensitivity, time
+        signals.append(NewParameters(*jax.device_put(fields)))
+    return signals
+
+
+def _probes(training: Training, count: int) -> tuple:
+    """Return snapshots with their times and parameters, and a random direction for each.
+
+    The directions are scaled so that a vector's products with them have the length of the vector,
+    relative to the run's largest state.
+    """
+    rng, probes = np.random.default_rng(0), []
+    peaks = [run.peak for run in training.runs]
+    for index in range(count):
+        number = index % len(training.runs)
+        run = training.runs[number]
+        row = int((index + rng.uniform()) / count * len(run.xs))
+        x = np.asarray(run.xs)[row]
+        direction = rng.choice([-1, 1], len(x)) / (count**0.5 * (peaks[number] or 1))
+        probes.append((x, run.ts[row], run.args, direction.astype(x.dtype)))
+    return jax.tree.map(lambda *rows: np.stack(rows), *probes)
+
+
+@setup_jit
+def _mean_and_rate(
+    equations: Equations, args: Leaves, norm: Norm, xs: Array, ts: Array
+) -> tuple[Array, Array]:
+    mean = xs.mean(axis=0)
+
+    def row(pair: tuple[Array, Array]) -> Array:
+        return norm.squares(jnp.stack([equations.field(*pair, args), pair[0] - mean]))[:, 0]
+
+    speed, spread = over_rows(row, (xs, ts), len(mean)).sum(axis=0)
+    return mean, jnp.sqrt(speed / spread)
+
+
+@setup_jit
+def _load_response(
+    equations: Equations, args: Leaves, basis: Basis, start: Start, plan: Plan
+) -> Array:
+    """Return a small matrix `R` for which `‖R u‖` is the length of the response to `u`."""
+    assert equations.loads is not None
+    stepper = FullDynamics(equations, args, None).runge_kutta(BACKWARD_EULER, start, plan)
+    missed = basis.complement(jax.vmap(equations.impulse, 1, 1)(equations.loads))
+    responses = jax.lax.map(lambda x: stepper.respond(start.dt * x, start.x, start.t), missed.T)
+    return jnp.linalg.qr(responses.T, mode="r")
+
+
+@setup_jit
+def _sensitivity(
+    equations: Equations, args: Leaves, basis: Basis, start: Start, plan: Plan, probes: tuple
+) -> Array:
+    """Return the derivative in the parameters of the response along each probe."""
+    stepper = FullDynamics(equations, args, None).runge_kutta(BACKWARD_EULER, start, plan)
+
+    def row(probe: tuple) -> Array:
+        x, t, args, direction = probe
+        weights = start.dt * stepper.respond(direction, start.x, start.t, transpose=True)
+
+        def response(args: Leaves) -> Array:
+            return weights @ basis.complement(equations.field(x, t, args)[:, None])[:, 0]
+
+        return real_numbers(jax.tree.leaves(eqx.filter_grad(response)(args)))
+
+    return jax.lax.map(row, probes)
