@@ -23,8 +23,9 @@ lint: .venv/with-test
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks
 
+# The name keeps the kernel's temporary paths out of the outputs.
 notebooks: .venv/with-notebooks
-	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+	IPYKERNEL_CELL_NAME=cell $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

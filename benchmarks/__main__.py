@@ -45,6 +45,9 @@ power, so both take one small product for each saved step, and symjax's time is 
     "Errors of optimised bases": """These rows give errors on the training run, and their ratio. The
 untrained runs have the wave speed 0.12 and the kink speed 0.17.
 """,
+    "Large systems": """Moved by the example's default of 1 Å, the protein spreads its energy over
+so many modes that a model of dim 30 is poor, so its row is for a quarter of that.
+""",
     "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. A first
 form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so
 only the held-out list is a blind test. `python -m benchmarks.departures.score` names the runs that

@@ -9,21 +9,22 @@ import symjax as sj
 from benchmarks import out_of_core
 from benchmarks.timing import DATA, Row, checking, duration, error, faster, timed
 
-AMPLITUDE, PROTEIN_DIM = 0.9, 160
+AMPLITUDE = 0.9
 
 
 def protein() -> Iterator[Row]:
     atoms = [x for x in (DATA / "1ake.pdb").read_text().splitlines() if x.startswith("ATOM")]
     points = [[x[30:38], x[38:46], x[46:54]] for x in atoms if x[12:16] == " CA " and x[21] == "A"]
-    example = sj.examples.elastic_network(np.array(points, float))
+    example = sj.examples.elastic_network(np.array(points, float), amplitude=0.25)
     system, unseen = example.system, _untrained(example)
     rom, full = (
-        sj.reduce(system, example.scenario, dim=PROTEIN_DIM),
+        sj.reduce(system, example.scenario, dim=30),
         timed(lambda: unseen.run(system)),
     )
     reduced, report = timed(lambda: unseen.run(rom)), sj.compare(system, rom, unseen)
     text = f"error {report.error:.1e} at {AMPLITUDE} times the trained amplitude; {report.verdict}"
-    work = f"Protein 1AKE, dim {rom.dim}, {rom.num_points} of 5,105 bonds, against full"
+    name = f"Protein 1AKE moved by 0.25 Å, dim {rom.dim}, {rom.num_points} of 5,105 bonds"
+    work = f"{name}, against full"
     yield faster(work, reduced, full, text, 15)
 
 

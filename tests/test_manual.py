@@ -48,8 +48,12 @@ def test_notebooks_keep_their_plots(path):
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda x: x.name)
 def test_links_lead_somewhere(path):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", path.read_text(encoding="utf-8"))
-    assert not [target for target in targets if not (path.parent / target).exists()]
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", path.read_text("utf-8")):
+        target = path.parent / name if name else path
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles]
 
 
 def test_every_public_name_loads_and_is_in_the_reference():

@@ -141,16 +141,17 @@ def check_own_system(rom: ReducedSystem, system: System, scenario: Scenario) -> 
     tolerance = float(np.finfo(float_dtype()).eps) ** 0.5
     if rom.system is system and all(map(np.array_equal, ours, theirs)):
         return
-    if rom.system is not None:
-        if not _same_motion(
-            rom.system.equations, ours, system.equations, theirs, (x0, ts), tolerance
-        ):
-            raise _not_its_own("they differ in the energy, its parameters, damping or loads")
-        return
-    twin = twin_of(rom, system)
-    # A loaded model may have been saved in single precision.
-    if twin is None or not same_terms(rom, twin, ours, theirs, max(tolerance, 1e-5), ts):
-        raise _not_its_own("projecting the system does not give the model")
+
+    def is_own(candidate: System) -> bool:
+        if rom.system is not None:
+            own = rom.system.equations
+            return _same_motion(own, ours, candidate.equations, theirs, (x0, ts), tolerance)
+        # A loaded model may have been saved in single precision.
+        twin = twin_of(rom, candidate)
+        return twin is not None and same_terms(rom, twin, ours, theirs, max(tolerance, 1e-5), ts)
+
+    if not is_own(system) and ((literal := system.as_given()) is system or not is_own(literal)):
+        raise _not_its_own("they differ in the energy, its parameters, damping or loads")
 
 
 def _not_its_own(difference: str) -> ValueError:

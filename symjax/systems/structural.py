@@ -1,5 +1,6 @@
 """Linear structures given by their matrices."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -39,26 +40,41 @@ def structural_system(
     return StructuralSystem(stiffness, mass, damping, loads)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Given:
+    """The checked arguments of a structure. They play no part in compiled code."""
+
+    matrices: tuple = dataclasses.field(compare=False, repr=False)
+
+
 class StructuralSystem(HamiltonianSystem):
     """What `structural_system` returns.
 
     Attributes:
         held: Which unknowns are supports.
+        given: What it was made from, if some of those are penalties.
     """
 
     held: Bool[np.ndarray, " n"] = eqx.field(kw_only=True)
+    given: _Given | None = eqx.field(kw_only=True, static=True)
 
-    def __init__(self, stiffness: Any, mass: Any, damping: Any, loads: Any) -> None:
+    def __init__(
+        self, stiffness: Any, mass: Any, damping: Any, loads: Any, supports: Supports | None = None
+    ) -> None:
         K = as_sparse(stiffness, "stiffness")
         n = K.shape[0]
         M, B = as_sparse(1.0 if mass is None else mass, "mass", n), as_loads(loads, n)
-        supports = Supports.of(K, M, None if B is None else np.asarray(B))
+        D = None if damping is None else as_sparse(damping, "damping", n)
+        if supports is None:
+            supports = Supports.of(K, M, None if B is None else np.asarray(B))
+        literal = supports.penalised.any() and not supports.one_sided.any()
+        self.given = _Given((K, M, D, B)) if literal else None
         K, M = symmetric_part(supports.released(K, True), "stiffness"), supports.released(M, True)
-        if damping is not None:
-            damping = supports.released(as_sparse(damping, "damping", n), False)
+        if D is not None:
+            D = supports.released(D, False)
         if B is not None:
             B = jax.device_put(np.asarray(B) * ~supports.held[:, None])
-        D, inertia = as_damping(damping, n), as_mass(M, K)
+        D, inertia = as_damping(D, n), as_mass(M, K)
         energy = MechanicalEnergy(ConstantKinetic(inertia), QuadraticPotential(Matrix.of(K)))
         band = find_band(sp.csr_array(abs(M) + abs(K) + (0 if D is None else abs(D))), n)
         equations = Equations(
@@ -74,6 +90,12 @@ class StructuralSystem(HamiltonianSystem):
         self.held, self.notes = supports.held, supports.notes
         if mass is None:
             self.notes += ("no mass was given, so it is the identity",)
+
+    def as_given(self) -> HamiltonianSystem:
+        if self.given is None:
+            return self
+        (K, M, D, B), none = self.given.matrices, np.zeros(self.n, bool)
+        return StructuralSystem(K, M, D, B, Supports(none, none))
 
     def as_start(self, x0: Any) -> Array:
         x0, mass = super().as_start(x0), self.equations.mass(())

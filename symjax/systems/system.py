@@ -103,6 +103,10 @@ class System(eqx.Module):
         """Return the parameter arrays of a run with `args`."""
         return array_leaves(override(self.args, args))
 
+    def as_given(self) -> "System":
+        """Return the system with its input taken literally, as files of format 1 know it."""
+        return self
+
     def as_start(self, x0: Any) -> Array:
         """Check an initial state."""
         return as_state(self.layout, x0, "x0")

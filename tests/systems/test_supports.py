@@ -52,6 +52,15 @@ def test_a_reduced_model_holds_the_supports_and_a_start_that_moves_them_is_annou
     assert "marks a support" in rom.describe()
 
 
+def test_a_penalty_can_be_taken_literally_as_older_files_need():
+    stiffness, mass = SUPPORTED["scaled diagonal"]
+    system, q = sj.structural_system(stiffness, mass), bump(N)[:N]
+    assert_allclose(system.as_given().energy(np.r_[q, 0 * q]), q @ stiffness @ q / 2)
+    rom = sj.reduce(system.as_given(), None, basis=np.kron(np.eye(2), np.eye(N)[:, ~HELD]))
+    x0 = bump(N) * np.tile(~HELD, 2)
+    assert sj.compare(system, rom, x0, dt=0.01, t_end=0.1).dim == 20
+
+
 def held(stiffness, mass, loads=None):
     return Supports.of(sp.csr_array(stiffness), sp.csr_array(mass), loads).held
 

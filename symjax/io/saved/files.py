@@ -174,7 +174,9 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
     rom, precision = decode_model(entry), entry["precision"].text()
     run, needed = document["run"].maybe(decode_scenario, rom), tuple(needs(rom))
     if system is not None:
-        rom = attach(rom, system, document["system"], precision)
+        rom = attach(
+            rom, system.as_given() if version == 1 else system, document["system"], precision
+        )
     return SavedFile(rom, *heading, precision, run, needed)
 
 
