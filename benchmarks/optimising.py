@@ -37,7 +37,7 @@ def optimised_wave() -> Iterator[Row]:
         dataclasses.replace(example.scenario, args={"c": linear.UNTRAINED}),
     )
     runs = [scenario.run(example.system) for scenario in scenarios]
-    for dim in (10, 20, 40, 80):
+    for dim in (10, 20, 40, 60, 80):
         yield from _both("Wave", example.system, runs, dim, 1)
 
 

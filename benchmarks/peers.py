@@ -34,15 +34,14 @@ def scipy_kink(x0: np.ndarray, dx: float, dt: float, t_end: float, save_every: i
     """Run sine-Gordon by the midpoint rule, iterating with one tridiagonal factorisation."""
     (q, p), saved, h, side = np.split(x0, 2), [x0], dt**2 / 4, (dt / dx / 2) ** 2
     factors = lapack.dpttrf(np.full(len(q), 1 + 2 * side), np.full(len(q) - 1, -side))[:2]
-    sines = np.sin(q)
     for step in range(1, round(t_end / dt) + 1):
         middle, change = q + dt / 2 * p, 1.0
         free = middle.copy()
         free[-1] += 2 * np.pi * side
         # An iteration gains the factor h, so the error after it is h times its change.
-        while h * change > 1e-14:
-            new = lapack.dpttrs(*factors, free - h * sines)[0]
-            middle, change, sines = new, np.abs(new - middle).max(), np.sin(new)
+        while h * change > 1e-13:
+            new = lapack.dpttrs(*factors, free - h * np.sin(middle))[0]
+            middle, change = new, np.abs(new - middle).max()
         q, p = 2 * middle - q, 4 * (middle - q) / dt - p
         if step % save_every == 0:
             saved.append(np.concatenate([q, p]))

@@ -1,8 +1,9 @@
 """The basis that minimises the projection error (Peng and Mohseni, 2016, Algorithm 3)."""
 
 import dataclasses
+import itertools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import equinox as eqx
@@ -83,32 +84,36 @@ def fit_nlp(
             return _projection_error(source, view, matrix)
         return judge(Basis(view.to_user(matrix), view.reference))
 
-    if start is None:
-        candidates = _closed_forms(source, view, dim)
-        initial = _least(candidates, list(map(error_of, candidates)))
-    else:
-        initial = symplectic_gram_schmidt(view.from_user(start.matrix.astype(source.dtype)))
-
     total = jnp.maximum(frobenius_norm(source, view), jnp.finfo(source.dtype).tiny)
-    missed = _projection_error(source, view, initial)
-    space, problem, point = _pose(source, view, initial, search_dim, total, missed / total)
-    posed = problem, point, Descent.of(optimizer, method), steps, progress
+    descent = Descent.of(optimizer, method)
 
-    def matrix_of(iterate: Iterate) -> Array:
-        return symplectic_gram_schmidt(iterate.best if space is None else space @ iterate.best)
+    def iterates(initial: Array) -> Iterator[tuple[Iterate, Array]]:
+        """Yield the iterates from one start that are worth judging, each with its matrix."""
+        missed = _projection_error(source, view, initial)
+        space, problem, point = _pose(source, view, initial, search_dim, total, missed / total)
+        posed = problem, point, descent, steps, progress
+        for iterate in [descend(*posed)] if judge is None else waypoints(*posed):
+            matrix = symplectic_gram_schmidt(
+                iterate.best if space is None else space @ iterate.best
+            )
+            errors = [missed, _projection_error(source, view, matrix)]
+            yield iterate, _least([initial, matrix], errors)
 
-    if judge is None:
-        chosen = descend(*posed)
-        matrix = matrix_of(chosen)
-        matrix = _least([initial, matrix], [missed, error_of(matrix)])
+    if start is not None:
+        starts = [symplectic_gram_schmidt(view.from_user(start.matrix.astype(source.dtype)))]
     else:
-        pairs = ((x, matrix_of(x) if len(x.history) > 1 else initial) for x in waypoints(*posed))
-        chosen, matrix = min(pairs, key=lambda pair: error_of(pair[1]))
+        candidates = _closed_forms(source, view, dim)
+        starts = [_least(candidates, list(map(error_of, candidates)))]
+        # The way down from the cotangent lift often passes better models than any other does.
+        if judge is not None and not np.array_equal(starts[0], candidates[0]):
+            starts.append(candidates[0])
+    found = itertools.chain.from_iterable(map(iterates, starts))
+    chosen, matrix = next(found) if judge is None else min(found, key=lambda x: error_of(x[1]))
     return OptimizedBasis(
         view.to_user(matrix),
         view.reference,
         method="nlp_psd",
-        history=_beside(chosen.history, missed),
+        history=_beside(chosen.history, total),
         converged=chosen.converged,
     )
 

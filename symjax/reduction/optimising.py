@@ -41,7 +41,8 @@ def nlp_psd(
         snapshots, dim, gamma, reference: As for `cotangent_lift`.
         system: The full system, of which `snapshots` must then be trajectories. They are repeated
             by exact Galerkin on about a dozen iterates, and the one that does best is returned.
-            The default `start` is chosen in the same way.
+            Without `start`, it descends from the cotangent lift and from the closed form that
+            simulates best.
         search_dim: The number of columns of `A₁`, which is `start` extended by the pairs that
             hold the most of what it misses. A step then costs the same whatever the size and
             number of the snapshots. `"auto"` is `dim + max(dim, 60)`, or the state's size if
