@@ -72,7 +72,7 @@ class FullDynamics(Dynamics):
         equations, energy = self.equations, self.equations.energy
         band = equations.band if plan.solver in ("direct", "host") else None
         if plan.solver == "krylov":
-            strategy = Strategy.NEWTON
+            strategy = Strategy.DAMPED_NEWTON if plan.newton_fallback else Strategy.NEWTON
         elif equations.constant_jacobian and band is not None:
             strategy = Strategy.CHORD if plan.newton_fallback else Strategy.DIRECT
         else:

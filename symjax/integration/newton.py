@@ -36,7 +36,12 @@ class Strategy(enum.Enum):
     DIRECT = "one solve with the exact Jacobian of a linear system"
     CHORD = "the frozen Jacobian only"
     NEWTON = "a fresh Jacobian at every iteration"
-    BOTH = "the frozen Jacobian, then fresh ones"
+    DAMPED_NEWTON = "the same with a line search, which costs a further residual"
+    BOTH = "the frozen Jacobian, then damped Newton"
+
+    @property
+    def always_fresh(self) -> bool:
+        return self in (Strategy.NEWTON, Strategy.DAMPED_NEWTON)
 
     @staticmethod
     def of(newton_fallback: bool) -> "Strategy":
@@ -154,7 +159,7 @@ def _converge(
     rate: Array | float,
 ) -> tuple[Array, Array, Array]:
     """Run the problem's strategy. The result is NaN where it fails."""
-    newton = problem.strategy is Strategy.NEWTON
+    newton = problem.strategy.always_fresh
     end, solved = _iterate(
         lambda y: improve(y, newton), guess, newton, rate, unrolled=problem.unrolled
     )
@@ -225,7 +230,8 @@ def _solve(given: tuple[Implicit, Any], guess: Array, rate: Array) -> tuple[Arra
     def improve(y: Array, fresh: bool) -> tuple[Array, Array]:
         r = problem.residual(y, known)
         change = _correct(problem, r, y, known, fresh, False)
-        taken = _line_search(problem, known, y, r, change) if fresh else change
+        damped = fresh and problem.strategy is not Strategy.NEWTON
+        taken = _line_search(problem, known, y, r, change) if damped else change
         return y + taken, problem.size(change, y + change, known)
 
     y, outcome, rate = _converge(problem, improve, guess, jnp.zeros_like(guess), rate)
@@ -250,7 +256,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
                 return x + change, relative(jnp.max(jnp.abs(change)), scale)
 
             zero = jnp.zeros_like(rhs)
-            newton = problem.strategy is Strategy.NEWTON
+            newton = problem.strategy.always_fresh
             first = zero if newton else problem.correct(rhs, y, known, False, transpose)
             return _converge(problem, improve, first, zero, 1.0)[0]
 

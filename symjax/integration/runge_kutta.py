@@ -63,7 +63,7 @@ class DecoupledStep(Implicit, Stepper):
 
     def respond(self, change: Array, x: Array, t: Array, transpose: bool = False) -> Array:
         """Return `(I - σ ∂field/∂x)⁻¹ change` for a method of one stage, frozen at `x`."""
-        fresh = self.strategy is Strategy.NEWTON
+        fresh = self.strategy.always_fresh
         return self.correct(change[None], self.unknowns(x), (x, t), fresh, transpose)[0]
 
     @property

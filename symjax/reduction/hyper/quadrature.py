@@ -44,7 +44,8 @@ class Quadrature(HyperReduction):
         check_points(self.points)
 
     def fit(self, exact: ReducedSystem, training: Training) -> Sequence[NonlinearTerm]:
-        assert self.points is not None
+        if self.points is None:
+            raise ValueError("Without points, a Quadrature runs trials: pass it to reduce.")
         return _terms(exact, Cubature(exact, training).grow(self.points))
 
     def apply(
