@@ -37,7 +37,11 @@ _EXPORTS = {
     "reduction.optimising": ["nlp_psd"],
     "reduction.reduce": ["reduce"],
     "reduction.tune": ["tune"],
+    "solids.loads": ["BodyAcceleration", "Fixed", "PointLoad", "Traction"],
+    "solids.materials": ["Hyperelastic", "NeoHookean", "PlaneStress", "StVenantKirchhoff"],
+    "solids.solid": ["solid"],
     "systems.hamiltonian": ["HamiltonianSystem", "PoissonSystem"],
+    "systems.mechanical": ["Rayleigh", "mechanical_system"],
     "systems.structural": ["structural_system"],
     "terms.local": ["local_sum"],
 }

@@ -10,7 +10,7 @@ from symjax.cli.console import Outcome, table
 from symjax.cli.parameters import named
 from symjax.cli.settings import run_facts, run_text
 from symjax.integration.trajectory import Status, Trajectory
-from symjax.io.saved.files import load_file, state_size
+from symjax.io.saved.files import load_file
 from symjax.io.saved.models import needs
 from symjax.io.saved.trajectories import integrator_name
 from symjax.reduction.model import ReducedSystem
@@ -69,7 +69,7 @@ def _basis_facts(basis: Basis) -> dict[str, Any]:
 def _trajectory_facts(trajectory: Trajectory) -> dict[str, Any]:
     status, ts = np.asarray(trajectory.status), np.asarray(trajectory.ts)
     return {
-        "state_size": state_size(trajectory),
+        "state_size": trajectory.state_size,
         "dim": None if trajectory.basis is None else trajectory.basis.dim,
         "runs": status.size,
         "times": ts.shape[-1],

@@ -5,13 +5,13 @@ import math
 import sys
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from symjax.compiling import is_transforming, run_compiled
 from symjax.integration.model import PreparedRun, Runner
 from symjax.integration.run import Result, run
+from symjax.integration.stepper import Plan
 from symjax.integration.trajectory import Cause, Status, Trajectory
 from symjax.progress import numbered_bar
 
@@ -38,14 +38,15 @@ def execute(
     """
     steps, traced = prepared.grid.steps, is_transforming()
 
-    def attempt(newton_fallback: bool, bar: Any = None) -> Result:
-        with runner.planned(prepared, newton_fallback) as plan:
-            given = runner.runnable, prepared, plan, mask and traced, bar
-            result = run_compiled(run, *given, optimise=optimise)
-            return result if plan.slot is None else jax.block_until_ready(result)
+    plan = runner.plan(prepared)
+    with_fallback = plan._replace(newton_fallback=True)
+
+    def attempt(plan: Plan, bar: Any = None) -> Result:
+        given = runner.runnable, prepared, plan, mask and traced, bar
+        return run_compiled(run, *given, optimise=optimise)
 
     if traced:
-        result = attempt(newton_fallback=True)
+        result = attempt(with_fallback)
         departure = jnp.where(jnp.isinf(result.departure), jnp.nan, result.departure)
         warnings = runner.warnings(None, 0)
     else:
@@ -55,9 +56,10 @@ def execute(
         with numbered_bar("simulating", steps) if progress else contextlib.nullcontext() as number:
             bar = None if number is None else np.asarray(number)
             # The program without the fall-back compiles faster, and is usually enough.
-            result = attempt(False, bar)
-            if int(result.status) == Status.NOT_CONVERGED and int(result.cause) == Cause.MOTION:
-                result = attempt(True, bar)
+            result = attempt(plan, bar)
+            stuck = int(result.status) == Status.NOT_CONVERGED and int(result.cause) == Cause.MOTION
+            if stuck and plan != with_fallback:
+                result = attempt(with_fallback, bar)
         departure, warnings = result.departure, _warnings(runner, result, steps)
     basis, energies = runner.readout(prepared, result.energies)
     trajectory = Trajectory(
@@ -86,8 +88,8 @@ def _warnings(runner: Runner, result: Result, steps: int) -> list[str]:
     warnings = runner.warnings(time if time < math.inf else None, int(result.reason))
     if (slow := int(result.slow) / max(steps, 1)) > 0.5:
         warnings.append(
-            f"{slow:.0%} of the steps needed Newton's method with a new Jacobian, because the "
-            "stiffness changes much along the motion. The result is right, but slow to get; a "
+            f"{slow:.0%} of the steps needed Newton's method with a line search, because the "
+            "stiffness changes much within a step. The result is right, but slow to get; a "
             "smaller dt may run faster."
         )
     return warnings

@@ -1,8 +1,6 @@
 """The dynamics of a full model, and the choice of the linear solver for its steps."""
 
-import contextlib
 import math
-from collections.abc import Iterator
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -14,16 +12,15 @@ from symjax.integration.newton import Strategy
 from symjax.integration.runge_kutta import DecoupledStep, FirstOrderStep, rounding_floor
 from symjax.integration.stepper import Plan, Solver, Start
 from symjax.integration.tableau import Tableau
-from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH
-from symjax.linalg.host import host_slot
+from symjax.linalg.host import is_near
 from symjax.systems.energies import MechanicalEnergy
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
 
 # Below this half of frequency times step, substitution converges in a few iterations.
 GENTLE = 0.25
-# The host factorises up to this size times bandwidth. A call to it takes so many nanoseconds.
-MAX_HOST_ENTRIES, CALLBACK = 3e8, 1.5e5
+# A call to the host takes so many nanoseconds.
+CALLBACK = 5e5
 
 
 class FullDynamics(Dynamics):
@@ -70,41 +67,40 @@ class FullDynamics(Dynamics):
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> DecoupledStep:
         equations, energy = self.equations, self.equations.energy
-        band = equations.band if plan.solver in ("direct", "host") else None
+        shapes = {"direct": equations.band, "host": equations.pattern}
+        shape = shapes.get(plan.solver)
         if plan.solver == "krylov":
-            strategy = Strategy.DAMPED_NEWTON if plan.newton_fallback else Strategy.NEWTON
-        elif equations.constant_jacobian and band is not None:
+            strategy = Strategy.NEWTON
+        elif equations.constant_jacobian and shape is not None:
             strategy = Strategy.CHORD if plan.newton_fallback else Strategy.DIRECT
         else:
             strategy = Strategy.of(plan.newton_fallback)
-        common = strategy, self, start.dt, tableau, band, ()
+        common = strategy, self, start.dt, tableau, shape, ()
         if isinstance(energy, MechanicalEnergy):
             mass, drift = energy.kinetic.mass(self.args), energy.kinetic.drift(self.args)
-            return MechanicalStep(*common, mass, drift).factorised(start, plan)
-        return FirstOrderStep(*common, rounding_floor(self, start)).factorised(start, plan)
+            assembly = equations.assembly if plan.solver == "host" else None
+            return MechanicalStep(*common, mass, drift, assembly).factorised(start)
+        return FirstOrderStep(*common, rounding_floor(self, start)).factorised(start)
 
 
 def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> Solver:
     """Return the solver with the least cost, in rough nanoseconds for each unknown and step."""
-    band, stiffness = equations.band, equations.frequency * dt / 2
+    band, pattern, stiffness = equations.band, equations.pattern, equations.frequency * dt / 2
     if stiffness <= (GENTLE if equations.mechanical else GENTLE**2):
         return "substitution"
+    if host and equations.assembly is not None:
+        return "host"
     width, solves, steps = band.width, 1 if equations.constant_jacobian else 3, max(steps, 1)
     costs: dict[Solver, float] = {"krylov": 120 * math.hypot(1, min(stiffness, 1e6))}
     if band.affordable:
         costs["direct"] = solves * 0.3 * min(5 * width, band.size) + 0.3 * width**2 / steps
-    if host and width > ALWAYS_AFFORDABLE_WIDTH and band.size * width <= MAX_HOST_ENTRIES:
-        setup = 3 * width * (20 + CALLBACK / band.size) + 0.02 * width**2
+    if host and pattern is not None:
+        setup = 20 * pattern.count + 0.02 * width**2
         costs["host"] = solves * (100 + 0.15 * width + CALLBACK / band.size) + setup / steps
     return min(costs, key=costs.__getitem__)
 
 
-@contextlib.contextmanager
-def planned(
-    equations: Equations, dt: float, steps: int, x: Array, newton_fallback: bool = False
-) -> Iterator[Plan]:
-    """Plan a run from `x`. Wait for its result inside the block, if the plan has a `slot`."""
-    host = not newton_fallback and all(device.platform == "cpu" for device in x.devices())
-    solver = choose_solver(equations, dt, steps, host)
-    with host_slot() if solver == "host" else contextlib.nullcontext() as slot:
-        yield Plan(solver, newton_fallback, slot)
+def plan_for(equations: Equations, dt: float, steps: int, x: Array) -> Plan:
+    """Plan a run from `x`, with Newton's method only if it is likely to be needed."""
+    solver = choose_solver(equations, dt, steps, is_near(x))
+    return Plan(solver, newton_fallback=solver == "host" and not equations.constant_jacobian)

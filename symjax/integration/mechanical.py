@@ -1,11 +1,14 @@
 """The implicit Runge-Kutta step of a mechanical system, in its velocities alone."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from symjax.compiling import without_gradient
 from symjax.integration.newton import relative
 from symjax.integration.runge_kutta import (
     DecoupledStep,
@@ -14,16 +17,30 @@ from symjax.integration.runge_kutta import (
     krylov_tolerance,
     scaled_gmres,
 )
+from symjax.integration.stepper import Start
 from symjax.integration.tableau import mix
 from symjax.linalg.krylov import conjugate_gradients
+from symjax.linalg.pattern import Pattern
+from symjax.systems.assembly import Assembly
 from symjax.systems.mass import Mass
 
 
 class MechanicalStep(DecoupledStep):
-    """Solves for the stage velocities `v = M⁻¹p + drift`, with `S = M + σ D + σ² ∇²V`."""
+    """Solves for the stage velocities `v = M⁻¹p + drift`, with `S = M + σ D + σ² ∇²V`.
+
+    Attributes:
+        assembly: Gives the local terms' part of `S` on a pattern, if that is quicker than products.
+        constant: The entries of the other part of each `S`, if they are the same all along.
+    """
 
     mass: Mass
     drift: Array | float
+    assembly: Assembly | None
+    constant: tuple[Array, ...] = ()
+
+    @property
+    def symmetric(self) -> bool:
+        return not self.dynamics.equations.gyroscopic
 
     def unknowns(self, x: Array) -> Array:
         return jnp.zeros_like(x, shape=(self.tableau.stages, len(x) // 2))
@@ -46,18 +63,47 @@ class MechanicalStep(DecoupledStep):
         return jnp.concatenate([q + self.dt * mix(self.tableau.weights, y), p + kick])
 
     def size(self, change: Array, y: Array, known: Any) -> Array:
-        scale = jnp.abs(y) + jnp.abs(known[0][None, : y.shape[1]]) / self.dt
+        length = 0 if self.assembly is None else self.assembly.length
+        scale = jnp.abs(y) + (jnp.abs(known[0][None, : y.shape[1]]) + length) / self.dt
         return relative(jnp.max(jnp.abs(change)), jnp.max(scale))
 
     def product(self, y: Array, known: Any, shift: Array) -> Product:
-        equations, (x, t) = self.dynamics.equations, known
-        _, pull = jax.linearize(
-            lambda q: equations.energy.force(q, t + self.dt / 2, self.dynamics.args),
-            self.positions(y, x).mean(axis=0),
-        )
+        energy, args = self.dynamics.equations.energy, self.dynamics.args
+        return self._product(lambda q, t: energy.force(q, t, args), y, known, shift)
+
+    def _product(self, force: Callable, y: Array, known: Any, shift: Array) -> Product:
+        equations, (q, t) = self.dynamics.equations, self._middle(y, known)
+        _, pull = jax.linearize(lambda q: force(q, t), q)
         return complexified(
             lambda v: self.mass(v) - shift * equations.external_force(v, None) - shift**2 * pull(v)
         )
+
+    def _middle(self, y: Array, known: Any) -> tuple[Array, Array]:
+        return self.positions(y, known[0]).mean(axis=0), known[1] + self.dt / 2
+
+    def entries(self, y: Array, known: Any, pattern: Pattern) -> list[Array]:
+        if self.assembly is None:
+            return super().entries(y, known, pattern)
+        q, t = self._middle(y, known)
+        stiffness = self.assembly.entries(q, [*self.dynamics.args, t], len(pattern.indices))
+        others = self.constant or self._unassembled(y, known)
+        return [x + shift**2 * stiffness for x, shift in zip(others, self.shifts, strict=True)]
+
+    def _unassembled(self, y: Array, known: Any) -> tuple[Array, ...]:
+        assembly, pattern = self.assembly, self.shape
+        assert assembly is not None and isinstance(pattern, Pattern)
+
+        def force(q: Array, t: Array) -> Array:
+            return assembly.rest_force(q, [*self.dynamics.args, t])
+
+        return tuple(pattern.read(self._product(force, y, known, x), y.dtype) for x in self.shifts)
+
+    def factorised(self, start: Start) -> Self:
+        if self.assembly is None or self.assembly.rest.terms or self.dynamics.time_dependent:
+            return super().factorised(start)
+        fixed, (x, t, _) = without_gradient((self, start))
+        constant = fixed._unassembled(self.unknowns(x), (x, t))
+        return DecoupledStep.factorised(dataclasses.replace(self, constant=constant), start)
 
     def solve_unshifted(self, rhs: Array) -> Array:
         return complexified(self.mass.solve)(rhs)

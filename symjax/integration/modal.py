@@ -143,12 +143,13 @@ class ModalStep(SmallImplicit, Stepper):
         return relative(jnp.max(jnp.abs(change)), jnp.max(scale) + self.floor)
 
     def start(self, x: Array, t: Array) -> History:
-        return History.of(jnp.zeros_like(x, shape=(self.tableau.stages, len(x) // 2)), 5)
+        zero = jnp.zeros_like(x, shape=(self.tableau.stages, len(x) // 2))
+        return History.of(zero, 5, self.nothing_kept(zero, None))
 
     def step(self, x: Array, memory: History, t: Array) -> tuple[Array, History, Array]:
-        y, outcome, rate = solve(self, (x, t), memory.guess(), memory.rate)
-        (a, b), forces = jnp.split(x, 2), self.motion(y, x)[1]
+        solution = solve(self, (x, t), memory.guess(), memory.rate, memory.kept)
+        (a, b), forces = jnp.split(x, 2), self.motion(solution.y, x)[1]
         weights = self.tableau.weights
         a += self.dt * (b + self.dt * mix(weights @ self.tableau.matrix, forces))
         b += self.dt * mix(weights, forces)
-        return jnp.concatenate([a, b]), memory.after(y, rate), outcome
+        return jnp.concatenate([a, b]), memory.after(solution), solution.outcome

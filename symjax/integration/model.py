@@ -1,6 +1,5 @@
 """What a run needs of a model, full or reduced, and what a model needs of a run."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +8,7 @@ from jaxtyping import Array, Float
 
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
-from symjax.integration.full import FullDynamics, planned
+from symjax.integration.full import FullDynamics, plan_for
 from symjax.integration.grid import TimeGrid
 from symjax.integration.stepper import Plan
 from symjax.systems.equations import Equations
@@ -61,9 +60,9 @@ class Runner:
         """Check a full initial state."""
         raise NotImplementedError
 
-    def planned(self, run: PreparedRun, newton_fallback: bool) -> Any:
-        """Return a context that gives the `Plan`, and holds what the plan needs on the host."""
-        return contextlib.nullcontext(Plan(newton_fallback=newton_fallback))
+    def plan(self, run: PreparedRun) -> Plan:
+        """Return the plan for a first attempt. A second has the fall-back."""
+        return Plan(newton_fallback=False)
 
     def readout(self, run: PreparedRun, energies: Array) -> tuple[Any, Any]:
         """Return the basis, if any, and the energies that the trajectory of a run holds."""
@@ -97,9 +96,8 @@ class _FullRunner(Runner):
     def as_start(self, x0: Any) -> Array:
         return self.system.as_start(x0)
 
-    def planned(self, run: PreparedRun, newton_fallback: bool) -> Any:
-        grid = run.grid
-        return planned(self.system.equations, float(grid.dt), grid.steps, run.x0, newton_fallback)
+    def plan(self, run: PreparedRun) -> Plan:
+        return plan_for(self.system.equations, float(run.grid.dt), run.grid.steps, run.x0)
 
 
 def runner_of(model: System | Model) -> Runner:

@@ -77,7 +77,7 @@ class PartitionedStep(Stepper):
         moving, held = halves[index], halves[1 - index]
         half = _Half(self.dynamics, held, t, index)
         problem = general_step(half, BACKWARD_EULER, dt, len(held), self.newton_fallback)
-        change, outcome, _ = solve(problem, (moving, t), jnp.zeros_like(moving)[None])
+        change, outcome, *_ = solve(problem, (moving, t), jnp.zeros_like(moving)[None])
         halves[index] = moving + change[0]
         halves[1 - index] = held + dt * half.both(halves[index])[1 - index]
         return jnp.concatenate(halves), outcome

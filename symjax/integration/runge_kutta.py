@@ -1,8 +1,9 @@
 """Implicit Runge-Kutta steps whose stages are decoupled into solves of one stage's size."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,14 +16,22 @@ from symjax.integration.dynamics import Dynamics
 from symjax.integration.newton import Implicit, Strategy, by_part, peaks, relative, solve
 from symjax.integration.stepper import History, Plan, Start, Stepper
 from symjax.integration.tableau import Tableau, mix
-from symjax.linalg.banded import Band, BandedFactors, factorise
-from symjax.linalg.host import HostFactors, factorise_on_host
+from symjax.linalg.banded import Band, factorise
+from symjax.linalg.host import HostFactors
 from symjax.linalg.krylov import gmres
+from symjax.linalg.pattern import Pattern
 
 Product = Callable[[Array], Array]
 
 # A field of unknown structure has its Jacobian formed up to this size, and is iterated on above.
 DENSE_JACOBIAN_SIZE = 512
+
+
+class _Point(NamedTuple):
+    """Where the Jacobian is taken, which stands for its factors if it is iterated on."""
+
+    y: Array
+    known: Any
 
 
 class DecoupledStep(Implicit, Stepper):
@@ -31,15 +40,16 @@ class DecoupledStep(Implicit, Stepper):
     In the methods, `known` is the state and the time at the start of the step.
 
     Attributes:
-        band: The shape over which each `S` is factorised; `None` if it is iterated on.
+        shape: That over which each `S` is factorised: a band on the device, or a pattern on the
+            host. `None` if it is iterated on.
         frozen: The factors at the start of the run, if there are any.
     """
 
     dynamics: Any
     dt: Array
     tableau: Tableau = eqx.field(static=True)
-    band: Band | None
-    frozen: tuple[BandedFactors | HostFactors, ...]
+    shape: Band | Pattern | None
+    frozen: tuple
 
     def unknowns(self, x: Array) -> Array:
         """Return zero unknowns for a state, one row a stage."""
@@ -63,39 +73,53 @@ class DecoupledStep(Implicit, Stepper):
 
     def respond(self, change: Array, x: Array, t: Array, transpose: bool = False) -> Array:
         """Return `(I - σ ∂field/∂x)⁻¹ change` for a method of one stage, frozen at `x`."""
-        fresh = self.strategy.always_fresh
-        return self.correct(change[None], self.unknowns(x), (x, t), fresh, transpose)[0]
+        iterated = self.strategy is Strategy.NEWTON
+        factors = _Point(self.unknowns(x), (x, t)) if iterated else None
+        return self.correct(change[None], factors, transpose)[0]
 
     @property
     def shifts(self) -> list[Array]:
         return [self.dt * value for value in self.tableau.shifts]
 
-    def correct(self, r: Array, y: Array, known: Any, fresh: bool, transpose: bool) -> Array:
-        def solver(index: int, shift: Array) -> Product:
-            if not fresh and not self.frozen:
-                return self.solve_unshifted
-            if not fresh:
-                return functools.partial(self.frozen[index].solve, transpose=transpose)
-            if self.band is None:
-                return functools.partial(self.iterate, y, known, shift, transpose)
-            factors = factorise(self.product(y, known, shift), self.band, y.dtype)
-            return functools.partial(factors.solve, transpose=transpose)
+    @property
+    def symmetric(self) -> bool:
+        """Whether `S` is."""
+        return False
 
-        return self.tableau.decoupled([solver(*x) for x in enumerate(self.shifts)], r, transpose)
+    @property
+    def reuses_factors(self) -> bool:
+        return self.shape is not None
 
-    def factorised(self, start: Start, plan: Plan) -> Self:
+    def entries(self, y: Array, known: Any, pattern: Pattern) -> list[Array]:
+        """Return those of each `S`."""
+        return [pattern.read(self.product(y, known, shift), y.dtype) for shift in self.shifts]
+
+    def factorise(self, y: Array, known: Any, replaced: Any) -> Any:
+        if (shape := self.shape) is None:
+            return _Point(y, known)
+        if isinstance(shape, Band):
+            return tuple(factorise(self.product(y, known, x), shape, y.dtype) for x in self.shifts)
+        matrices = self.entries(y, known, shape)
+        return tuple(
+            HostFactors.of(values, shape.indices, shape.indptr, self.symmetric, old)
+            for values, old in zip(matrices, replaced or [None] * len(matrices), strict=True)
+        )
+
+    def correct(self, r: Array, factors: Any, transpose: bool) -> Array:
+        solvers: list[Product] = [self.solve_unshifted] * len(self.shifts)
+        if isinstance(factors, _Point):
+            solvers = [functools.partial(self.iterate, *factors, x, transpose) for x in self.shifts]
+        elif factors := factors or self.frozen:
+            solvers = [functools.partial(each.solve, transpose=transpose) for each in factors]
+        return self.tableau.decoupled(solvers, r, transpose)
+
+    def factorised(self, start: Start) -> Self:
         """Return the stepper with its Jacobians frozen at the start."""
-        if (band := self.band) is None:
+        if self.shape is None:
             return self
         fixed, (x, t, _) = without_gradient((self, start))
-        products = [fixed.product(self.unknowns(x), (x, t), shift) for shift in fixed.shifts]
-        factors = tuple(
-            factorise(product, band, x.dtype)
-            if plan.slot is None
-            else factorise_on_host(product, band, x.dtype, plan.slot, number)
-            for number, product in enumerate(products)
-        )
-        return eqx.tree_at(lambda stepper: stepper.frozen, self, factors)
+        factors = fixed.factorise(self.unknowns(x), (x, t), None)
+        return dataclasses.replace(self, frozen=factors)
 
     def is_reliable(self, start: Start) -> Array | bool:
         if self.strategy is not Strategy.DIRECT:
@@ -109,12 +133,17 @@ class DecoupledStep(Implicit, Stepper):
         return jnp.max(jnp.abs(jnp.stack(errors))) <= jnp.finfo(y.dtype).eps ** (2 / 3)
 
     def start(self, x: Array, t: Array) -> Any:
-        return None if self.strategy is Strategy.DIRECT else History.of(self.unknowns(x), 3)
+        if self.strategy is Strategy.DIRECT:
+            return None
+        return History.of(self.unknowns(x), 3, self.nothing_kept(self.unknowns(x), (x, t)))
 
     def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array]:
-        guess = self.unknowns(x) if memory is None else memory.guess()
-        y, outcome, rate = solve(self, (x, t), guess)
-        return self.advance(x, y), None if memory is None else memory.after(y, rate), outcome
+        if memory is None:
+            solution = solve(self, (x, t), self.unknowns(x))
+        else:
+            solution = solve(self, (x, t), memory.guess(), kept=memory.kept)
+            memory = memory.after(solution)
+        return self.advance(x, solution.y), memory, solution.outcome
 
 
 class FirstOrderStep(DecoupledStep):
@@ -164,6 +193,13 @@ def general_step(
     band = Band(size, size) if size <= DENSE_JACOBIAN_SIZE else None
     strategy = Strategy.of(newton_fallback)
     return FirstOrderStep(strategy, dynamics, dt, tableau, band, (), jnp.zeros(()))
+
+
+def dense_step(dynamics: Dynamics, tableau: Tableau, start: Start, plan: Plan) -> FirstOrderStep:
+    """Prepare a step of a small model, which forms and inverts its Jacobian."""
+    dense, strategy = Band(len(start.x), len(start.x)), Strategy.of(plan.newton_fallback)
+    floor = rounding_floor(dynamics, start)
+    return FirstOrderStep(strategy, dynamics, start.dt, tableau, dense, (), floor).factorised(start)
 
 
 def complexified(product: Product) -> Product:

@@ -138,8 +138,8 @@ class SemilinearStep(Stepper):
     def start(self, x: Array, t: Array) -> Any:
         if self.push is None:
             return None
-        shape = self.tableau.stages, len(self.push.nonlinearity.outputs)
-        return History.of(jnp.zeros_like(x, shape=shape), 5)
+        zero = jnp.zeros_like(x, shape=(self.tableau.stages, len(self.push.nonlinearity.outputs)))
+        return History.of(zero, 5, self.push.nothing_kept(zero, None))
 
     def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array | int]:
         free = self.propagator @ x + self.constant
@@ -151,8 +151,9 @@ class SemilinearStep(Stepper):
         assert self.pushing is not None and self.gain is not None and self.floor is not None
         rounding = self.floor + jnp.max(self.gain * jnp.abs(x)[None, None], axis=2, keepdims=True)
         known = free[len(x) :], jax.lax.stop_gradient(rounding)
-        y, outcome, rate = solve(self.push, known, memory.guess(), memory.rate)
-        return x + free[: len(x)] + self.pushing @ y.ravel(), memory.after(y, rate), outcome
+        solution = solve(self.push, known, memory.guess(), memory.rate, memory.kept)
+        x += free[: len(x)] + self.pushing @ solution.y.ravel()
+        return x, memory.after(solution), solution.outcome
 
 
 def _prepare(dynamics: SemilinearDynamics, tableau: Tableau, start: Start, plan: Plan) -> Stepper:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from symjax.integration.newton import Kept, Solution
 from symjax.integration.tableau import mix
 
 Solver = Literal["direct", "host", "krylov", "substitution"]
@@ -20,12 +21,10 @@ class Plan(NamedTuple):
     Attributes:
         solver: How the linear equations of a full model's step are solved.
         newton_fallback: Check every solve, and fall back on Newton's method where needed.
-        slot: Where the host keeps its factors, if it is the solver.
     """
 
     solver: Solver = "direct"
     newton_fallback: bool = True
-    slot: Any = None
 
 
 class Start(NamedTuple):
@@ -70,14 +69,15 @@ class Stepper(eqx.Module):
 
 
 class History(NamedTuple):
-    """The last few solutions of an implicit step, the newest first, and the rate of convergence."""
+    """The last few solutions of an implicit step, the newest first, and what helped to find them."""
 
     solutions: Array
     rate: Array
+    kept: Kept | None
 
     @staticmethod
-    def of(zero: Array, length: int) -> "History":
-        return History(jnp.stack([zero] * length), jnp.ones((), zero.dtype))
+    def of(zero: Array, length: int, kept: Kept | None) -> "History":
+        return History(jnp.stack([zero] * length), jnp.ones((), zero.dtype), kept)
 
     def guess(self) -> Array:
         """Continue the polynomial through the solutions."""
@@ -85,6 +85,6 @@ class History(NamedTuple):
         weights = [(-1.0) ** i * math.comb(length, i + 1) for i in range(length)]
         return mix(np.array(weights), self.solutions)
 
-    def after(self, solution: Array, rate: Array) -> "History":
-        solutions = jnp.concatenate([solution[None], self.solutions[:-1]])
-        return jax.lax.stop_gradient(History(solutions, rate))
+    def after(self, solution: Solution) -> "History":
+        solutions = jnp.concatenate([solution.y[None], self.solutions[:-1]])
+        return jax.lax.stop_gradient(History(solutions, solution.rate, solution.kept))

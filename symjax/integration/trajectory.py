@@ -116,7 +116,7 @@ class Trajectory(eqx.Module):
         `sensors` is a list of indices into the state, or a dense or sparse matrix `C` with one
         output a row, which multiplies the state or, if it has `n` columns, `q`.
         """
-        size = self._size()
+        size = self.state_size
         if not sp.issparse(sensors):
             sensors = sensors if eqx.is_array(sensors) else np.asarray(sensors)
         if sensors.ndim <= 1 and sensors.dtype.kind in "iu":
@@ -193,13 +193,14 @@ class Trajectory(eqx.Module):
             message += " The run may have left what the model was trained on: see estimate_error."
         return message
 
-    def _size(self) -> int:
+    @property
+    def state_size(self) -> int:
         return self.states.shape[-1] if self.basis is None else self.basis.matrix.shape[-2]
 
     def _half(self) -> int:
         if not self.canonical:
             raise AttributeError("The state of a Poisson system has no q and p. Use xs.")
-        return self._size() // 2
+        return self.state_size // 2
 
     def _entries(self, index: Any) -> Array:
         if self.basis is None:

@@ -1,93 +1,125 @@
-"""A sparse LU factorisation on the host, for stiff systems whose band is wide.
+"""Sparse direct solves for compiled code, which reaches them on the host through callbacks.
 
-Compiled code reaches it through callbacks, so only runs on a CPU outside JAX's transformations use
-it. All others have the banded and the iterative solver, which stay on the device.
+Each callback gets the whole matrix, and so is a pure function, as `jit`, `vmap` and `grad` need.
+The host only spares itself work, by keeping recent factors under a hash of their matrix.
 """
 
-import contextlib
-import itertools
-from collections.abc import Callable, Iterator
+import collections
+import hashlib
+import threading
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sp
-from jax.experimental import io_callback
-from jaxtyping import Array
+from jaxtyping import Array, Inexact, Int, UInt32
 
-from symjax.linalg.banded import Band, probe
+from symjax.compiling import is_traced
+from symjax.linalg.direct import Factors
 
-# For each slot, the entries and then the factors of its matrices, by their number.
-_slots: dict[int, dict[int, Any]] = {}
-_numbers = itertools.count()
+# Factors are kept for matrices with this many entries in all, which is about 1 GB; and always for
+# the last few, since a run may use a mass and two matrices for each stage.
+KEPT_ENTRIES, ALWAYS_KEPT = 2e7, 6
+# What a small matrix counts as, so that their number is bounded too.
+LEAST_ENTRIES = 20_000
+KEY_WORDS = 4
 
-
-@contextlib.contextmanager
-def host_slot() -> Iterator[np.ndarray]:
-    """Reserve a place for the factorisations of one run, which compiled code names by number."""
-    number = next(_numbers)
-    _slots[number] = {}
-    try:
-        yield np.asarray(number, np.int32)
-    finally:
-        del _slots[number]
+_kept: collections.OrderedDict[bytes, tuple[Factors, int]] = collections.OrderedDict()
+_lock = threading.Lock()
 
 
 class HostFactors(eqx.Module):
-    band: Band
-    slot: Array
-    number: int = eqx.field(static=True)
+    """A CSR matrix with sorted indices, and the `key` under which the host keeps its factors."""
+
+    values: Inexact[Array, " entries"]
+    indices: Int[Array, " entries"]
+    indptr: Int[Array, " size+1"]
+    key: UInt32[Array, " words"]
+    symmetric: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        values: Array, indices: Array, indptr: Array, symmetric: bool, replaced: Any = None
+    ) -> "HostFactors":
+        """Factorise a matrix, in the place of the factors `replaced` if they have its pattern."""
+        values, none = jax.lax.stop_gradient(values), np.zeros(KEY_WORDS, np.uint32)
+        key = jax.pure_callback(
+            _factorise_symmetric if symmetric else _factorise_general,
+            jax.ShapeDtypeStruct(none.shape, none.dtype),
+            none if replaced is None else replaced.key,
+            (values, indices, indptr),
+            vmap_method="sequential",
+        )
+        return HostFactors(values, indices, indptr, key, symmetric)
+
+    @staticmethod
+    def of_symmetric(matrix: sp.csr_array) -> "HostFactors":
+        """Hold a concrete matrix, which is factorised at its first solve."""
+        matrix = matrix.sorted_indices()
+        arrays = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        return HostFactors(*jax.device_put((*arrays, _key(arrays))), symmetric=True)  # type: ignore[misc]
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        number = self.number
+        """Return the solution, which has no derivative: `custom_linear_solve` gives it one."""
+        return jax.pure_callback(
+            _solve,
+            jax.ShapeDtypeStruct(rhs.shape, rhs.dtype),
+            self.key,
+            (self.values, self.indices, self.indptr),
+            np.array([self.symmetric, transpose]),
+            rhs,
+            vmap_method="sequential",
+        )
 
-        def call(slot: Any, values: Any) -> np.ndarray:
-            factors, values = _slots[int(slot)][number], np.asarray(values)
-            if factors is None:
-                return np.full_like(values, np.nan)
-            return factors.solve(values, "T" if transpose else "N")
 
-        like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-        return self.band.from_band(io_callback(call, like, self.slot, self.band.to_band(rhs)))
+def is_near(x: Any = None) -> bool:
+    """Return whether an array, or else a new one, lies on a CPU, where a callback is cheap."""
+    if isinstance(x, jax.Array) and not is_traced(x):
+        return all(device.platform == "cpu" for device in x.devices())
+    return jax.default_backend() == "cpu"
 
 
-def factorise_on_host(
-    product: Callable[[Array], Array], band: Band, dtype: np.dtype, slot: Array, number: int = 0
-) -> HostFactors:
-    """Read off the entries of a linear map as `factorise` does, but keep only the nonzero ones.
+def _key(arrays: tuple) -> np.ndarray:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).view(np.uint8).data)
+    return np.frombuffer(digest.digest(), np.uint32, KEY_WORDS)
 
-    Matrices that share a `slot` must differ in `number`.
-    """
-    size, width = band.size, band.width
-    colours = min(3 * width, size)
 
-    def collect(slot: Any, colour: Any, image: Any) -> np.ndarray:
-        image = np.asarray(image)
-        rows = np.flatnonzero(image)
-        first = np.maximum(rows // width - 1, 0) * width
-        entries = _slots[int(slot)].setdefault(number, [])
-        entries.append((image[rows], rows, first + (int(colour) - first) % colours))
-        return np.asarray(slot)
+def _factorise_symmetric(replaced: Any, arrays: tuple) -> np.ndarray:
+    return _factorise(replaced, arrays, True)
 
-    def finish(slot: Any) -> np.ndarray:
-        from scipy.sparse.linalg import splu
 
-        values, rows, columns = map(np.concatenate, zip(*_slots[int(slot)][number], strict=True))
-        try:
-            matrix = sp.csc_array((values, (rows, columns)), (size, size))
-            factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
-        except (RuntimeError, MemoryError, ValueError):
-            factors = None
-        _slots[int(slot)][number] = factors
-        return np.asarray(slot)
+def _factorise_general(replaced: Any, arrays: tuple) -> np.ndarray:
+    return _factorise(replaced, arrays, False)
 
-    # Each call returns the slot that the next one takes, which keeps them in order.
-    like = jax.ShapeDtypeStruct(slot.shape, slot.dtype)
-    slot = jax.lax.fori_loop(
-        0,
-        colours,
-        lambda i, s: io_callback(collect, like, s, i, probe(product, band, dtype, i)),
-        slot,
-    )
-    return HostFactors(band, io_callback(finish, like, slot), number)
+
+def _factorise(replaced: Any, arrays: tuple, symmetric: bool) -> np.ndarray:
+    key = _key(arrays)
+    with _lock:
+        _factors(key.tobytes(), arrays, symmetric, np.asarray(replaced).tobytes())
+    return key
+
+
+def _solve(key: Any, arrays: tuple, flags: Any, rhs: Any) -> np.ndarray:
+    (symmetric, transpose), rhs = np.asarray(flags), np.asarray(rhs)
+    with _lock:
+        factors = _factors(np.asarray(key).tobytes(), arrays, symmetric)
+        return factors.solve(rhs, transpose).astype(rhs.dtype)
+
+
+def _factors(key: bytes, arrays: tuple, symmetric: bool, replaced: bytes = b"") -> Factors:
+    if key not in _kept:
+        size = len(arrays[2]) - 1
+        matrix = sp.csr_array(tuple(map(np.array, arrays)), (size, size))
+        if replaced in _kept:
+            factors = _kept.pop(replaced)[0]
+            factors.update(matrix)
+        else:
+            factors = Factors(matrix, symmetric)
+        _kept[key] = factors, max(matrix.nnz, LEAST_ENTRIES)
+        while len(_kept) > ALWAYS_KEPT and sum(x for _, x in _kept.values()) > KEPT_ENTRIES:
+            _kept.popitem(last=False)
+    _kept.move_to_end(key)
+    return _kept[key][0]

@@ -11,10 +11,17 @@ from jaxtyping import Array
 
 from symjax.compiling import float_dtype, is_traced, run_once
 from symjax.linalg.banded import Band, BandedFactors, factorise, find_band
+from symjax.linalg.direct import cholesky
+from symjax.linalg.host import HostFactors, is_near
 from symjax.linalg.krylov import conjugate_gradients
 
 # Exported matrices often have only six or seven digits.
 PRINTED_PRECISION = 1e-6
+# Up to this size a solve on the device beats a call to the host, however wide the band.
+MAX_DEVICE_SIZE = 700
+# The host factorises a stencil up to this size times bandwidth. Iterating on a matrix with more
+# entries in a row costs more in proportion, so there it goes further.
+MAX_HOST_BAND = 3e8
 
 
 class Matrix(eqx.Module):
@@ -58,6 +65,15 @@ class Matrix(eqx.Module):
             return jnp.sum(self.values * (self.columns == jnp.arange(self.size)[:, None]), axis=1)
         return jax.ops.segment_sum(self.values * (self.rows == self.columns), self.rows, self.size)
 
+    def sparse(self) -> sp.csr_array:
+        values, shape = np.asarray(self.values, float), (self.size, self.size)
+        if self.columns is None:
+            return sp.csr_array(sp.diags_array(values) if self.is_diagonal else values)
+        rows = np.indices(values.shape)[0] if self.rows is None else np.asarray(self.rows)
+        matrix = sp.csr_array((values.ravel(), (rows.ravel(), np.ravel(self.columns))), shape)
+        matrix.eliminate_zeros()
+        return matrix
+
     def __call__(self, x: Array) -> Array:
         if self.columns is None:
             return self.values * x if self.is_diagonal else self.values @ x
@@ -72,30 +88,38 @@ class Inverse(eqx.Module):
 
     matrix: Matrix
     diagonal: Array
-    factors: BandedFactors | None
+    factors: BandedFactors | HostFactors | None
 
     @staticmethod
     def of(matrix: sp.csr_array) -> "Inverse":
-        product, factors = Matrix.of(matrix), None
+        product = Matrix.of(matrix)
+        factors: BandedFactors | HostFactors | None = None
         if not product.is_diagonal:
             band = find_band(matrix, matrix.shape[0])
-            # A mass matrix is well conditioned, so iterating beats a wide factorisation.
-            if band.affordable and (band.width <= 64 or band.size <= 3000):
+            if band.affordable and (band.width <= 64 or band.size <= MAX_DEVICE_SIZE):
                 factors = run_once(_factorise, product, band)
+            elif is_near() and fits_on_host(band, matrix.nnz):
+                factors = HostFactors.of_symmetric(matrix.astype(float_dtype()))
         return Inverse(product, jax.device_put(matrix.diagonal().astype(float_dtype())), factors)
 
     def __call__(self, x: Array) -> Array:
         if self.matrix.is_diagonal:
             return x / self.diagonal
-        if self.factors is not None:
+        if isinstance(self.factors, BandedFactors):
             return self.factors.solve(x)
-        rtol = 10 * float(jnp.finfo(x.dtype).eps)
-        return jax.lax.custom_linear_solve(
-            self.matrix,
-            x,
-            lambda product, rhs: conjugate_gradients(product, rhs, self.diagonal, rtol),
-            symmetric=True,
-        )
+
+        def solve(product: Any, rhs: Array) -> Array:
+            if self.factors is not None:
+                return self.factors.solve(rhs)
+            rtol = 10 * float(jnp.finfo(x.dtype).eps)
+            return conjugate_gradients(product, rhs, self.diagonal, rtol)
+
+        return jax.lax.custom_linear_solve(self.matrix, x, solve, symmetric=True)
+
+
+def fits_on_host(band: Band, entries: int) -> bool:
+    """Return whether a matrix with this band and so many entries is worth factorising there."""
+    return band.size * band.width <= MAX_HOST_BAND * max(1, entries / band.size / 10)
 
 
 def _factorise(matrix: Matrix, band: Band) -> BandedFactors:
@@ -164,8 +188,6 @@ def symmetric_part(matrix: sp.csr_array, name: str, sign: int = 1) -> sp.csr_arr
 
 def definiteness(matrix: sp.csr_array) -> str:
     """Classify a symmetric matrix as "definite", "singular" (semidefinite) or "indefinite"."""
-    from scipy.sparse.linalg import splu
-
     diagonal = matrix.diagonal()
     kept = np.diff(matrix.indptr) > 0
     if (diagonal[kept] <= 0).any():
@@ -176,13 +198,7 @@ def definiteness(matrix: sp.csr_array) -> str:
     scaled = scale @ matrix[kept][:, kept] @ scale
 
     def positive(shift: float) -> bool:
-        # Without row exchanges the pivots have the signs of the eigenvalues (Sylvester's law).
-        shifted = sp.csc_array(scaled + shift * sp.eye_array(scaled.shape[0]))
-        try:
-            lu = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:
-            return False
-        return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
+        return cholesky(scaled + shift * sp.eye_array(scaled.shape[0])) is not None
 
     if positive(-1e-12):
         return "definite" if kept.all() else "singular"

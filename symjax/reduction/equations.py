@@ -13,13 +13,11 @@ from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.modal import OscillatingDynamics
 from symjax.integration.model import PreparedRun, Runnable
-from symjax.integration.newton import Strategy
 from symjax.integration.nonlinearity import InnerEnergy, Nonlinearity
-from symjax.integration.runge_kutta import FirstOrderStep, rounding_floor
+from symjax.integration.runge_kutta import dense_step
 from symjax.integration.semilinear import SemilinearDynamics
 from symjax.integration.stepper import Plan, Start, Stepper
 from symjax.integration.tableau import Tableau
-from symjax.linalg.banded import Band
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.monitor import Monitor
 from symjax.reduction.structure import Frame, Structure
@@ -209,7 +207,4 @@ class _TimeDependentDynamics(Dynamics):
         return self.steady.workspace + quadratic.hessian.size + sum(x.inner.size for x in nonlinear)
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
-        dense, strategy = Band(len(start.x), len(start.x)), Strategy.of(plan.newton_fallback)
-        floor = rounding_floor(self, start)
-        stepper = FirstOrderStep(strategy, self, start.dt, tableau, dense, (), floor)
-        return stepper.factorised(start, plan)
+        return dense_step(self, tableau, start, plan)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.compiling import is_transforming, over_rows, setup_jit
 from symjax.integration.dynamics import Dynamics
-from symjax.integration.full import FullDynamics, planned
+from symjax.integration.full import FullDynamics, plan_for
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.model import PreparedRun
 from symjax.integration.scenario import as_scenario, attempt, prepare
@@ -151,8 +151,8 @@ def _indicators(case: _Case, norm: Norm) -> np.ndarray:
     scale, rate = map(np.asarray, _scales(case, norm))
     duration = case.ts[-1] - case.ts[0] or 1.0
     time = np.asarray((1 / rate if rate * duration > 1 else duration) / 4, scale.dtype)
-    with planned(case.full, 2 * float(time), len(case.ts), case.run.x0) as plan:
-        return np.asarray(_responses(case, norm, scale, time, plan))
+    plan = plan_for(case.full, 2 * float(time), len(case.ts), case.run.x0)
+    return np.asarray(_responses(case, norm, scale, time, plan))
 
 
 @setup_jit

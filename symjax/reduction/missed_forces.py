@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.compiling import float_dtype, over_rows, setup_jit
-from symjax.integration.full import FullDynamics, planned
+from symjax.integration.full import FullDynamics, plan_for
 from symjax.integration.stepper import Plan, Start
 from symjax.integration.tableau import BACKWARD_EULER
 from symjax.reduction.monitor import MissedLoad, NewParameters, Signal, real_numbers
@@ -43,10 +43,10 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
 
     def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
         start = Start(mean, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
-        with planned(equations, 2 * time, solves, mean) as plan:
-            found = function(equations, run.args, basis, start, plan, *arguments)
-            # A solve that fails leaves the signal without this evidence.
-            return np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
+        plan = plan_for(equations, 2 * time, solves, mean)
+        found = function(equations, run.args, basis, start, plan, *arguments)
+        # A solve that fails leaves the signal without this evidence.
+        return np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
 
     signals: list[Signal] = []
     if equations.loads is not None:

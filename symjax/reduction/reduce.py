@@ -186,7 +186,7 @@ def _verified(system: System, training: Training) -> System:
     args = [
         np.stack(x) for x in zip(*([*run.args, run.ts[row]] for run, row in picks), strict=True)
     ]
-    if agrees(system.original, system.graph, system.split, q, p, args):
+    if agrees(system.original, system.graph, system.traced_split, q, p, args):
         return system
     warn(
         "The split of the energy into terms does not reproduce H along the snapshots, so it is "
@@ -194,7 +194,7 @@ def _verified(system: System, training: Training) -> System:
         "Look for large terms that cancel in H; if there are none, this is a fault in symjax."
     )
     split = unread(system.original, "could not be split in a way that holds along the snapshots")
-    return eqx.tree_at(lambda s: s.split, system, split.split)
+    return system.with_traced_split(split.split)
 
 
 def _warn_of_full_cost(rom: ReducedSystem) -> None:

@@ -44,6 +44,18 @@ def as_state(layout: Layout, x: Any, name: str) -> Array:
     return as_vector(x, layout.size, name, hint * layout.canonical)
 
 
+def as_indices(value: Any, size: int, name: str) -> np.ndarray:
+    """Check whole numbers that index `size` entries, or a mask of those."""
+    array = np.asarray(sorted(value) if isinstance(value, set) else value)
+    if array.dtype == bool and array.shape == (size,):
+        return np.flatnonzero(array)
+    if array.size and (array.dtype.kind not in "iu" or array.min() < -size or array.max() >= size):
+        raise ValueError(
+            f"{name} must list whole numbers from 0 to {size - 1}, or be a mask of {size} booleans."
+        )
+    return array.astype(int).ravel() % size
+
+
 def check_input_count(count: int, loads: Array | None) -> None:
     """Raise unless `loads` has a column for each of `count` inputs."""
     if loads is None:

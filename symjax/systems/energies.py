@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from symjax.linalg.matrices import Matrix
-from symjax.systems.mass import LumpedMass, Mass
+from symjax.systems.mass import LumpedMass, Mass, ScaledMass
 from symjax.systems.parameters import Leaves
 from symjax.terms.graph import Graph
 
@@ -97,6 +97,22 @@ class ConstantKinetic(Kinetic):
 
     def mass(self, args: Leaves) -> Mass:
         return self.matrix
+
+    def factor_at(self, args: Leaves) -> Array:
+        """Return how many times `matrix` the mass is."""
+        return jnp.ones(())
+
+
+class ScaledKinetic(ConstantKinetic):
+    """A mass that is a fixed matrix times a `factor` of the parameters."""
+
+    factor: Graph
+
+    def mass(self, args: Leaves) -> Mass:
+        return ScaledMass(self.matrix, self.factor_at(args))
+
+    def factor_at(self, args: Leaves) -> Array:
+        return self.factor(*args)[0]
 
 
 class TracedKinetic(Kinetic):

@@ -6,15 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+import scipy.sparse as sp
+from jaxtyping import Array, Bool, Float
 
 from symjax.compiling import float_dtype, is_traced, run_once
 from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, DENSE_SIZE, Band
-from symjax.linalg.matrices import Matrix
+from symjax.linalg.matrices import Matrix, fits_on_host
+from symjax.linalg.pattern import Pattern
+from symjax.systems.assembly import Assembly
 from symjax.systems.energies import Energy, MechanicalEnergy
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout, PhaseSpace
+from symjax.terms.split import Split
 
 
 class Equations(eqx.Module):
@@ -23,6 +27,9 @@ class Equations(eqx.Module):
     Attributes:
         band: The shape of the matrix of an implicit step: `n × n` for a `MechanicalEnergy`, and
             otherwise of the state's size.
+        pattern: The same matrix entry by entry, where the band is wide and the host may do better.
+        assembly: The Hessian of a potential on that pattern, where it has elements.
+        held: Which positions are supports, if any are.
         separable: Whether `H = T(p, t) + V(q, t)`.
         linear: Whether `H` is quadratic in the state.
         damping, loads: `D` and `B`.
@@ -40,6 +47,9 @@ class Equations(eqx.Module):
     loads: Float[Array, "n inputs"] | None = None
     gyroscopic: bool = eqx.field(static=True, default=False)
     frequency: float = eqx.field(static=True, default=float("inf"))
+    pattern: Pattern | None = None
+    assembly: Assembly | None = None
+    held: Bool[np.ndarray, " n"] | None = None
 
     @property
     def layout(self) -> Layout:
@@ -83,11 +93,30 @@ class Equations(eqx.Module):
         return motion if u is None or self.loads is None else motion + self.impulse(self.loads @ u)
 
 
+def _is_narrow(band: Band) -> bool:
+    """Return whether a factorisation on the device is cheap enough to have no rival."""
+    return band.width <= ALWAYS_AFFORDABLE_WIDTH or band.size <= 2 * DENSE_SIZE
+
+
+def with_pattern(
+    equations: Equations, links: sp.sparray | None, split: Split | None = None
+) -> Equations:
+    """Prepare sparse steps, given which nodes a step `links`, and the `split` of a potential."""
+    band = equations.band
+    if links is None or _is_narrow(band):
+        return equations
+    copies = band.size // links.shape[0]
+    if not fits_on_host(band, links.nnz * copies**2):
+        return equations
+    with jax.core.eval_context():
+        pattern = Pattern.of(sp.kron(np.ones((copies, copies)), links, format="csr"))
+        assembly = Assembly.of(split, pattern) if split and equations.mechanical else None
+    return dataclasses.replace(equations, pattern=pattern, assembly=assembly)
+
+
 def with_frequency(equations: Equations, args: Leaves) -> Equations:
     """Estimate the highest frequency, if the band is wide enough for iterating to compete."""
-    band = equations.band
-    narrow = band.width <= ALWAYS_AFFORDABLE_WIDTH or band.size <= 2 * DENSE_SIZE
-    if narrow or is_traced(equations, args):
+    if _is_narrow(equations.band) or is_traced(equations, args):
         return equations
     noise = np.random.default_rng(0).standard_normal(equations.layout.size).astype(float_dtype())
     estimate = float(run_once(_highest_frequency, equations, noise, args))

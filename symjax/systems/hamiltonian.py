@@ -24,7 +24,7 @@ from symjax.systems.energies import (
     TracedKinetic,
     TracedPotential,
 )
-from symjax.systems.equations import Equations, with_frequency
+from symjax.systems.equations import Equations, with_frequency, with_pattern
 from symjax.systems.mass import ConsistentMass, from_inverse
 from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.phase_space import Canonical, Noncanonical
@@ -80,7 +80,8 @@ class HamiltonianSystem(System):
             time_dependent=reading.time_dependent,
             **external_forces(damping, as_loads(loads, n)),
         )
-        self.equations = with_frequency(equations, array_leaves(reading.args))
+        equations = with_frequency(equations, array_leaves(reading.args))
+        self.equations = with_pattern(equations, links, found.split)
         self.split, self.args = found.split, reading.args
         self.original, self.graph = found.original, found.energy
 
@@ -107,7 +108,7 @@ class PoissonSystem(System):
             linear=not found.split.terms,
             time_dependent=time_dependent,
         )
-        self.equations = with_frequency(equations, array_leaves(self.args))
+        self.equations = with_pattern(with_frequency(equations, array_leaves(self.args)), links)
         self.split, self.original, self.graph = found.split, found.original, found.energy
 
 

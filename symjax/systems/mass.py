@@ -29,6 +29,9 @@ class Mass(eqx.Module):
         """Return `M⁻¹ p`."""
         raise NotImplementedError
 
+    def sparse(self) -> sp.csr_array:
+        raise NotImplementedError
+
     @property
     def constrains(self) -> bool:
         """Whether some unknowns have no mass, so that not every state is possible."""
@@ -52,6 +55,9 @@ class LumpedMass(Mass):
     def solve(self, p: Array) -> Array:
         return p / self.masses
 
+    def sparse(self) -> sp.csr_array:
+        return sp.diags_array(np.asarray(self.masses, float), format="csr")
+
 
 class ConsistentMass(Mass):
     """A sparse or dense positive definite matrix."""
@@ -67,6 +73,29 @@ class ConsistentMass(Mass):
 
     def solve(self, p: Array) -> Array:
         return self.inverse(p)
+
+    def sparse(self) -> sp.csr_array:
+        return self.inverse.matrix.sparse()
+
+
+class ScaledMass(Mass):
+    """`factor` times another."""
+
+    mass: Mass
+    factor: Float[Array, ""]
+
+    @property
+    def diagonal(self) -> Array:
+        return self.factor * self.mass.diagonal
+
+    def __call__(self, velocity: Array) -> Array:
+        return self.factor * self.mass(velocity)
+
+    def solve(self, p: Array) -> Array:
+        return self.mass.solve(p) / self.factor
+
+    def sparse(self) -> sp.csr_array:
+        return float(self.factor) * self.mass.sparse()
 
 
 class CondensedMass(Mass):
@@ -97,6 +126,9 @@ class CondensedMass(Mass):
     def solve(self, p: Array) -> Array:
         return self.settle(self.filled(p - self.stiffness(self._deflection(p))))
 
+    def sparse(self) -> sp.csr_array:
+        return self.matrix.sparse()
+
     def settle(self, q: Array) -> Array:
         return q - self._deflection(self.stiffness(q))
 
@@ -105,8 +137,8 @@ class CondensedMass(Mass):
         return jnp.zeros_like(force).at[self.massless].set(self.compliance(force[self.massless]))
 
 
-def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array) -> Mass:
-    """Check a mass matrix, and condense the unknowns whose rows are zero."""
+def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array | None = None) -> Mass:
+    """Check a mass matrix. Given a constant stiffness, condense the unknowns whose rows are zero."""
     matrix = symmetric_part(matrix, "mass")
     massless = np.diff(matrix.indptr) == 0
     filled = sp.csr_array(matrix + sp.diags_array(massless.astype(float)))
@@ -125,6 +157,11 @@ def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array) -> Mass:
     if not massless.any():
         return (
             LumpedMass(inverse.diagonal) if inverse.matrix.is_diagonal else ConsistentMass(inverse)
+        )
+    if stiffness is None:
+        raise ValueError(
+            f"mass has {massless.sum()} zero rows, the first at index {massless.argmax()}, and only "
+            "a structural_system condenses those. Give them a small mass, or list them in `fixed`."
         )
     block = sp.csr_array(stiffness[massless][:, massless])
     if definiteness(block) != "definite":

@@ -21,7 +21,9 @@ def read_signature(
     """
     plain, timed = ([*parts, *time, *["args"] * has_args] for time in ([], ["t"]))
     if not callable(function):
-        raise TypeError(f"H must be a function {written(plain)}, not {type(function).__name__}.")
+        raise TypeError(
+            f"The energy must be a function {written(plain)}, not {type(function).__name__}."
+        )
     try:
         signature = inspect.signature(function)
     except ValueError:
@@ -39,12 +41,12 @@ def read_signature(
             return timed
         defaulted = fourth if has_args else third
         warn(
-            f"The Hamiltonian's `{third}` is not the time, since `{defaulted}` has a default and "
+            f"The energy's `{third}` is not the time, since `{defaulted}` has a default and "
             f"it can be called as {written(plain)}. Remove that default, or rename `{third}`."
         )
     if refusal is not None:
         raise TypeError(
-            f"The Hamiltonian cannot be called as {written(plain)}: {refusal}. It takes a last "
+            f"The energy cannot be called as {written(plain)}: {refusal}. It takes a last "
             "argument `args` exactly when the system is given default parameters as `args=`. If it "
             f"depends on time, write it as {written(timed)}, with the name `t`."
         )
@@ -52,7 +54,8 @@ def read_signature(
 
 
 def written(names: list[str]) -> str:
-    return f"H({', '.join(names)})"
+    potential = "q" in names and "p" not in names
+    return f"{'V' if potential else 'H'}({', '.join(names)})"
 
 
 def _refusal(signature: inspect.Signature, names: list[str]) -> str | None:

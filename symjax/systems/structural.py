@@ -4,21 +4,19 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, run_compiled, run_once
-from symjax.errors import warn
+from symjax.compiling import float_dtype, run_once
 from symjax.linalg.banded import find_band
 from symjax.linalg.matrices import Matrix, as_sparse, symmetric_part
 from symjax.systems.checks import as_damping, as_loads, external_forces
 from symjax.systems.energies import ConstantKinetic, Energy, MechanicalEnergy, QuadraticPotential
-from symjax.systems.equations import Equations, with_frequency
-from symjax.systems.hamiltonian import HamiltonianSystem
+from symjax.systems.equations import Equations, with_frequency, with_pattern
 from symjax.systems.mass import LumpedMass, Mass, as_mass
+from symjax.systems.mechanical import MechanicalSystem, Rayleigh
 from symjax.systems.phase_space import Canonical
 from symjax.systems.supports import Supports
 from symjax.terms.builder import Builder
@@ -26,18 +24,19 @@ from symjax.terms.split import Split
 
 
 def structural_system(
-    stiffness: Any, mass: Any = None, *, damping: Any = None, loads: Any = None
-) -> HamiltonianSystem:
+    stiffness: Any, mass: Any = None, *, damping: Any = None, loads: Any = None, fixed: Any = None
+) -> MechanicalSystem:
     """Return the system `M q̈ + D q̇ + K q = B u(t)`, with the momenta `p = M q̇`.
 
     The matrices may be dense or SciPy sparse; `mass` and `damping` may also be a diagonal or a
-    number. `mass` defaults to the identity, and a skew part of `damping` is gyroscopic.
+    number. `mass` defaults to the identity. `damping` may be `Rayleigh`, and a skew part of it is
+    gyroscopic.
 
     Two kinds of unknown stay in the state without moving freely. Those whose row of `mass` is zero
-    are condensed statically, with `p = 0`. Supports, which the stiffness shows as a penalty or as
-    a row that is zeroed on one side, are held at zero.
+    are condensed statically, with `p = 0`. Supports are held at zero: the indices or the mask
+    `fixed`, and those that the stiffness shows as a penalty or as a row that is zeroed on one side.
     """
-    return StructuralSystem(stiffness, mass, damping, loads)
+    return StructuralSystem(stiffness, mass, damping, loads, fixed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,39 +46,46 @@ class _Given:
     matrices: tuple = dataclasses.field(compare=False, repr=False)
 
 
-class StructuralSystem(HamiltonianSystem):
+class StructuralSystem(MechanicalSystem):
     """What `structural_system` returns.
 
     Attributes:
-        held: Which unknowns are supports.
-        given: What it was made from, if some of those are penalties.
+        given: What it was made from, if penalties are its only supports.
     """
 
-    held: Bool[np.ndarray, " n"] = eqx.field(kw_only=True)
     given: _Given | None = eqx.field(kw_only=True, static=True)
 
     def __init__(
-        self, stiffness: Any, mass: Any, damping: Any, loads: Any, supports: Supports | None = None
+        self, stiffness: Any, mass: Any, damping: Any, loads: Any, fixed: Any, literal: bool = False
     ) -> None:
         K = as_sparse(stiffness, "stiffness")
         n = K.shape[0]
         M, B = as_sparse(1.0 if mass is None else mass, "mass", n), as_loads(loads, n)
+        if isinstance(damping, Rayleigh):
+            damping = damping.matrix(M, lambda: K)
         D = None if damping is None else as_sparse(damping, "damping", n)
-        if supports is None:
-            supports = Supports.of(K, M, None if B is None else np.asarray(B))
-        literal = supports.penalised.any() and not supports.one_sided.any()
-        self.given = _Given((K, M, D, B)) if literal else None
+        supports = Supports.given(None, n)
+        if not literal:
+            supports = Supports.of(K, M, None if B is None else np.asarray(B), fixed)
+        only_penalties = supports.held.any() and (supports.held == supports.penalised).all()
+        self.given = _Given((K, M, D, B)) if only_penalties else None
         K, M = symmetric_part(supports.released(K, True), "stiffness"), supports.released(M, True)
-        if D is not None:
-            D = supports.released(D, False)
-        if B is not None:
-            B = jax.device_put(np.asarray(B) * ~supports.held[:, None])
-        D, inertia = as_damping(D, n), as_mass(M, K)
-        energy = MechanicalEnergy(ConstantKinetic(inertia), QuadraticPotential(Matrix.of(K)))
-        band = find_band(sp.csr_array(abs(M) + abs(K) + (0 if D is None else abs(D))), n)
-        equations = Equations(
-            Canonical(n), energy, band, separable=True, linear=True, **external_forces(D, B)
+        D, inertia = (
+            as_damping(None if D is None else supports.released(D, False), n),
+            as_mass(M, K),
         )
+        energy = MechanicalEnergy(ConstantKinetic(inertia), QuadraticPotential(Matrix.of(K)))
+        links = sp.csr_array(abs(M) + abs(K) + (0 if D is None else abs(D)))
+        equations = Equations(
+            Canonical(n),
+            energy,
+            find_band(links, n),
+            separable=True,
+            linear=True,
+            held=supports.mask,
+            **external_forces(D, supports.unloaded(B)),
+        )
+        equations = with_pattern(equations, links)
         if inertia.constrains:
             _check_unforced(equations, inertia, M.diagonal() == 0)
         elif isinstance(inertia, LumpedMass):
@@ -87,29 +93,15 @@ class StructuralSystem(HamiltonianSystem):
         builder = Builder()
         one = builder.graph([builder.literal(1, (), float_dtype())])
         self.equations, self.split = equations, Split(_OnePiece(energy), one, None, ())
-        self.held, self.notes = supports.held, supports.notes
+        self.notes = supports.notes
         if mass is None:
             self.notes += ("no mass was given, so it is the identity",)
 
-    def as_given(self) -> HamiltonianSystem:
+    def as_given(self) -> MechanicalSystem:
         if self.given is None:
             return self
-        (K, M, D, B), none = self.given.matrices, np.zeros(self.n, bool)
-        return StructuralSystem(K, M, D, B, Supports(none, none))
-
-    def as_start(self, x0: Any) -> Array:
-        x0, mass = super().as_start(x0), self.equations.mass(())
-        assert mass is not None
-        if not mass.constrains and not is_traced(self.held) and not self.held.any():
-            return x0
-        settled, change = run_compiled(_settled, mass, self.held, x0)
-        if not is_traced(change) and change > np.finfo(x0.dtype).eps ** (1 / 3):
-            warn(
-                "x0 was adjusted: supports stay at zero, and unknowns without mass have no "
-                "momentum and are always in static equilibrium with the others. Start from the "
-                "trajectory's first row to avoid this warning."
-            )
-        return settled
+        K, M, D, B = self.given.matrices
+        return StructuralSystem(K, M, D, B, None, literal=True)
 
 
 class _OnePiece(eqx.Module):
@@ -119,16 +111,6 @@ class _OnePiece(eqx.Module):
 
     def __call__(self, q: Array, p: Array) -> list[Array]:
         return [self.energy.value(q, p, jnp.zeros(()), ())]
-
-
-def _settled(mass: Mass, held: Array, x: Array) -> tuple[Array, Array]:
-    """Return the nearest possible state, and how much that changes `q` or `p`, relatively."""
-    q, p = jnp.split(x, 2)
-    # A consistent mass gives a support some of its neighbours' momentum, which is no mistake.
-    given = jnp.stack([q, p * ~held])
-    settled = jnp.stack([mass.settle(q * ~held), given[1] * (mass.diagonal > 0)])
-    change, size = (jnp.abs(each).max(axis=1) for each in (settled - given, given))
-    return settled.ravel(), jnp.max(jnp.where(size > 0, change / size, 0))
 
 
 def _check_unforced(equations: Equations, mass: Mass, massless: np.ndarray) -> None:

@@ -1,12 +1,15 @@
-"""Supports that a finite-element program left in its matrices."""
+"""Supports: those that a user lists, and those that another program left in its matrices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Array
 
 from symjax.errors import warn
 from symjax.linalg.matrices import asymmetry, is_triangular
+from symjax.systems.checks import as_indices, as_loads
 
 # A penalty raises a squared frequency this far above all others, so that holding its unknown
 # changes the motion by about the inverse of this.
@@ -21,34 +24,56 @@ PRESCRIBED = 1e-6
 
 
 class Supports(NamedTuple):
-    """Masks of the unknowns that are held by a penalty, and by a row or column of zeros."""
+    """Masks of the unknowns that are held by a penalty, by a row or column of zeros, and by name."""
 
     penalised: np.ndarray
     one_sided: np.ndarray
+    listed: np.ndarray
 
     @staticmethod
-    def of(stiffness: sp.csr_array, mass: sp.csr_array, loads: np.ndarray | None) -> "Supports":
-        one_sided = _one_sided(stiffness)
+    def given(fixed: Any, n: int) -> "Supports":
+        listed = np.isin(np.arange(n), as_indices([] if fixed is None else fixed, n, "fixed"))
+        if listed.all():
+            raise ValueError("fixed holds every unknown, so nothing can move. Leave some free.")
+        return Supports(np.zeros(n, bool), np.zeros(n, bool), listed)
+
+    @staticmethod
+    def of(
+        stiffness: sp.csr_array, mass: sp.csr_array, loads: np.ndarray | None, fixed: Any = None
+    ) -> "Supports":
+        listed = Supports.given(fixed, stiffness.shape[0]).listed
+        one_sided = _one_sided(stiffness) & ~listed
         if loads is not None and loads[one_sided].any():
             warn(
                 "loads acts on unknowns that a zeroed row of the stiffness holds, where it has no "
                 "effect. To move such a support by u(t), load the other unknowns with minus its "
                 "column of the stiffness; to silence this, zero those entries of loads."
             )
-        return Supports(_penalised(stiffness, mass, loads) & ~one_sided, one_sided)
+        penalised = _penalised(stiffness, mass, loads) & ~one_sided & ~listed
+        return Supports(penalised, one_sided, listed)
 
     @property
     def held(self) -> np.ndarray:
-        return self.penalised | self.one_sided
+        return self.penalised | self.one_sided | self.listed
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """`held`, as `Equations` has it."""
+        return self.held if self.held.any() else None
+
+    def unloaded(self, loads: Any) -> Array | None:
+        """Check `loads`, and drop the forces that the supports take up."""
+        matrix = as_loads(loads, len(self.held))
+        return None if matrix is None else jax.device_put(np.asarray(matrix) * ~self.held[:, None])
 
     @property
     def notes(self) -> tuple[str, ...]:
-        kinds = {"a penalty": self.penalised, "a zeroed row or column": self.one_sided}
-        return tuple(
-            f"held at zero, since {cause} in the stiffness marks a support: {_listed(mask)}"
-            for cause, mask in kinds.items()
-            if mask.any()
-        )
+        kinds = {
+            "since a penalty in the stiffness marks a support": self.penalised,
+            "since a zeroed row or column in the stiffness marks a support": self.one_sided,
+            "as `fixed` asks": self.listed,
+        }
+        return tuple(f"held at zero, {why}: {_listed(x)}" for why, x in kinds.items() if x.any())
 
     def released(self, matrix: sp.csr_array, fill: bool) -> sp.csr_array:
         """Return a matrix in which the held unknowns are cut loose from the rest.

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.compiling import run_compiled
@@ -96,12 +97,25 @@ class System(eqx.Module):
             )
         band = equations.band
         shape = "dense" if band.width == band.size else f"half-bandwidth {band.width}"
+        if equations.assembly is not None:
+            shape += f", assembled from {_count(equations.assembly.count, 'element')}"
         lines.append(f"  implicit steps: {band.size} unknowns, {shape}")
         return Description("\n".join(lines))
 
     def leaves(self, args: Any) -> list[Array]:
         """Return the parameter arrays of a run with `args`."""
         return array_leaves(override(self.args, args))
+
+    @property
+    def traced_split(self) -> Split:
+        """The part of `split` that was read from the user's function."""
+        return self.split
+
+    def with_traced_split(self, split: Split) -> "System":
+        return eqx.tree_at(lambda system: system.split, self, split)
+
+    def check_held(self, force: np.ndarray) -> None:
+        """Raise `ValueError` if it is plain that nothing resists this constant force."""
 
     def as_given(self) -> "System":
         """Return the system with its input taken literally, as files of format 1 know it."""

@@ -29,9 +29,14 @@ class Reading(NamedTuple):
     time_dependent: bool
 
 
-def read_energy(function: Callable[..., Any], layout: Layout, args: Any) -> Reading:
-    """Trace and split an energy. Its graphs take the time, if it has one, after the parameters."""
-    names = read_signature(function, layout.names, args is not None)
+def read_energy(
+    function: Callable[..., Any], layout: Layout, args: Any, parts: tuple[str, ...] | None = None
+) -> Reading:
+    """Trace and split an energy, which takes these `parts` of the state; by default all.
+
+    Its graphs take the whole state, the parameters, and the time if it has one.
+    """
+    names = read_signature(function, parts or layout.names, args is not None)
     trace = functools.partial(_trace, function, names, layout)
     jaxpr, args = _trace_with_parameters(trace, args)
     time: list[Any] = [np.zeros((), float_dtype())] * ("t" in names)

@@ -134,6 +134,16 @@ class Graph(eqx.Module):
     def __call__(self, *inputs: Array) -> list[Array]:
         return self.program.run(self.arrays, inputs)
 
+    def followed_by(self, other: "Graph") -> "Graph":
+        """Return the graph that gives the outputs of both, from the same inputs."""
+        own, nodes = self.program, []
+        for node in other.program.nodes:
+            if node.op == "array":
+                node = node._replace(params=(("index", len(self.arrays) + node.options["index"]),))
+            nodes.append(node._replace(operands=tuple(len(own.nodes) + i for i in node.operands)))
+        outputs = [*own.outputs, *(len(own.nodes) + i for i in other.program.outputs)]
+        return Graph(Program([*own.nodes, *nodes], outputs), self.arrays + other.arrays)
+
     def reads(self, index: int) -> bool:
         """Return whether input `index` reaches any output, whatever the values of the arrays."""
         reached: list[bool] = []

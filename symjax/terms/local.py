@@ -65,8 +65,11 @@ class LocalTerm(eqx.Module):
     density: Density
 
     def inputs(self, q: Array, p: Array, index: Array | None = None) -> Float[Array, "rows width"]:
-        values = jnp.concatenate([each.ravel() for each in self.affine(q, p)])
-        return values[self.index if index is None else index]
+        return row_inputs(self.affine, self.index if index is None else index, q, p)
+
+
+def row_inputs(affine: Graph, index: Array, q: Array, p: Array) -> Float[Array, "rows width"]:
+    return jnp.concatenate([each.ravel() for each in affine(q, p)])[index]
 
 
 def local_sum(density: Callable[..., Any], *rows: Any) -> Array:

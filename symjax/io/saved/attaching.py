@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import equinox as eqx
 import numpy as np
 
 from symjax.compiling import float_dtype
@@ -42,7 +41,7 @@ def attach(rom: ReducedSystem, system: System, witness: Entry, precision: str) -
         check_defaults(array_leaves(rom.args), system, tolerance)
     if WHOLE in needs(rom) and system.original is not None:
         split = unread(system.original, "was not split in the saved model").split
-        system = eqx.tree_at(lambda s: s.split, system, split)
+        system = system.with_traced_split(split)
 
     if (twin := twin_of(rom, system)) is not None:
         pairs = zip(rom.hamiltonian.terms, twin.hamiltonian.terms, strict=True)

@@ -167,7 +167,7 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
     if kind == "trajectory":
         trajectory = decode_trajectory(entry)
         if system is not None:
-            check_size(state_size(trajectory), system)
+            check_size(trajectory.state_size, system)
             args = in_classes_of(system.args, trajectory.args, trajectory.status.ndim)
             trajectory = dataclasses.replace(trajectory, args=args)
         return SavedFile(trajectory, *heading, entry["states"]["dtype"].text())
@@ -178,11 +178,6 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
             rom, system.as_given() if version == 1 else system, document["system"], precision
         )
     return SavedFile(rom, *heading, precision, run, needed)
-
-
-def state_size(trajectory: Trajectory) -> int:
-    basis = trajectory.basis
-    return trajectory.states.shape[-1] if basis is None else basis.matrix.shape[-2]
 
 
 def _needs_system(names: list[str]) -> str:

@@ -1,0 +1,165 @@
+"""Sparse direct solvers on NumPy arrays. `benchmarks/solvers.py` has the race that chose them."""
+
+import importlib.util
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+# LAPACK's band solver beats SuperLU up to this size times squared bandwidth, and on any band this
+# narrow.
+BAND_WORK, NARROW_BAND = 5e9, 150
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+
+class Cholesky:
+    """The factors of one positive definite matrix after another, all with the same CSR pattern."""
+
+    def update(self, values: np.ndarray) -> bool:
+        """Factorise the matrix with these entries, and return whether it is positive definite."""
+        raise NotImplementedError
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+
+class Cholmod(Cholesky):
+    """SuiteSparse's supernodal solver, which the `cholmod` extra installs as part of CVXOPT."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        import cvxopt.cholmod
+
+        self.cvxopt, entries = cvxopt, matrix.tocoo()
+        # The rows of the upper triangle, in their order, are the columns of the lower.
+        self.upper = np.flatnonzero(entries.col >= entries.row)
+        places = (cvxopt.matrix(x[self.upper].astype(np.int64)) for x in (entries.col, entries.row))
+        self.matrix = cvxopt.spmatrix(1.0, *places, matrix.shape)
+        self.factors = cvxopt.cholmod.symbolic(self.matrix)
+
+    def update(self, values: np.ndarray) -> bool:
+        self.matrix.V = self.cvxopt.matrix(values[self.upper])
+        try:
+            self.cvxopt.cholmod.numeric(self.matrix, self.factors)
+        except ArithmeticError:
+            return False
+        return True
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        x = self.cvxopt.matrix(rhs)
+        self.cvxopt.cholmod.solve(self.factors, x)
+        return np.asarray(x).reshape(rhs.shape)
+
+
+class Banded(Cholesky):
+    """LAPACK's band solver, which suits a slender part."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        entries = matrix.tocoo()
+
+        def width(order: np.ndarray) -> int:
+            rank = np.argsort(order)
+            return int(np.max(rank[entries.row] - rank[entries.col]))
+
+        self.order = min(_narrow_orders(matrix), key=width)
+        self.width, self.rank = width(self.order), np.argsort(self.order)
+        rows, columns = self.rank[entries.row], self.rank[entries.col]
+        self.lower = np.flatnonzero(rows >= columns)
+        self.places = (rows + columns * self.width)[self.lower]
+
+    def update(self, values: np.ndarray) -> bool:
+        band = np.zeros((len(self.order), self.width + 1))
+        band.ravel()[self.places] = values[self.lower]
+        self.factors, failed = scipy.linalg.lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+        return not failed
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return scipy.linalg.lapack.dpbtrs(self.factors, rhs[self.order], lower=True)[0][self.rank]
+
+
+class SuperLU(Cholesky):
+    """SciPy's LU. Without row exchanges its pivots have the signs of the eigenvalues."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.pattern = matrix.indices.copy(), matrix.indptr.copy()
+
+    def update(self, values: np.ndarray) -> bool:
+        self.factors = _lu(sp.csc_array((values, *self.pattern)), pivoting=0.0)
+        if self.factors is None or (self.factors.perm_r != self.factors.perm_c).any():
+            return False
+        return bool((self.factors.U.diagonal() > 0).all())
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self.factors.solve(rhs)
+
+
+def cholesky_for(matrix: sp.csr_array) -> Cholesky:
+    """Return the fastest installed solver for a symmetric pattern with sorted indices."""
+    if importlib.util.find_spec("cvxopt") is not None:
+        return Cholmod(matrix)
+    banded = Banded(matrix)
+    slender = banded.width <= NARROW_BAND or matrix.shape[0] * banded.width**2 <= BAND_WORK
+    return banded if slender else SuperLU(matrix)
+
+
+def cholesky(matrix: sp.sparray) -> Solve | None:
+    """Return the solve with a symmetric matrix; `None` if that is not positive definite."""
+    matrix = sp.csr_array(matrix, dtype=float).sorted_indices()
+    if not (np.isfinite(matrix.data).all() and (matrix.diagonal() > 0).all()):
+        return None
+    solver = cholesky_for(matrix)
+    return solver.solve if solver.update(matrix.data) else None
+
+
+class Factors:
+    """The factors of any square matrix, which later ones of the same pattern may replace."""
+
+    def __init__(self, matrix: sp.csr_array, symmetric: bool) -> None:
+        self.cholesky = cholesky_for(matrix) if symmetric and matrix.dtype.kind == "f" else None
+        self.update(matrix)
+
+    def update(self, matrix: sp.csr_array) -> None:
+        matrix = matrix.astype(np.result_type(matrix.dtype, np.float64), copy=False)
+        self.dtype, finite = matrix.dtype, np.isfinite(matrix.data).all()
+        self.definite = finite and self.cholesky is not None and self.cholesky.update(matrix.data)
+        self.lu = _lu(matrix.tocsc(), pivoting=0.01) if finite and not self.definite else None
+
+    def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        """Return the solution, or NaN if the matrix is singular or not finite."""
+        if self.cholesky is not None and self.definite:
+            return self.cholesky.solve(rhs.astype(self.dtype))
+        if self.lu is None:
+            return np.full_like(rhs, np.nan)
+        return self.lu.solve(rhs.astype(self.dtype), "T" if transpose else "N")
+
+
+def _lu(matrix: sp.csc_array, pivoting: float) -> "sp.linalg.SuperLU | None":
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(matrix, "MMD_AT_PLUS_A", pivoting, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+
+
+def _narrow_orders(matrix: sp.csr_array) -> list[np.ndarray]:
+    """Return orders of the unknowns that may give a narrow band."""
+    from scipy.sparse import csgraph
+
+    links = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    order = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
+    # That sweeps a part from one corner, in slanted fronts. Fronts that start from a whole end,
+    # which is the level furthest from the other end, are shorter (Gibbs, Poole and Stockmeyer).
+    labels = csgraph.connected_components(links, directed=False)[1]
+    sources = order[np.unique(labels[order], return_index=True)[1]]
+    for _ in range(3):
+        levels = csgraph.dijkstra(links, indices=sources, min_only=True)
+        furthest = np.zeros(labels.max() + 1)
+        np.maximum.at(furthest, labels, levels)
+        sources = np.flatnonzero(levels == furthest[labels])
+    # Within a level, an unknown goes where the earlier neighbours of the last pass were.
+    rank = np.argsort(order)
+    for _ in range(8):
+        rank = np.argsort(np.lexsort((links @ rank / np.diff(links.indptr), levels, labels)))
+    return [np.arange(len(order)), order, np.argsort(rank)]

@@ -1,0 +1,1 @@
+"""Elastic bodies from a mesh: a thin layer that writes their energy, mass and loads."""

@@ -1,0 +1,249 @@
+"""Systems given by a potential and a mass matrix."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float
+
+from symjax.compiling import is_traced, run_compiled
+from symjax.errors import warn
+from symjax.linalg.banded import find_band
+from symjax.linalg.matrices import as_sparse
+from symjax.systems.checks import as_damping, as_indices, as_vector, external_forces
+from symjax.systems.energies import (
+    ConstantKinetic,
+    MechanicalEnergy,
+    ScaledKinetic,
+    TracedEnergy,
+    TracedPotential,
+)
+from symjax.systems.equations import Equations, with_frequency, with_pattern
+from symjax.systems.hamiltonian import HamiltonianSystem
+from symjax.systems.mass import LumpedMass, Mass, as_mass
+from symjax.systems.parameters import array_leaves, with_leaves
+from symjax.systems.phase_space import Canonical
+from symjax.systems.stiffness import Stiffness
+from symjax.systems.supports import Supports
+from symjax.systems.tracing import read_energy
+from symjax.terms.capture import capture
+from symjax.terms.split import Split
+
+
+class Rayleigh(NamedTuple):
+    """The damping `D = mass M + stiffness K`, with the matrices at rest and the default `args`.
+
+    A mode of angular frequency `ω` gets the damping ratio `(mass / ω + stiffness ω) / 2`.
+    """
+
+    mass: float = 0.0
+    stiffness: float = 0.0
+
+    def matrix(self, mass: sp.csr_array, stiffness: Callable[[], sp.csr_array]) -> sp.csr_array:
+        if is_traced(self) or not all(0 <= x < np.inf for x in self):
+            raise ValueError(f"{self} needs two numbers that are not negative, and are not traced.")
+        return (
+            self.mass * mass + self.stiffness * stiffness() if self.stiffness else self.mass * mass
+        )
+
+
+def mechanical_system(
+    potential: Callable[..., Any],
+    mass: Any,
+    *,
+    args: Any = None,
+    damping: Any = None,
+    loads: Any = None,
+    fixed: Any = None,
+) -> "MechanicalSystem":
+    """Return the system `M q̈ + D q̇ + ∇V(q) = B u(t)`, with the momenta `p = M q̇`.
+
+    Args:
+        potential: A scalar JAX function `V(q)` or `V(q, t)`. If `args` is given, it takes them last.
+        mass: `M`: a dense or SciPy sparse positive definite matrix, or its diagonal. Its inverse is
+            never formed.
+        args, loads: As for `HamiltonianSystem`.
+        damping: The same, or `Rayleigh`.
+        fixed: The indices, or a mask, of unknowns that are held. They stay in the state, at zero.
+    """
+    return MechanicalSystem(potential, mass, args=args, damping=damping, loads=loads, fixed=fixed)
+
+
+class MechanicalSystem(HamiltonianSystem):
+    """What `mechanical_system` returns.
+
+    Attributes:
+        potential: The split of `V`, to which `split` adds the kinetic energy.
+    """
+
+    potential: Split | None = None
+
+    def __init__(
+        self,
+        potential: Callable[..., Any],
+        mass: Any,
+        *,
+        args: Any,
+        damping: Any,
+        loads: Any,
+        fixed: Any,
+        mass_factor: Callable[[Any], Any] | None = None,
+    ) -> None:
+        """`mass_factor(args)`, which is 1 at the defaults, scales the mass."""
+        matrix = _as_mass_matrix(mass)
+        n = matrix.shape[0]
+        supports, space = Supports.given(fixed, n), Canonical(n)
+        matrix, held = supports.released(matrix, True), supports.held
+        if callable(potential) and held.any():
+            potential = functools.update_wrapper(_Held(potential, held), potential, (), ())
+        found, self.args, timed = read_energy(potential, space.layout, args, parts=("q",))
+        leaves = array_leaves(self.args)
+        with jax.core.eval_context():
+            kinetic = ConstantKinetic(inertia := as_mass(matrix))
+        if mass_factor is not None:
+            factor = capture(lambda *x: mass_factor(with_leaves(self.args, x)), *leaves)
+            kinetic = ScaledKinetic(inertia, factor)
+        given = None
+        if damping is not None and not isinstance(damping, Rayleigh):
+            given = supports.released(as_sparse(damping, "damping", n), False)
+        links = found.potential_pattern
+        if links is not None:
+            links = links + abs(matrix) + (0 if given is None else abs(given))
+        equations = Equations(
+            space,
+            MechanicalEnergy(kinetic, TracedPotential(TracedEnergy(found.energy))),
+            find_band(links, n),
+            separable=True,
+            linear=not found.split.terms,
+            time_dependent=timed,
+            held=supports.mask,
+        )
+        equations = with_pattern(equations, links, found.split)
+        if isinstance(damping, Rayleigh):
+            given = damping.matrix(matrix, lambda: Stiffness(equations, leaves).at(np.zeros(n)))
+            given = supports.released(given, False)
+        forces = external_forces(as_damping(given, n), supports.unloaded(loads))
+        self.equations = dataclasses.replace(equations, **forces)
+        if isinstance(inertia, LumpedMass):
+            self.equations = with_frequency(self.equations, leaves)
+        self.potential, self.split = found.split, _with_kinetic(found.split, kinetic, leaves)
+        self.original, self.graph, self.notes = found.original, found.energy, supports.notes
+
+    @property
+    def traced_split(self) -> Split:
+        return self.split if self.potential is None else self.potential
+
+    def with_traced_split(self, split: Split) -> "MechanicalSystem":
+        energy = self.equations.energy
+        assert isinstance(energy, MechanicalEnergy) and isinstance(energy.kinetic, ConstantKinetic)
+        whole = _with_kinetic(split, energy.kinetic, array_leaves(self.args))
+        return eqx.tree_at(lambda x: (x.potential, x.split), self, (split, whole))
+
+    def as_start(self, x0: Any) -> Array:
+        x0, held, mass = super().as_start(x0), self.equations.held, self._mass(None)
+        if held is None and not mass.constrains:
+            return x0
+        settled, change = run_compiled(_settled, mass, np.False_ if held is None else held, x0)
+        if not is_traced(change) and change > np.finfo(x0.dtype).eps ** (1 / 3):
+            warn(
+                "x0 was adjusted: supports stay at zero, and unknowns without mass have no "
+                "momentum and are always in static equilibrium with the others. Start from the "
+                "trajectory's first row to avoid this warning."
+            )
+        return settled
+
+    def momenta(self, velocities: Any, args: Any = None) -> Float[Array, " n"]:
+        """Return `p = M q̇`, as for an initial state."""
+        velocities = as_vector(velocities, self.n, "velocities")
+        held = self.equations.held
+        return self._mass(args)(velocities if held is None else velocities * ~held)
+
+    def velocities(self, run: Any, at: Any = None) -> Float[Array, "times unknowns"]:
+        """Return `q̇` along a full or reduced run, for the indices `at` or for all.
+
+        A reduced run takes one solve with the mass for each column of its basis, and is not lifted.
+        """
+        rows = np.arange(self.n) if at is None else as_indices(at, self.n, "at")
+        mass = self._mass(self.own_run(run).args)
+        if run.basis is None:
+            return run_compiled(_velocities, mass, run.p, rows)
+        columns = run_compiled(_velocities, mass, run.basis.matrix[self.n :].T, rows)
+        if run.basis.reference is None:
+            return run.zs @ columns
+        offset = run_compiled(_velocities, mass, run.basis.reference[None, self.n :], rows)
+        return run.zs @ columns + offset
+
+    def own_run(self, run: Any) -> Any:
+        """Check that `run` is one trajectory, of this system's size."""
+        if not hasattr(run, "observe") or run.ts.ndim != 1:
+            raise TypeError(
+                "This takes one Trajectory, as simulate returns. For a batch, use vmap."
+            )
+        if run.state_size != self.state_size:
+            raise ValueError(
+                f"The run has states of {run.state_size} entries, and this system of "
+                f"{self.state_size}. Pass a run of this system, or of a model of it."
+            )
+        return run
+
+    def _mass(self, args: Any) -> Mass:
+        mass = self.equations.mass(self.leaves(args))
+        assert mass is not None
+        return mass
+
+
+@dataclasses.dataclass(eq=False)
+class _Held:
+    """A potential that reads the held unknowns as zero, and so exerts no force on them."""
+
+    potential: Callable[..., Any]
+    held: np.ndarray
+
+    def __call__(self, q: Array, *rest: Any) -> Any:
+        return self.potential(jnp.where(self.held, 0, q), *rest)
+
+
+class _WithKinetic(eqx.Module):
+    """The quadratic pieces of a potential, and last `½ pᵀM⁻¹p`."""
+
+    pieces: Callable[[Array, Array], list[Array]]
+    mass: Mass
+
+    def __call__(self, q: Array, p: Array) -> list[Array]:
+        return [*self.pieces(q, p), p @ self.mass.solve(p) / 2]
+
+
+def _with_kinetic(split: Split, kinetic: ConstantKinetic, args: list[Array]) -> Split:
+    coefficient = capture(lambda *args: 1 / kinetic.factor_at(args), *args)
+    coefficients = split.coefficients.followed_by(coefficient)
+    return Split(_WithKinetic(split.pieces, kinetic.matrix), coefficients, split.field, split.terms)
+
+
+def _as_mass_matrix(mass: Any) -> sp.csr_array:
+    shape = mass.shape if hasattr(mass, "shape") else np.shape(mass)
+    if not shape:
+        raise ValueError(
+            "mass must be a matrix or its diagonal, since it sets the number of unknowns. For equal "
+            "masses, pass numpy.full(n, mass)."
+        )
+    return as_sparse(mass, "mass", shape[0])
+
+
+def _settled(mass: Mass, held: Array, x: Array) -> tuple[Array, Array]:
+    """Return the nearest possible state, and how much that changes `q` or `p`, relatively."""
+    q, p = jnp.split(x, 2)
+    # A consistent mass gives a support some of its neighbours' momentum, which is no mistake.
+    given = jnp.stack([q, p * ~held])
+    settled = jnp.stack([mass.settle(q * ~held), given[1] * (mass.diagonal > 0)])
+    change, size = (jnp.abs(each).max(axis=1) for each in (settled - given, given))
+    return settled.ravel(), jnp.max(jnp.where(size > 0, change / size, 0))
+
+
+def _velocities(mass: Mass, momenta: Array, rows: Array) -> Array:
+    return jax.lax.map(lambda p: mass.solve(p)[rows], momenta)
