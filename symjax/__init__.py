@@ -18,6 +18,7 @@ _EXPORTS = {
     "bases.svd_like": ["svd_like"],
     "errors": ["SimulationError", "SymjaxWarning", "ToleranceError"],
     "geometry.symplectic": ["symplectic_defect", "symplectic_gram_schmidt", "symplectic_inverse"],
+    "integration.conserving": ["EnergyConserving"],
     "integration.integrators": [
         "GaussLegendre4",
         "ImplicitMidpoint",

@@ -1,6 +1,7 @@
 """A model bound to its parameters and forcing: all that an integrator may ask of it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,6 +23,23 @@ class Dynamics(eqx.Module):
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
         """Return the step of an implicit method, solved in the way that suits these equations."""
         raise NotImplementedError
+
+    def decoupled(self, tableau: Tableau, start: Start, plan: Plan) -> Any:
+        """Return such a step as a `DecoupledStep`, whose equations are those of `field` itself."""
+        return self.runge_kutta(tableau, start, plan)
+
+    @property
+    def hamiltonian(self) -> bool:
+        """Whether `field(x, t) = motion(∇energy(x, t), t)`."""
+        return False
+
+    def motion(self, gradient: Array, t: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the energy is known to be of degree 2 in `x`."""
+        return False
 
     @property
     def parts(self) -> int:
@@ -66,6 +84,10 @@ class Dynamics(eqx.Module):
     def in_stepping_coordinates(self, start: Start, implicit: bool) -> "Dynamics":
         """Return the same motion in the canonical coordinates in which it is cheapest to step."""
         return self
+
+    def force_rounding(self, x: Array) -> Array | None:
+        """Return the sizes to which rounding errors of the field are relative, if they are known."""
+        return None
 
     def enter(self, x: Array) -> Array:
         """Turn a state of the model into one of these coordinates."""

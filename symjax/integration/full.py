@@ -9,7 +9,7 @@ from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.mechanical import MechanicalStep
 from symjax.integration.newton import Strategy
-from symjax.integration.runge_kutta import DecoupledStep, FirstOrderStep, rounding_floor
+from symjax.integration.runge_kutta import ELEMENT_SLACK, DecoupledStep, FirstOrderStep, rounding_floor
 from symjax.integration.stepper import Plan, Solver, Start
 from symjax.integration.tableau import Tableau
 from symjax.linalg.host import is_near
@@ -43,6 +43,18 @@ class FullDynamics(Dynamics):
     @property
     def damped(self) -> bool:
         return self.equations.damping is not None
+
+    @property
+    def hamiltonian(self) -> bool:
+        return True
+
+    @property
+    def quadratic(self) -> bool:
+        return self.equations.linear
+
+    def motion(self, gradient: Array, t: Array) -> Array:
+        motion, u = self.equations.structure(gradient), self.inputs(t)
+        return motion if u is None else motion + self.impulse(u)
 
     def inputs(self, t: Array) -> Array | None:
         return None if self.forcing is None else self.forcing(t)
@@ -79,7 +91,8 @@ class FullDynamics(Dynamics):
         if isinstance(energy, MechanicalEnergy):
             mass, drift = energy.kinetic.mass(self.args), energy.kinetic.drift(self.args)
             assembly = equations.assembly if plan.solver == "host" else None
-            return MechanicalStep(*common, mass, drift, assembly).factorised(start)
+            slack = 1.0 if assembly is None else ELEMENT_SLACK
+            return MechanicalStep(*common, mass, drift, assembly, slack=slack).factorised(start)
         return FirstOrderStep(*common, rounding_floor(self, start)).factorised(start)
 
 

@@ -56,6 +56,10 @@ class Integrator(diffrax.AbstractSolver):
         """Return the step of this method for one run."""
         raise NotImplementedError
 
+    def coordinates(self, dynamics: Dynamics, start: Start) -> Dynamics:
+        """Return the dynamics that `stepper` gets."""
+        return dynamics.in_stepping_coordinates(start, self.implicit)
+
     def order(self, terms: Any) -> int:
         return self.accuracy
 
@@ -90,14 +94,14 @@ class ImplicitRungeKutta(Integrator):
 
 
 class ImplicitMidpoint(ImplicitRungeKutta):
-    """Second order and stable at any step. It conserves a quadratic energy exactly."""
+    """Second order. It conserves a quadratic energy exactly, so that is stable at any step."""
 
     accuracy: ClassVar[int] = 2
     tableau: ClassVar[Tableau] = Tableau([[0.5]], [1.0])
 
 
 class GaussLegendre4(ImplicitRungeKutta):
-    """Fourth order and stable at any step. It conserves a quadratic energy exactly."""
+    """Fourth order. It conserves a quadratic energy exactly, so that is stable at any step."""
 
     accuracy: ClassVar[int] = 4
     tableau: ClassVar[Tableau] = Tableau(

@@ -9,8 +9,10 @@ from jaxtyping import Array
 
 # An iteration that shrinks its correction by less than this has stalled.
 STALL = 0.7
-# At a slower rate than this, twelve digits take more trips than a new Jacobian costs.
-SLOW = 0.15
+# A new Jacobian costs about as much as this many trips, for full and for reduced solids.
+JACOBIAN_COST = 12
+# At a slower rate than this, the rest of one solve costs more than a new Jacobian.
+SLOW = 0.3
 # A chord iteration that halves its error gains twelve digits in this many trips.
 CHORD_LIMIT = 40
 # From far away, Newton's method on a cubic force closes in by only a third a trip.
@@ -98,11 +100,14 @@ class Newton(NamedTuple):
     """The state of modified Newton's method.
 
     Attributes:
+        earlier: The size of the change before the last. With an old Jacobian, fast and slow trips
+            take turns, so they are judged in pairs.
         due: Whether the next trip starts with new `factors`.
         jacobians: How many have been factorised for this equation.
     """
 
     progress: Progress
+    earlier: Array
     factors: Any
     due: Array
     jacobians: Array
@@ -129,21 +134,27 @@ def modified_newton(
         now = before.after(before.y + length * change, size)
         # Only a fresh Jacobian shows that a stall above the usual noise is due to rounding.
         solved = now.converged(jnp.where(fresh, now.eps**0.5, now.noise))
-        slow = ~fresh & now.slower_than(SLOW) & ~(size <= now.noise)
-        diverged = ~fresh & ~solved & ~(size <= before.size)
-        now = _choose(diverged, before._replace(trips=now.trips), now)
-        due = slow | diverged | damped | (not reuse)
-        lost = ~solved & ~damped & (jnp.isnan(now.size) | (due & (jacobians == UNDAMPED_JACOBIANS)))
-        now = _choose(lost, Progress.at(jnp.zeros_like(guess)), now)
+        slow = ~fresh & (size > SLOW**2 * state.earlier) & (size > now.noise)
+        diverged = ~fresh & ~solved & ~(size <= before.size) & (slow | jnp.isinf(state.earlier))
+        now = _choose(diverged | (~fresh & jnp.isnan(size)), before._replace(trips=now.trips), now)
+        due = slow | diverged | jnp.isnan(size) | damped | (not reuse)
+        spent = jnp.isnan(now.size) | (due & (jacobians == UNDAMPED_JACOBIANS))
+        lost = spent & ~solved & ~damped
         return Newton(
-            now, factors, due | lost, jnp.where(lost, UNDAMPED_JACOBIANS, jacobians), solved
+            _choose(lost, Progress.at(jnp.zeros_like(guess)), now),
+            earlier=jnp.where(fresh, jnp.inf, before.size),
+            factors=factors,
+            due=due,
+            jacobians=jnp.where(lost, UNDAMPED_JACOBIANS, jacobians),
+            solved=solved,
         )
 
     def unfinished(state: Newton) -> Array:
         hopeful = (state.progress.trips < NEWTON_LIMIT) & ~jnp.isnan(state.progress.size)
         return needed & hopeful & ~state.solved
 
-    start = Newton(Progress.at(guess), factors, due, jnp.zeros((), int), jnp.asarray(False))
+    first = Progress.at(guess)
+    start = Newton(first, first.size, factors, due, jnp.zeros((), int), jnp.asarray(False))
     return jax.lax.while_loop(unfinished, once, start)
 
 

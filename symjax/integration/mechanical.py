@@ -12,6 +12,7 @@ from symjax.compiling import without_gradient
 from symjax.integration.newton import relative
 from symjax.integration.runge_kutta import (
     DecoupledStep,
+    MeanGradient,
     Product,
     complexified,
     krylov_tolerance,
@@ -57,6 +58,15 @@ class MechanicalStep(DecoupledStep):
         forces = jnp.stack([self.dynamics.force(q, t + c * self.dt, v) for q, c, v in stages])
         return x[None, y.shape[1] :] + self.dt * mix(self.tableau.matrix, forces) - self.momenta(y)
 
+    def residual_by(self, gradient: MeanGradient, y: Array, known: Any) -> Array:
+        (q, p), t, dynamics = jnp.split(known[0], 2), known[1] + self.dt / 2, self.dynamics
+        equations, (velocity,) = dynamics.equations, y
+        mean = gradient(
+            lambda q: equations.energy.potential.value(q, t, dynamics.args), q, self.dt * velocity
+        )
+        force = equations.external_force(velocity, dynamics.inputs(t)) - mean
+        return (p + self.dt / 2 * force)[None] - self.momenta(y)
+
     def advance(self, x: Array, y: Array) -> Array:
         q, p = jnp.split(x, 2)
         kick = mix(self.tableau.update, self.momenta(y) - p[None])
@@ -65,7 +75,7 @@ class MechanicalStep(DecoupledStep):
     def size(self, change: Array, y: Array, known: Any) -> Array:
         length = 0 if self.assembly is None else self.assembly.length
         scale = jnp.abs(y) + (jnp.abs(known[0][None, : y.shape[1]]) + length) / self.dt
-        return relative(jnp.max(jnp.abs(change)), jnp.max(scale))
+        return relative(jnp.max(jnp.abs(change)), self.slack * jnp.max(scale))
 
     def product(self, y: Array, known: Any, shift: Array) -> Product:
         energy, args = self.dynamics.equations.energy, self.dynamics.args

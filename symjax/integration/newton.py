@@ -17,10 +17,12 @@ from jaxtyping import Array
 
 from symjax.compiling import without_gradient
 from symjax.integration.iterations import (
+    JACOBIAN_COST,
     SLOW,
     STALL,
     UNDAMPED_JACOBIANS,
     Equation,
+    Newton,
     Progress,
     chord,
     modified_newton,
@@ -48,10 +50,29 @@ class Strategy(enum.Enum):
 
 
 class Kept(NamedTuple):
-    """The factors that Newton's method hands on, and whether there are any yet."""
+    """The factors that Newton's method hands on.
+
+    They are renewed once a step takes more trips than the mean since they were made, counting
+    their own cost. That minimises the mean, if steps get steadily dearer.
+
+    Attributes:
+        steps, trips: How many they have served. No steps means that there are no factors yet.
+    """
 
     factors: Any
-    valid: Array
+    steps: Array
+    trips: Array
+    due: Array
+
+    @staticmethod
+    def blank(factors: Any) -> "Kept":
+        return Kept(factors, jnp.zeros((), int), jnp.zeros((), int), jnp.asarray(True))
+
+    def after(self, newton: Newton) -> "Kept":
+        last, old = newton.progress.trips, newton.jacobians == 0
+        steps = old * self.steps + (last > 0)
+        trips = jnp.where(old, self.trips, JACOBIAN_COST) + last
+        return Kept(newton.factors, steps, trips, last * steps >= trips)
 
 
 class Implicit(eqx.Module):
@@ -93,7 +114,7 @@ class Implicit(eqx.Module):
         """Return what the first step has from earlier ones."""
         if self.strategy in (Strategy.DIRECT, Strategy.CHORD):
             return None
-        return Kept(self.blank_factors(y, known), jnp.asarray(False))
+        return Kept.blank(self.blank_factors(y, known))
 
 
 class SmallImplicit(Implicit):
@@ -158,7 +179,7 @@ def _converge(
     """Run the problem's strategy."""
     y, solved, start = guess, jnp.asarray(False), Progress.at(guess, rate)
     if problem.strategy is not Strategy.NEWTON:
-        slowest, needed = (STALL, True) if kept is None else (SLOW, ~kept.valid)
+        slowest, needed = (STALL, True) if kept is None else (SLOW, kept.steps == 0)
         start, solved = chord(equation, start, slowest, needed, problem.unrolled)
         y = jnp.where(solved, start.y, guess) if kept is not None else start.y
     outcome = jnp.where(solved, SOLVED, UNSOLVED)
@@ -166,10 +187,10 @@ def _converge(
         reuse = problem.reuses_factors
         # After a failed step the state is NaN, which no Jacobian mends.
         needed = ~solved & jnp.isfinite(guess).all()
-        end = modified_newton(equation, y, kept.factors, ~(kept.valid & reuse), reuse, needed)
+        end = modified_newton(equation, y, kept.factors, kept.due | (not reuse), reuse, needed)
         slowly = jnp.where(end.jacobians > UNDAMPED_JACOBIANS, SOLVED_SLOWLY, SOLVED)
         y, outcome = end.progress.y, jnp.where(end.solved, slowly, outcome)
-        kept = Kept(end.factors, kept.valid | (end.solved & reuse))
+        kept = kept.after(end) if reuse else kept
     y = jnp.where(outcome == UNSOLVED, jnp.nan, y)
     return Solution(y, outcome.astype(y.dtype), jnp.minimum(AGEING * start.rate, 1), kept)
 

@@ -71,7 +71,7 @@ def evolve(
     start = Start(x0, jnp.asarray(grid.t0), jnp.asarray(grid.dt))
     stepper: Stepper
     if own := isinstance(integrator, Integrator):
-        dynamics = dynamics.in_stepping_coordinates(start, integrator.implicit)
+        dynamics = integrator.coordinates(dynamics, start)
         start = start._replace(x=dynamics.enter(x0))
         stepper = integrator.stepper(dynamics, start, plan)
     else:

@@ -25,6 +25,11 @@ Product = Callable[[Array], Array]
 
 # A field of unknown structure has its Jacobian formed up to this size, and is iterated on above.
 DENSE_JACOBIAN_SIZE = 512
+# Models of finite elements are solved to 1e-12, not 1e-14, which saves a quarter of their trips.
+ELEMENT_SLACK = 100.0
+
+# From an energy, a point and a change to what stands for the gradient halfway.
+MeanGradient = Callable[[Callable[[Array], Array], Array, Array], Array]
 
 
 class _Point(NamedTuple):
@@ -43,6 +48,7 @@ class DecoupledStep(Implicit, Stepper):
         shape: That over which each `S` is factorised: a band on the device, or a pattern on the
             host. `None` if it is iterated on.
         frozen: The factors at the start of the run, if there are any.
+        slack: How many times the rounding error a solution may be off by.
     """
 
     dynamics: Any
@@ -50,6 +56,7 @@ class DecoupledStep(Implicit, Stepper):
     tableau: Tableau = eqx.field(static=True)
     shape: Band | Pattern | None
     frozen: tuple
+    slack: float = eqx.field(static=True, default=1.0, kw_only=True)
 
     def unknowns(self, x: Array) -> Array:
         """Return zero unknowns for a state, one row a stage."""
@@ -61,6 +68,10 @@ class DecoupledStep(Implicit, Stepper):
 
     def iterate(self, y: Array, known: Any, shift: Array, transpose: bool, rhs: Array) -> Array:
         """Solve with `S(shift)` by a Krylov method."""
+        raise NotImplementedError
+
+    def residual_by(self, gradient: MeanGradient, y: Array, known: Any) -> Array:
+        """Return the residual of the midpoint rule, with another `gradient`."""
         raise NotImplementedError
 
     def solve_unshifted(self, rhs: Array) -> Array:
@@ -164,6 +175,11 @@ class FirstOrderStep(DecoupledStep):
         fields = jnp.stack([self.dynamics.field(x + dx, t + c * self.dt) for dx, c in stages])
         return self.dt * mix(self.tableau.matrix, fields) - y
 
+    def residual_by(self, gradient: MeanGradient, y: Array, known: Any) -> Array:
+        x, t = known[0], known[1] + self.dt / 2
+        mean = gradient(lambda x: self.dynamics.energy(x, t), x, 2 * y[0])
+        return self.dt / 2 * self.dynamics.motion(mean, t)[None] - y
+
     def advance(self, x: Array, y: Array) -> Array:
         return x + mix(self.tableau.update, y)
 
@@ -171,7 +187,8 @@ class FirstOrderStep(DecoupledStep):
         return peaks(jnp.abs(y) + jnp.abs(x)[None], self.dynamics.parts) + self.floor
 
     def size(self, change: Array, y: Array, known: Any) -> Array:
-        return relative(by_part(change, self.dynamics.parts), self.scale(y, known[0]))
+        scale = self.slack * self.scale(y, known[0])
+        return relative(by_part(change, self.dynamics.parts), scale)
 
     def product(self, y: Array, known: Any, shift: Array) -> Product:
         x, t = known
@@ -195,11 +212,14 @@ def general_step(
     return FirstOrderStep(strategy, dynamics, dt, tableau, band, (), jnp.zeros(()))
 
 
-def dense_step(dynamics: Dynamics, tableau: Tableau, start: Start, plan: Plan) -> FirstOrderStep:
+def dense_step(
+    dynamics: Dynamics, tableau: Tableau, start: Start, plan: Plan, slack: float = 1.0
+) -> FirstOrderStep:
     """Prepare a step of a small model, which forms and inverts its Jacobian."""
     dense, strategy = Band(len(start.x), len(start.x)), Strategy.of(plan.newton_fallback)
     floor = rounding_floor(dynamics, start)
-    return FirstOrderStep(strategy, dynamics, start.dt, tableau, dense, (), floor).factorised(start)
+    step = FirstOrderStep(strategy, dynamics, start.dt, tableau, dense, (), floor, slack=slack)
+    return step.factorised(start)
 
 
 def complexified(product: Product) -> Product:
@@ -229,7 +249,11 @@ def rounding_floor(dynamics: Dynamics, start: Start) -> Array:
     # A stiff field amplifies the change, but the implicit solve damps it again.
     size = peaks(x, parts)
     gain = jnp.min(jnp.where(size > 0, peaks(dt * slope(moved), parts) / size, jnp.inf))
-    return jax.lax.stop_gradient(jnp.nan_to_num(peaks(moved, parts) / jnp.sqrt(1 + gain)))
+    floor = jnp.nan_to_num(peaks(moved, parts) / jnp.sqrt(1 + gain))
+    if (rounding := dynamics.force_rounding(x)) is not None:
+        kick = dt * rounding * _signs(len(x))
+        floor += jnp.nan_to_num(peaks(jnp.abs(kick) + jnp.abs(dt * slope(kick)), parts))
+    return jax.lax.stop_gradient(floor)
 
 
 def _signs(size: int) -> Array:

@@ -1,5 +1,6 @@
 """Small models that are linear but for a few nonlinear values, as reduced models are."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.newton import SOLVED, SmallImplicit, Strategy, peaks, relative, solve
 from symjax.integration.nonlinearity import Nonlinearity
+from symjax.integration.runge_kutta import ELEMENT_SLACK, DecoupledStep, dense_step
 from symjax.integration.stepper import History, Plan, Start, Stepper
 from symjax.integration.tableau import Tableau
 
@@ -19,6 +21,9 @@ class SemilinearDynamics(Dynamics):
     """`ż = matrix @ z + drift + loads @ u(t) + nonlinearity(z)`.
 
     The energy is `½ zᵀ hessian z + slope · z + level`, plus that of the nonlinearity.
+
+    Attributes:
+        structure: `J - R`, which turns the gradient of that into the motion; `None` if none does.
     """
 
     hessian: Float[Array, "dim dim"]
@@ -29,6 +34,7 @@ class SemilinearDynamics(Dynamics):
     loads: Float[Array, "dim inputs"] | None
     nonlinearity: Nonlinearity | None
     forcing: Forcing | None
+    structure: Float[Array, "dim dim"] | None
     separable: bool = eqx.field(static=True)
     dissipative: bool = eqx.field(static=True)
 
@@ -47,6 +53,32 @@ class SemilinearDynamics(Dynamics):
     @property
     def workspace(self) -> int:
         return 0 if self.nonlinearity is None else len(self.nonlinearity.offsets)
+
+    @property
+    def hamiltonian(self) -> bool:
+        return self.structure is not None
+
+    @property
+    def quadratic(self) -> bool:
+        return self.nonlinearity is None
+
+    def motion(self, gradient: Array, t: Array) -> Array:
+        assert self.structure is not None
+        motion = self.structure @ gradient
+        return motion if self.forcing is None else motion + self.impulse(self.forcing(t))
+
+    def jacobian(self, x: Array, t: Array) -> Callable[[Array], Array]:
+        matrix, extra = self.matrix, self.nonlinearity
+        if extra is not None:
+            reads, writes = slice(*extra.reads), slice(*extra.writes)
+            matrix = matrix.at[writes, reads].add(extra.slope(x[reads]))
+        return lambda v: matrix @ v
+
+    def force_rounding(self, x: Array) -> Array | None:
+        if (extra := self.nonlinearity) is None:
+            return None
+        sizes = jnp.abs(extra.outputs) @ extra.rounding(x[slice(*extra.reads)])
+        return jnp.pad(sizes, (extra.writes[0], len(x) - extra.writes[1]))
 
     def impulse(self, u: Array) -> Array:
         assert self.loads is not None
@@ -86,6 +118,16 @@ class SemilinearDynamics(Dynamics):
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
         return _prepare(self, tableau, start, plan)
+
+    def decoupled(self, tableau: Tableau, start: Start, plan: Plan) -> DecoupledStep:
+        return dense_step(self, tableau, start, plan)
+
+
+class StiffeningDynamics(SemilinearDynamics):
+    """A model whose stiffness changes too much for that of the start to be of use."""
+
+    def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
+        return dense_step(self, tableau, start, plan, ELEMENT_SLACK)
 
 
 class _PushEquation(SmallImplicit):

@@ -7,12 +7,14 @@ The host only spares itself work, by keeping recent factors under a hash of thei
 import collections
 import hashlib
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sp
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Inexact, Int, UInt32
 
 from symjax.compiling import is_traced
@@ -44,13 +46,8 @@ class HostFactors(eqx.Module):
     ) -> "HostFactors":
         """Factorise a matrix, in the place of the factors `replaced` if they have its pattern."""
         values, none = jax.lax.stop_gradient(values), np.zeros(KEY_WORDS, np.uint32)
-        key = jax.pure_callback(
-            _factorise_symmetric if symmetric else _factorise_general,
-            jax.ShapeDtypeStruct(none.shape, none.dtype),
-            none if replaced is None else replaced.key,
-            (values, indices, indptr),
-            vmap_method="sequential",
-        )
+        old = none if replaced is None else replaced.key
+        key = _call(_factorise, none, old, np.array(symmetric), values, indices, indptr)
         return HostFactors(values, indices, indptr, key, symmetric)
 
     @staticmethod
@@ -62,15 +59,8 @@ class HostFactors(eqx.Module):
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Return the solution, which has no derivative: `custom_linear_solve` gives it one."""
-        return jax.pure_callback(
-            _solve,
-            jax.ShapeDtypeStruct(rhs.shape, rhs.dtype),
-            self.key,
-            (self.values, self.indices, self.indptr),
-            np.array([self.symmetric, transpose]),
-            rhs,
-            vmap_method="sequential",
-        )
+        flags, arrays = np.array([self.symmetric, transpose]), (self.values, self.indices, self.indptr)
+        return _call(_solve, rhs, self.key, flags, rhs, *arrays)
 
 
 def is_near(x: Any = None) -> bool:
@@ -87,26 +77,26 @@ def _key(arrays: tuple) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint32, KEY_WORDS)
 
 
-def _factorise_symmetric(replaced: Any, arrays: tuple) -> np.ndarray:
-    return _factorise(replaced, arrays, True)
+def _call(function: Callable[..., np.ndarray], like: Any, *arrays: Any) -> Array:
+    """Call a NumPy function of the arrays, which `pure_callback` would copy at each solve."""
+
+    def in_place(context: Any, result: Any, *buffers: Any) -> None:
+        with _lock:
+            np.asarray(result)[...] = function(*map(np.asarray, buffers))
+
+    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    return buffer_callback(in_place, result, vmap_method="sequential")(*arrays)
 
 
-def _factorise_general(replaced: Any, arrays: tuple) -> np.ndarray:
-    return _factorise(replaced, arrays, False)
-
-
-def _factorise(replaced: Any, arrays: tuple, symmetric: bool) -> np.ndarray:
+def _factorise(replaced: np.ndarray, symmetric: Any, *arrays: np.ndarray) -> np.ndarray:
     key = _key(arrays)
-    with _lock:
-        _factors(key.tobytes(), arrays, symmetric, np.asarray(replaced).tobytes())
+    _factors(key.tobytes(), arrays, symmetric, replaced.tobytes())
     return key
 
 
-def _solve(key: Any, arrays: tuple, flags: Any, rhs: Any) -> np.ndarray:
-    (symmetric, transpose), rhs = np.asarray(flags), np.asarray(rhs)
-    with _lock:
-        factors = _factors(np.asarray(key).tobytes(), arrays, symmetric)
-        return factors.solve(rhs, transpose).astype(rhs.dtype)
+def _solve(key: np.ndarray, flags: np.ndarray, rhs: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+    symmetric, transpose = flags
+    return _factors(key.tobytes(), arrays, symmetric).solve(rhs, transpose)
 
 
 def _factors(key: bytes, arrays: tuple, symmetric: bool, replaced: bytes = b"") -> Factors:

@@ -15,7 +15,7 @@ from symjax.integration.modal import OscillatingDynamics
 from symjax.integration.model import PreparedRun, Runnable
 from symjax.integration.nonlinearity import InnerEnergy, Nonlinearity
 from symjax.integration.runge_kutta import dense_step
-from symjax.integration.semilinear import SemilinearDynamics
+from symjax.integration.semilinear import SemilinearDynamics, StiffeningDynamics
 from symjax.integration.stepper import Plan, Start, Stepper
 from symjax.integration.tableau import Tableau
 from symjax.reduction.energy import ReducedEnergy
@@ -85,7 +85,11 @@ class ReducedEquations(Runnable):
         separable = self.hamiltonian.separable and self.basis.block_diagonal
         oscillating = separable and self.hamiltonian.mechanical and not structure.damped
         oscillating &= nonlinearity is not None and nonlinearity.reads == (0, dim // 2)
-        return (OscillatingDynamics if oscillating else SemilinearDynamics)(
+        kind = OscillatingDynamics if oscillating else SemilinearDynamics
+        if self.hamiltonian.stiffening and nonlinearity is not None:
+            kind = StiffeningDynamics
+        hamiltonian = structure.symplectic and self.hamiltonian.conservative
+        return kind(
             hessian=quadratic.hessian,
             slope=quadratic.slope,
             level=quadratic.level,
@@ -94,6 +98,7 @@ class ReducedEquations(Runnable):
             loads=structure.loads,
             nonlinearity=nonlinearity,
             forcing=forcing,
+            structure=structure.matrix if hamiltonian else None,
             separable=separable,
             dissipative=structure.damped,
         )
@@ -188,6 +193,13 @@ class _TimeDependentDynamics(Dynamics):
 
     def impulse(self, u: Array) -> Array:
         return self.steady.impulse(u)
+
+    def motion(self, gradient: Array, t: Array) -> Array:
+        return self.steady.motion(gradient, t)
+
+    @property
+    def hamiltonian(self) -> bool:
+        return self.steady.hamiltonian
 
     @property
     def explicit(self) -> bool:

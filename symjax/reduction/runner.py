@@ -9,6 +9,7 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.compiling import run_compiled
 from symjax.integration.model import PreparedRun, Runner
+from symjax.integration.stepper import Plan
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.provenance import Provenance
 from symjax.systems.checks import as_vector
@@ -36,6 +37,9 @@ class ReducedRunner(Runner):
             return self.system.as_start(x0)
         hint = " A reduced model starts from a full state too."
         return as_vector(x0, self.layout.size, "x0", hint)
+
+    def plan(self, run: PreparedRun) -> Plan:
+        return Plan(newton_fallback=self.runnable.hamiltonian.stiffening)
 
     def readout(self, run: PreparedRun, energies: Array) -> tuple[Basis, Any]:
         basis = self.runnable.structure.basis_for(self.basis, run.x0)

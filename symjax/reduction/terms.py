@@ -310,7 +310,7 @@ class _RowEnergy(InnerEnergy):
         return 0.0 if self.weights is None else self.weights @ self.density(y.reshape(self.shape))
 
     def gradient(self, y: Array) -> Array:
-        return jax.grad(lambda y: self.density(y.reshape(self.shape)).sum())(y)
+        return self.density.gradients(y.reshape(self.shape)).ravel()
 
 
 def local_term(split: Split, position: int) -> LocalTerm:

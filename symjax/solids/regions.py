@@ -46,9 +46,7 @@ class Regions:
                     self._numbers.append(number)
         for each in self.materials(args):
             _check_material(each, mesh.dim)
-        self._gradients = [
-            x.gradients(x.element.gradients(x.element.stiffness_rule.points)) for x in self.cells
-        ]
+        self._gradients = [_stacked_gradients(cells) for cells in self.cells]
         self._weights = [x.weights(x.element.stiffness_rule).ravel() for x in self.cells]
 
     def materials(self, args: Any) -> list[Any]:
@@ -62,7 +60,7 @@ class Regions:
         u, dim, total = q.reshape(-1, self.dim), self.dim, jnp.zeros(())
         regions = self.cells, self.materials(args), self._gradients, self._weights
         for cells, material, gradients, weights in zip(*regions, strict=True):
-            tensors = jnp.einsum("eai,eqaj->eqij", u[cells.nodes], gradients).reshape(-1, dim, dim)
+            tensors = (gradients @ u[cells.nodes]).reshape(-1, dim, dim).mT
             if material.identity:
                 tensors += np.eye(dim)[None]
             # Declared, a density stays whole. If its quadratic part were projected exactly and the
@@ -110,6 +108,12 @@ class Regions:
             return function(materials, *inputs[len(leaves) :])
 
         return capture(of_leaves, *leaves, *examples)
+
+
+def _stacked_gradients(cells: Cells) -> np.ndarray:
+    """Return `∂N/∂X` as `(cells, points × dim, nodes)`, the layout that multiplies fastest."""
+    gradients = cells.gradients(cells.element.gradients(cells.element.stiffness_rule.points))
+    return gradients.mT.reshape(len(gradients), -1, gradients.shape[2])
 
 
 def _masks(mesh: Mesh, chosen: Any) -> list[list[np.ndarray]]:

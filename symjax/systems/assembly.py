@@ -18,7 +18,7 @@ from symjax.linalg.pattern import Pattern, colour_columns
 from symjax.systems.parameters import Leaves
 from symjax.terms.graph import Graph
 from symjax.terms.incidence import row_incidence
-from symjax.terms.local import Density, LocalTerm, row_inputs
+from symjax.terms.local import LocalTerm, row_inputs
 from symjax.terms.split import Split
 
 # Assembling a row costs about as much as this many Hessian products for each value that it reads.
@@ -42,8 +42,10 @@ class Elements(eqx.Module):
     slots: Int[Array, "elements unknowns unknowns"]
 
     def matrices(self, q: Array, operands: Leaves) -> Float[Array, "elements unknowns unknowns"]:
-        curvatures = row_hessians(self.term.density, self.term.inputs(q, 0 * q), operands)
-        stresses = curvatures[self.rows] @ self.maps
+        curvatures = self.term.density.bind(operands).hessians(self.term.inputs(q, 0 * q))
+        # Written out, the product of each row's two small matrices is twice as quick.
+        own, maps = curvatures[self.rows], self.maps
+        stresses = sum(own[..., i, None] * maps[:, :, None, i] for i in range(maps.shape[2]))
         left, right = (x.reshape(len(x), -1, x.shape[-1]) for x in (self.maps, stresses))
         return left.mT @ right
 
@@ -95,13 +97,6 @@ class Assembly(eqx.Module):
 
     def rest_force(self, q: Array, operands: Leaves) -> Array:
         return -jax.grad(lambda q: self.rest(q, jnp.zeros_like(q), operands).sum())(q)
-
-
-def row_hessians(density: Density, inputs: Array, operands: Leaves) -> Float[Array, "rows w w"]:
-    bound = density.bind(operands)
-    _, curvature = jax.linearize(jax.grad(lambda y: bound(y).sum()), inputs)
-    units = jnp.eye(inputs.shape[1])
-    return jax.vmap(lambda unit: curvature(jnp.broadcast_to(unit, inputs.shape)), 0, 1)(units)
 
 
 class _Grouping(NamedTuple):

@@ -10,7 +10,9 @@ from jax.extend import core
 from jaxtyping import Array
 
 from symjax.terms.builder import Builder
+from symjax.terms.entrywise import entrywise, pays
 from symjax.terms.fingerprint import body_of
+from symjax.terms.graph import Graph
 from symjax.terms.inlining import Inliner
 from symjax.terms.lines import is_users
 
@@ -29,12 +31,20 @@ def scan(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | Non
 
 def declared(tracer: Inliner, equation: Any, operands: list[int]) -> list[int]:
     """Read the loop of a `local_sum` as one operation, without looking into its density."""
-    builder, inner, closed = tracer.builder, tracer.scratch(), body_of(equation)
+    builder, closed = tracer.builder, body_of(equation)
     rows = [var.aval for var in closed.jaxpr.invars]
     mapped = [builder.nodes[i].shape != row.shape for i, row in zip(operands, rows, strict=True)]
-    outputs = inner.jaxpr(closed, [inner.builder.input(row, "q") for row in rows])
-    inner.builder.fold(outputs)
-    body = inner.builder.graph(outputs)
+
+    def graph_of(closed: Any) -> Graph:
+        inner = tracer.scratch()
+        outputs = inner.jaxpr(closed, [inner.builder.input(row, "q") for row in rows])
+        inner.builder.fold(outputs)
+        return inner.builder.graph(outputs)
+
+    body = graph_of(closed)
+    if pays(body, max(row.size for row in rows)):
+        shapes = [jax.ShapeDtypeStruct(row.shape, row.dtype) for row in rows]
+        body = graph_of(jax.make_jaxpr(entrywise(body))(*shapes))
     shared = [builder.constant(array, array) for array in body.arrays]
     program = body.program.with_arrays_as_inputs(len(operands))
     mapped += [False] * len(shared)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from symjax.terms.entrywise import entries_of, pays, run_entrywise
 from symjax.terms.graph import Graph
 
 
@@ -48,8 +49,35 @@ class BoundDensity(eqx.Module):
     data: tuple[Array, ...]
 
     def __call__(self, inputs: Float[Array, "rows width"]) -> Float[Array, " rows"]:
+        values, pieces = self._of_pieces(inputs)
+        return values(pieces)
+
+    def gradients(self, inputs: Array) -> Float[Array, "rows width"]:
+        values, pieces = self._of_pieces(inputs)
+        return jnp.column_stack(jax.grad(lambda x: values(x).sum())(pieces))
+
+    def hessians(self, inputs: Array) -> Float[Array, "rows width width"]:
+        values, pieces = self._of_pieces(inputs)
+
+        def column(unit: Array) -> Array:
+            tangents = [jnp.broadcast_to(x, pieces[0].shape) for x in unit.reshape(len(pieces), -1)]
+            curvatures = jax.jvp(jax.grad(lambda x: values(x).sum()), (pieces,), (tangents,))[1]
+            return jnp.vstack([x.T for x in curvatures])
+
+        return jax.vmap(column)(jnp.eye(inputs.shape[1])).T
+
+    def _of_pieces(self, inputs: Array) -> tuple[Callable[[list[Array]], Array], list[Array]]:
+        """Return the densities as a function of the inputs, whole or column by column; and those."""
         axes = [0, *(0 if x.ndim == 2 else None for x in self.data)]
-        return jax.vmap(self.function, axes)(inputs, *self.data)[0]
+        by_entry = pays(self.function, inputs.shape[1])
+
+        def one(row: list[Array], *data: Array) -> Array:
+            if by_entry:
+                return run_entrywise(self.function, [row, *map(entries_of, data)])
+            return self.function(*row, *data)[0]
+
+        pieces = list(jnp.unstack(inputs, axis=1)) if by_entry else [inputs]
+        return lambda pieces: jax.vmap(one, axes)(pieces, *self.data), pieces
 
 
 class LocalTerm(eqx.Module):

@@ -6,7 +6,7 @@ be recognised as "the row axis", so transposes, reshapes and shifts of nonlinear
 """
 
 from collections import defaultdict
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ from symjax.compiling import float_dtype
 from symjax.terms.builder import Builder
 from symjax.terms.entries import MAX_LENGTH, SHORT, Fetch, Request, Step, compress, distinct
 from symjax.terms.factoring import MAX_SCALARS, Factoring
+from symjax.terms.entrywise import entrywise, pays
+from symjax.terms.graph import Graph
 from symjax.terms.indexing import Unreadable
 from symjax.terms.labels import Degree
 from symjax.terms.links import LINKED, support
@@ -186,15 +188,22 @@ class _Walk:
         def by_row(columns: np.ndarray) -> Array:
             return jax.device_put(columns[:, 0] if columns.shape[1] == 1 else columns.T)
 
-        inner = Builder()
-        inputs = [inner.input(jax.ShapeDtypeStruct((width,), float_dtype()), "q")]
-        for (_, index), columns in (self.constants | self.parameters).items():
-            like = jax.ShapeDtypeStruct((len(columns),), self.builder.nodes[index].dtype)
-            inputs.append(inner.input(like))
-        outputs = trace(inner, function, inputs)
-        inner.fold(outputs)
+        def graph_of(function: Callable[..., Array]) -> Graph:
+            inner = Builder()
+            inputs = [inner.input(jax.ShapeDtypeStruct((width,), float_dtype()), "q")]
+            for (_, index), columns in (self.constants | self.parameters).items():
+                like = jax.ShapeDtypeStruct((len(columns),), self.builder.nodes[index].dtype)
+                inputs.append(inner.input(like))
+            outputs = trace(inner, function, inputs)
+            inner.fold(outputs)
+            return inner.graph(outputs)
+
+        graph = graph_of(function)
+        if graph.arrays and pays(graph, width):
+            # In a run the arrays are traced, and indices among them could not be followed.
+            graph = graph_of(entrywise(graph))
         return Density(
-            inner.graph(outputs),
+            graph,
             tuple(by_row(values) for values in self.constants.values()),
             self.builder.graph([visit.node for visit in self.parameters], skip_inputs=2),
             tuple(by_row(columns) for columns in self.parameters.values()),

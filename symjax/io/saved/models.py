@@ -74,6 +74,7 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "separable": bool(energy.separable),
         "mechanical": bool(energy.mechanical),
         "time_dependent": bool(energy.time_dependent),
+        "stiffening": bool(energy.stiffening),
         "damped": bool(structure.damped),
         "basis": encode_basis(rom.basis),
         "args": encode_args(rom.args),
@@ -148,7 +149,8 @@ def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> Re
     terms += [_decode_rows(each, parameters, dim, columns) for each in entry["sampled"].members()]
     terms += [DeferredTerm.of(_decode_exact(x, inputs)) for x in entry["interpolated"].members()]
     separable, mechanical = entry["separable"].flag(), entry["mechanical"].flag()
-    return ReducedEnergy(tuple(terms), separable, mechanical, time_dependent)
+    stiffening = bool(entry.optional("stiffening").maybe(Entry.flag))
+    return ReducedEnergy(tuple(terms), separable, mechanical, time_dependent, stiffening)
 
 
 def _encode_quadratic(quadratic: Quadratic) -> dict[str, Any]:

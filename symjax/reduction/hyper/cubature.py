@@ -292,7 +292,7 @@ def _evaluate(
     def one(case: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, t, direction = case
         bound, y = density.bind([*args, t]), maps @ z + offsets
-        slope, curvature = jax.jvp(jax.grad(lambda y: bound(y).sum()), (y,), (maps @ direction,))
+        slope, curvature = jax.jvp(bound.gradients, (y,), (maps @ direction,))
         return bound(y), slope, curvature
 
     values, slopes, curvatures = jax.lax.map(one, (zs, ts, directions))

@@ -1,0 +1,226 @@
+"""Full and reduced mechanical models as `modes` and `equilibrium` see them, on the host."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array
+
+from symjax.compiling import float_dtype, is_traced, is_transforming, run_compiled, run_once
+from symjax.geometry.symplectic import apply_poisson
+from symjax.linalg.eigen import lowest_modes
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.model import ReducedSystem
+from symjax.systems.checks import as_vector
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves, array_leaves, override
+from symjax.systems.stiffness import Stiffness
+from symjax.systems.system import System
+
+
+class Linearisation:
+    """An energy of some coordinates `x`, in which a state at rest is a stationary point.
+
+    Attributes:
+        metric: The mass, or what stands for it.
+        loads: A column for each input.
+        mode_count: How many modes there are.
+    """
+
+    n: int
+    metric: sp.csr_array
+    loads: Array | None
+    mode_count: int
+
+    def enter(self, state: Any) -> np.ndarray:
+        """Return the coordinates of a user's full state or positions; `None` stands for zero."""
+        raise NotImplementedError
+
+    def leave(self, x: np.ndarray) -> np.ndarray:
+        """Return the full state."""
+        raise NotImplementedError
+
+    def force(self, u: Array | None) -> np.ndarray:
+        """Return the gradient of the work of the loads."""
+        raise NotImplementedError
+
+    def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return its value and its gradient."""
+        raise NotImplementedError
+
+    def hessian(self, x: np.ndarray) -> sp.csr_array:
+        raise NotImplementedError
+
+    def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the squares of the lowest angular frequencies, and the shapes in rows."""
+        raise NotImplementedError
+
+    def departure(self, u: Array, state: np.ndarray) -> str | None:
+        """Return the warning for an equilibrium that lies outside what the model holds."""
+        return None
+
+    def _positions(self, state: Any) -> np.ndarray:
+        if state is None:
+            return np.zeros(self.n)
+        whole = np.shape(state) != (self.n,)
+        checked = as_vector(state, self.n * (1 + whole), "The state", f" Or pass {self.n} positions.")
+        return np.asarray(checked, float)[: self.n]
+
+
+def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
+    if not isinstance(model, System | ReducedSystem):
+        raise TypeError(f"{purpose} takes a system or a reduced model, not {type(model).__name__}.")
+    if is_transforming() or is_traced(model, args):
+        raise TypeError(f"{purpose} works on the host, so it cannot run inside jit, grad or vmap.")
+    leaves = array_leaves(override(model.args, args))
+    if isinstance(model, System) and model.equations.mechanical:
+        return _Full(model, leaves)
+    if isinstance(model, ReducedSystem) and model.hamiltonian.mechanical and model.is_hamiltonian:
+        return (_Reduced if model.basis.block_diagonal else _Mixed)(model, leaves)
+    raise ValueError(
+        f"{purpose} needs a mechanical model, H = ½ pᵀM⁻¹p + V(q), and a reduced one must be "
+        "Hamiltonian. Give the mass to mechanical_system, and reduce with a symplectic basis and "
+        'hyper="auto".'
+    )
+
+
+class _Full(Linearisation):
+    """In the positions that are free."""
+
+    def __init__(self, system: System, args: Leaves) -> None:
+        self.system, self.args, self.n, equations = system, args, system.n, system.equations
+        self.free = np.ones(self.n, bool) if equations.held is None else ~np.asarray(equations.held)
+        self.stiffness, self.loads = Stiffness(equations, args), equations.loads
+        self.metric = run_once(Equations.mass, equations, args).sparse()[self.free][:, self.free]
+        self.mode_count = int(np.count_nonzero(self.metric.diagonal()))
+
+    def enter(self, state: Any) -> np.ndarray:
+        return self._positions(state)[self.free]
+
+    def leave(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([self._spread(x), np.zeros(self.n)])
+
+    def force(self, u: Array | None) -> np.ndarray:
+        if u is None:
+            return np.zeros(self.metric.shape[0])
+        force = np.asarray(self.loads, float) @ np.asarray(u)
+        self.system.check_held(force)
+        return force[self.free]
+
+    def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        q = self._spread(x).astype(float_dtype())
+        value, gradient = run_compiled(_potential, self.system.equations.energy, q, self.args)
+        return float(value), np.asarray(gradient, float)[self.free]
+
+    def hessian(self, x: np.ndarray) -> sp.csr_array:
+        return self.stiffness.at(self._spread(x))[self.free][:, self.free].astype(float_dtype())
+
+    def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        squares, shapes = lowest_modes(self.hessian(x), self.metric, count)
+        return squares, self._spread(shapes).T
+
+    def _spread(self, x: np.ndarray) -> np.ndarray:
+        q = np.zeros((self.n, *x.shape[1:]))
+        q[self.free] = x
+        return q
+
+
+def _potential(energy: Any, q: Array, args: Leaves) -> tuple[Array, Array]:
+    return jax.value_and_grad(energy.potential.value)(q, jnp.zeros(()), args)
+
+
+class _Mixed(Linearisation):
+    """In the whole reduced state, as a basis that mixes `q` and `p` needs."""
+
+    def __init__(self, rom: ReducedSystem, args: Leaves) -> None:
+        self.rom, self.args, self.n, self.loads = rom, args, rom.n, rom.loads
+        self.equations, self.mode_count = rom.equations, rom.dim // 2
+        self.columns = np.asarray(rom.basis.matrix, float)
+
+    @property
+    def metric(self) -> sp.csr_array:  # type: ignore[override]
+        return sp.diags_array(np.sum(self.columns**2, axis=0), format="csr")
+
+    def enter(self, state: Any) -> np.ndarray:
+        at_rest = np.concatenate([self._positions(state), np.zeros(self.n)])
+        return np.asarray(self.rom.basis.project(at_rest.astype(float_dtype())), float)
+
+    def leave(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self.rom.basis.lift(x.astype(float_dtype())))
+
+    def force(self, u: Array | None) -> np.ndarray:
+        # At rest `J ∇H + loads u = 0`.
+        push = np.zeros(self.rom.dim) if u is None else np.asarray(self.loads, float) @ np.asarray(u)
+        return np.asarray(apply_poisson(push), float)
+
+    def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = run_once(_energy, self.equations, x.astype(float_dtype()), self.args)
+        return float(value), np.asarray(gradient, float)
+
+    def hessian(self, x: np.ndarray) -> sp.csr_array:
+        matrix = np.asarray(run_once(_hessian, self.equations, x.astype(float_dtype()), self.args))
+        return sp.csr_array((matrix + matrix.T) / 2)
+
+    def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        hessian = self.hessian(x).toarray().astype(float)
+        rates, vectors = np.linalg.eig(np.vstack([hessian[len(x) // 2 :], -hessian[: len(x) // 2]]))
+        # Of each pair ±iω, or ±σ, the one that turns or grows forwards.
+        forward = np.argsort(-(rates.imag + rates.real))[: len(x) // 2]
+        squares = -(rates[forward] ** 2).real
+        order = np.argsort(squares)[:count]
+        lifted = self.columns @ vectors[:, forward[order]]
+        q, p = np.split(lifted * np.exp(-0.5j * np.angle(np.sum(lifted[: self.n] ** 2, axis=0))), 2)
+        # With `p = M q̇`, the modal mass needs no `M`.
+        masses = np.abs(np.sum(q.conj() * p, axis=0) / rates[forward[order]])
+        return squares[order], (q.real / np.sqrt(masses)).T
+
+    def departure(self, u: Array, state: np.ndarray) -> str | None:
+        monitor = self.rom.provenance.monitor
+        z = self.rom.basis.project(state)
+        reason = None if monitor is None else monitor.at_rest(z, u, self.args)
+        return reason and f"This equilibrium lies outside what the model holds: {reason}."
+
+
+class _Reduced(_Mixed):
+    """In the reduced positions, with the momenta at rest."""
+
+    def __init__(self, rom: ReducedSystem, args: Leaves) -> None:
+        super().__init__(rom, args)
+        z, k = super().enter(None), rom.dim // 2
+        self.momenta = z[k:]
+        self.mass = sp.csr_array(np.linalg.inv(super().hessian(z).toarray()[k:, k:].astype(float)))
+
+    @property
+    def metric(self) -> sp.csr_array:  # type: ignore[override]
+        return (self.mass + self.mass.T) / 2
+
+    def enter(self, state: Any) -> np.ndarray:
+        return super().enter(state)[: self.mode_count]
+
+    def leave(self, x: np.ndarray) -> np.ndarray:
+        state = super().leave(np.concatenate([x, self.momenta]))
+        return np.concatenate([state[: self.n], np.zeros(self.n)])
+
+    def force(self, u: Array | None) -> np.ndarray:
+        return super().force(u)[: self.mode_count]
+
+    def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = super().energy(np.concatenate([x, self.momenta]))
+        return value, gradient[: len(x)]
+
+    def hessian(self, x: np.ndarray) -> sp.csr_array:
+        return super().hessian(np.concatenate([x, self.momenta]))[: len(x), : len(x)]
+
+    def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        squares, shapes = lowest_modes(self.hessian(x), self.metric, count)
+        return squares, shapes.T @ self.columns[: self.n, : len(x)].T
+
+
+def _energy(equations: ReducedEquations, z: Array, args: Leaves) -> tuple[Array, Array]:
+    return jax.value_and_grad(equations.dynamics(args).energy)(z, jnp.zeros(()))
+
+
+def _hessian(equations: ReducedEquations, z: Array, args: Leaves) -> Array:
+    return jax.hessian(equations.dynamics(args).energy)(z, jnp.zeros(()))

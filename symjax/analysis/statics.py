@@ -1,0 +1,113 @@
+"""The state at rest under a constant load, as a minimum of the energy less the work of the load."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from symjax.analysis.linearisation import Linearisation, linearisation
+from symjax.compiling import float_dtype
+from symjax.errors import SimulationError, warn
+from symjax.linalg.eigen import shifted_cholesky
+from symjax.systems.checks import as_inputs
+
+# A slender part bent double takes about 30 Jacobians, and a snap-through about 60.
+MAX_JACOBIANS = 300
+# A whole Newton step stretches a slender part as it turns it, so the energy first rises. This many
+# are taken on trust before going back to search along the first (Chamberlain and others, 1982).
+TRUSTED_STEPS = 6
+HALVINGS = 60
+
+
+def equilibrium(
+    model: Any, u: Any = None, *, start: Any = None, args: Any = None
+) -> Float[Array, " 2n"]:
+    """Return the full state in which a full or reduced mechanical model rests under the load `B u`.
+
+    It is the stable one that a descent of the energy finds, which may lie past a snap-through.
+
+    Args:
+        u: One number for each column of `loads`; `None` for no load.
+        start: The full state, or the positions, to descend from; by default zero. To follow one
+            branch, raise the load in steps, each from the last result.
+        args: Parameters in place of the model's defaults.
+
+    Raises:
+        ValueError: If nothing holds a part of a solid against the load.
+        SimulationError: If no equilibrium is found.
+    """
+    linearised = linearisation(model, args, "equilibrium")
+    u = as_inputs(u, linearised.loads)
+    if u is not None and not np.isfinite(u).all():
+        raise ValueError(f"u holds NaN or infinite values: {u}.")
+    x, stable = _Descent(linearised, linearised.force(u)).run(linearised.enter(start))
+    if not stable:
+        warn(
+            "This equilibrium is unstable, as a straight column past its buckling load is. For a "
+            "stable one, pass a start= that is moved a little along the first of its `modes`."
+        )
+    state = linearised.leave(x).astype(float_dtype())
+    if u is not None and (message := linearised.departure(u, state)):
+        warn(message)
+    return jax.device_put(state)
+
+
+class _Point(NamedTuple):
+    """A state, with the total energy there, the rounding error of that, and its gradient."""
+
+    x: np.ndarray
+    energy: float
+    rounding: float
+    gradient: np.ndarray
+
+
+class _Descent:
+    """Newton's method, with the stiffness shifted by the mass where it is not positive."""
+
+    def __init__(self, model: Linearisation, force: np.ndarray) -> None:
+        self.model, self.force, self.eps = model, force, float(np.finfo(float_dtype()).eps)
+
+    def at(self, x: np.ndarray) -> _Point:
+        energy, gradient = self.model.energy(x)
+        sizes = abs(energy) + (np.abs(gradient) + np.abs(self.force)) @ np.abs(x)
+        total = energy - self.force @ x if np.isfinite(gradient).all() else np.nan
+        return _Point(x, total, 1e3 * self.eps * sizes, gradient - self.force)
+
+    def length(self, x: np.ndarray) -> float:
+        return float(np.sqrt(x @ (self.model.metric @ x)))
+
+    @np.errstate(all="ignore")
+    def run(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Return the equilibrium, and whether it is stable."""
+        point = best = self.at(x)
+        if not np.isfinite(point.energy):
+            raise ValueError("The energy or its force is not finite at the start. Pass a start=.")
+        trusted, before, first = 0, np.inf, 0 * x
+        for _ in range(MAX_JACOBIANS):
+            solve, _, stable = shifted_cholesky(self.model.hessian(point.x), self.model.metric)
+            change = -solve(point.gradient)
+            size, scale = self.length(change), self.length(point.x)
+            # Where rounding rules, the changes stop shrinking.
+            if size <= self.eps**0.75 * scale or before / 1.1 <= size <= self.eps**0.4 * scale:
+                return point.x + change, stable
+            first, before = first if trusted else change, size
+            point, trusted = self.at(point.x + change), trusted + 1
+            if not point.energy <= best.energy + best.rounding:
+                if trusted < TRUSTED_STEPS and np.isfinite(point.energy):
+                    continue
+                point, before = self.search(best, first), np.inf
+            best, trusted = point, 0
+        raise SimulationError(
+            f"No equilibrium was found with {MAX_JACOBIANS} Jacobians. If nothing holds a part "
+            "against this load, there is none: add a support. Otherwise raise the load in steps, "
+            "with each result as the next start=."
+        )
+
+    def search(self, start: _Point, change: np.ndarray) -> _Point:
+        """Return the first of ½, ¼, … times `change` that lowers the energy."""
+        for length in 0.5 ** np.arange(1, HALVINGS):
+            point = self.at(start.x + length * change)
+            if point.energy <= start.energy + start.rounding + length * start.gradient @ change / 10:
+                return point
+        return start
