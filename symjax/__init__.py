@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "analysis.compare": ["compare"],
     "analysis.report": ["Report"],
+    "analysis.statics": ["equilibrium"],
+    "analysis.vibration": ["Modes", "modes"],
     "bases.basis": ["Basis"],
     "bases.closed_form": ["complex_svd", "cotangent_lift", "pod", "tangent_lift"],
     "bases.svd_like": ["svd_like"],

@@ -18,6 +18,7 @@ from symjax.errors import SimulationError, warn
 from symjax.geometry.symplectic import symplectic_defect
 from symjax.integration.scenario import as_scenario, attempt
 from symjax.integration.trajectory import Trajectory
+from symjax.reduction.criterion import relative_error
 from symjax.reduction.identity import check_own_system
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
@@ -41,12 +42,13 @@ def compare(
     integrator: Any = None,
     args: Any = None,
     forcing: Callable[[Array], Any] | None = None,
+    norm: Any = None,
     progress: bool | None = None,
 ) -> Report:
     """Run both models with the same integrator and step, and report on the reduced one.
 
     The run is a `Scenario`, or is given as for `simulate`. A failure of the reduced run is
-    reported, not raised.
+    reported, not raised. `norm` is that of `Report.error`, as for `reduce`; by default the model's.
 
     Raises:
         ValueError: If `system` is not the one that `rom` was made from.
@@ -56,6 +58,7 @@ def compare(
     times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
     scenario = as_scenario(x0, **times, integrator=integrator, args=args, forcing=forcing)
     check_own_system(rom, system, scenario)
+    criterion = rom.criterion(norm)
     scenario = dataclasses.replace(scenario, x0=system.as_start(scenario.x0))
     full, *full_times = timed(lambda: scenario.run(system, progress=progress))
     warnings: list[str] = []
@@ -76,9 +79,15 @@ def compare(
 
     basis = Basis(reduced.basis.matrix, reduced.basis.reference, reduced.basis.dual)
     equations, leaves = system.equations, array_leaves(full.args)
-    norm = norm_of(equations, leaves)
-    rows = _measure(equations, norm, leaves, basis, (full.ts, full.xs, reduced.zs))
-    errors, sizes, missed, energies, in_energy = (np.asarray(x, float) for x in rows)
+    rows = _measure(
+        equations,
+        norm_of(equations, leaves, criterion),
+        leaves,
+        basis,
+        (full.ts, full.xs, reduced.zs),
+    )
+    errors, sizes, energies, in_energy = (np.asarray(x, float) for x in rows[:-1])
+    wrong, missed, whole = np.asarray(rows[-1]).T
     full_energies = np.asarray(full.energy)
     scale = np.abs(full_energies).max()
     conservative = not (full.forced or equations.time_dependent or equations.damping is not None)
@@ -93,11 +102,12 @@ def compare(
     with np.errstate(over="ignore", invalid="ignore"):
         drift = np.abs(energies - (energies[0] if conservative else full_energies)).max()
     return Report(
-        error=relative(errors, sizes),
+        error=math.inf if failure else relative_error(wrong, whole),
+        norm=criterion.name,
         q_error=relative(errors[:, 0], sizes[:, 0]) if full.canonical else None,
         p_error=relative(errors[:, 1], sizes[:, 1]) if full.canonical else None,
         energy_norm_error=relative(*np.abs(in_energy).T) if has_norm else None,
-        projection_error=math.sqrt(_ratio(missed.sum(), sizes.sum())),
+        projection_error=relative_error(missed, whole),
         energy_drift=_ratio(drift, scale),
         initial_energy_error=_ratio(abs(energies[0] - full_energies[0]), scale),
         symplectic_defect=float(symplectic_defect(basis.matrix)) if full.canonical else None,
@@ -113,7 +123,7 @@ def compare(
         failure=failure,
         left_at=reduced.left_at,
         ts=np.asarray(full.ts),
-        errors=np.sqrt(errors.sum(axis=1) / (sizes.sum(axis=1).mean() or 1)),
+        errors=np.sqrt(np.abs(wrong) / (np.abs(whole).mean() or 1)),
         full_energies=full_energies,
         reduced_energies=energies,
     )
@@ -153,15 +163,17 @@ def _ratio(part: float, whole: float) -> float:
 @setup_jit
 def _measure(equations: Equations, norm: Norm, args: Leaves, basis: Basis, rows: tuple) -> list:
     """Measure each of the `rows`: a time, the full state and the reduced one."""
+    origin = norm.origin(args, rows[1][0], rows[0][0])
 
     def measure(row: tuple[Array, Array, Array]) -> list[Array]:
         t, x, lifted = row[0], row[1], basis.lift(row[2])
+        missed = basis.lift(basis.project(x)) - x
         return [
             norm.layout.squares(lifted - x),
             norm.layout.squares(x),
-            jnp.sum((basis.lift(basis.project(x)) - x) ** 2),
             equations.value(lifted, t, args),
             jnp.stack([norm.energy(y, args) for y in (lifted - x, x)]),
+            jnp.stack([norm.criterion.square(y, origin) for y in (lifted - x, missed, x)]),
         ]
 
     return over_rows(measure, rows, norm.layout.size)

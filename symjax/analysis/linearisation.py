@@ -57,15 +57,13 @@ class Linearisation:
         """Return the squares of the lowest angular frequencies, and the shapes in rows."""
         raise NotImplementedError
 
-    def departure(self, u: Array, state: np.ndarray) -> str | None:
-        """Return the warning for an equilibrium that lies outside what the model holds."""
-        return None
-
     def _positions(self, state: Any) -> np.ndarray:
         if state is None:
             return np.zeros(self.n)
         whole = np.shape(state) != (self.n,)
-        checked = as_vector(state, self.n * (1 + whole), "The state", f" Or pass {self.n} positions.")
+        checked = as_vector(
+            state, self.n * (1 + whole), "The state", f" Or pass {self.n} positions."
+        )
         return np.asarray(checked, float)[: self.n]
 
 
@@ -138,10 +136,7 @@ class _Mixed(Linearisation):
         self.rom, self.args, self.n, self.loads = rom, args, rom.n, rom.loads
         self.equations, self.mode_count = rom.equations, rom.dim // 2
         self.columns = np.asarray(rom.basis.matrix, float)
-
-    @property
-    def metric(self) -> sp.csr_array:  # type: ignore[override]
-        return sp.diags_array(np.sum(self.columns**2, axis=0), format="csr")
+        self.metric = sp.diags_array(np.sum(self.columns**2, axis=0), format="csr")
 
     def enter(self, state: Any) -> np.ndarray:
         at_rest = np.concatenate([self._positions(state), np.zeros(self.n)])
@@ -152,7 +147,9 @@ class _Mixed(Linearisation):
 
     def force(self, u: Array | None) -> np.ndarray:
         # At rest `J ∇H + loads u = 0`.
-        push = np.zeros(self.rom.dim) if u is None else np.asarray(self.loads, float) @ np.asarray(u)
+        push = (
+            np.zeros(self.rom.dim) if u is None else np.asarray(self.loads, float) @ np.asarray(u)
+        )
         return np.asarray(apply_poisson(push), float)
 
     def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -176,12 +173,6 @@ class _Mixed(Linearisation):
         masses = np.abs(np.sum(q.conj() * p, axis=0) / rates[forward[order]])
         return squares[order], (q.real / np.sqrt(masses)).T
 
-    def departure(self, u: Array, state: np.ndarray) -> str | None:
-        monitor = self.rom.provenance.monitor
-        z = self.rom.basis.project(state)
-        reason = None if monitor is None else monitor.at_rest(z, u, self.args)
-        return reason and f"This equilibrium lies outside what the model holds: {reason}."
-
 
 class _Reduced(_Mixed):
     """In the reduced positions, with the momenta at rest."""
@@ -190,11 +181,8 @@ class _Reduced(_Mixed):
         super().__init__(rom, args)
         z, k = super().enter(None), rom.dim // 2
         self.momenta = z[k:]
-        self.mass = sp.csr_array(np.linalg.inv(super().hessian(z).toarray()[k:, k:].astype(float)))
-
-    @property
-    def metric(self) -> sp.csr_array:  # type: ignore[override]
-        return (self.mass + self.mass.T) / 2
+        mass = np.linalg.inv(super().hessian(z).toarray()[k:, k:].astype(float))
+        self.metric = sp.csr_array((mass + mass.T) / 2)
 
     def enter(self, state: Any) -> np.ndarray:
         return super().enter(state)[: self.mode_count]

@@ -16,7 +16,8 @@ class Report:
     """How a reduced model did on one run. Errors are relative, over all saved steps.
 
     Attributes:
-        error: Of the state, in the Frobenius norm; infinite if the reduced run failed.
+        error: In the `norm`; infinite if the reduced run failed.
+        norm: `"state"`, for the Frobenius norm of the states; `"q"`; `"energy"`; or `"sensors"`.
         q_error: Of `q` alone; `None` for a Poisson system.
         p_error: Of `p` alone; `None` for a Poisson system.
         energy_norm_error: In the norm of a quadratic, non-negative energy; else `None`.
@@ -31,7 +32,7 @@ class Report:
         failure: Why the reduced run failed, or `None`.
         left_at: When the reduced run left what the model holds, as in `Trajectory`.
         ts: The saved times.
-        errors: The error of the state at each, relative to the root-mean-square state.
+        errors: `error` at each, relative to the root-mean-square state.
         full_energies: The true energy at each; so too `reduced_energies`.
     """
 
@@ -58,10 +59,16 @@ class Report:
     full_energies: np.ndarray
     reduced_energies: np.ndarray
     left_at: float | None = None
+    norm: str = "state"
 
     @property
     def worst_error(self) -> float:
-        """The largest of `error`, `q_error`, `p_error` and `energy_norm_error`."""
+        """The largest of `error`, `q_error`, `p_error` and `energy_norm_error`.
+
+        Where another norm than the state's was asked for, it is `error` alone.
+        """
+        if self.norm != "state":
+            return self.error
         errors = (self.error, self.q_error, self.p_error, self.energy_norm_error)
         return max(error for error in errors if error is not None)
 
@@ -108,7 +115,7 @@ class Report:
 
     def _rows(self) -> list[tuple[str, str]]:
         numbers = {
-            "error": self.error,
+            "error" + f' in the norm "{self.norm}"' * (self.norm != "state"): self.error,
             "error of q": self.q_error,
             "error of p": self.p_error,
             "error in the energy norm": self.energy_norm_error,

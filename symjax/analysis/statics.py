@@ -10,7 +10,9 @@ from symjax.analysis.linearisation import Linearisation, linearisation
 from symjax.compiling import float_dtype
 from symjax.errors import SimulationError, warn
 from symjax.linalg.eigen import shifted_cholesky
+from symjax.reduction.model import ReducedSystem
 from symjax.systems.checks import as_inputs
+from symjax.systems.parameters import override
 
 # A slender part bent double takes about 30 Jacobians, and a snap-through about 60.
 MAX_JACOBIANS = 300
@@ -25,7 +27,8 @@ def equilibrium(
 ) -> Float[Array, " 2n"]:
     """Return the full state in which a full or reduced mechanical model rests under the load `B u`.
 
-    It is the stable one that a descent of the energy finds, which may lie past a snap-through.
+    It is the stable one that a descent of the energy finds, which may lie past a snap-through. A
+    reduced model that has its system is checked by one step of that, and warns if it is far off.
 
     Args:
         u: One number for each column of `loads`; `None` for no load.
@@ -48,8 +51,14 @@ def equilibrium(
             "stable one, pass a start= that is moved a little along the first of its `modes`."
         )
     state = linearised.leave(x).astype(float_dtype())
-    if u is not None and (message := linearised.departure(u, state)):
-        warn(message)
+    if isinstance(model, ReducedSystem) and model.system is not None:
+        full = linearisation(model.system, override(model.args, args), "equilibrium")
+        error = _Descent(full, full.force(u)).distance(full.enter(state))
+        if not error <= model.provenance.tolerance:
+            warn(
+                f"The full model would move this equilibrium by about {error:.0%}, so it lies "
+                "outside what the reduced model holds. Reduce again with runs under a like load."
+            )
     return jax.device_put(state)
 
 
@@ -76,6 +85,12 @@ class _Descent:
 
     def length(self, x: np.ndarray) -> float:
         return float(np.sqrt(x @ (self.model.metric @ x)))
+
+    def distance(self, x: np.ndarray) -> float:
+        """Return the length of one Newton step from `x`, relative to where it leads."""
+        solve = shifted_cholesky(self.model.hessian(x), self.model.metric).solve
+        change = -solve(self.at(x).gradient)
+        return self.length(change) / (self.length(x + change) or 1)
 
     @np.errstate(all="ignore")
     def run(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -108,6 +123,9 @@ class _Descent:
         """Return the first of ½, ¼, … times `change` that lowers the energy."""
         for length in 0.5 ** np.arange(1, HALVINGS):
             point = self.at(start.x + length * change)
-            if point.energy <= start.energy + start.rounding + length * start.gradient @ change / 10:
+            if (
+                point.energy
+                <= start.energy + start.rounding + length * start.gradient @ change / 10
+            ):
                 return point
         return start

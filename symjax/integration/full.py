@@ -9,7 +9,12 @@ from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.mechanical import MechanicalStep
 from symjax.integration.newton import Strategy
-from symjax.integration.runge_kutta import ELEMENT_SLACK, DecoupledStep, FirstOrderStep, rounding_floor
+from symjax.integration.runge_kutta import (
+    ELEMENT_SLACK,
+    DecoupledStep,
+    FirstOrderStep,
+    rounding_floor,
+)
 from symjax.integration.stepper import Plan, Solver, Start
 from symjax.integration.tableau import Tableau
 from symjax.linalg.host import is_near
@@ -81,7 +86,8 @@ class FullDynamics(Dynamics):
         equations, energy = self.equations, self.equations.energy
         shapes = {"direct": equations.band, "host": equations.pattern}
         shape = shapes.get(plan.solver)
-        if plan.solver == "krylov":
+        assembly = equations.assembly if plan.solver == "host" else None
+        if plan.solver == "krylov" or (assembly is not None and plan.newton_fallback):
             strategy = Strategy.NEWTON
         elif equations.constant_jacobian and shape is not None:
             strategy = Strategy.CHORD if plan.newton_fallback else Strategy.DIRECT
@@ -90,7 +96,6 @@ class FullDynamics(Dynamics):
         common = strategy, self, start.dt, tableau, shape, ()
         if isinstance(energy, MechanicalEnergy):
             mass, drift = energy.kinetic.mass(self.args), energy.kinetic.drift(self.args)
-            assembly = equations.assembly if plan.solver == "host" else None
             slack = 1.0 if assembly is None else ELEMENT_SLACK
             return MechanicalStep(*common, mass, drift, assembly, slack=slack).factorised(start)
         return FirstOrderStep(*common, rounding_floor(self, start)).factorised(start)
@@ -114,6 +119,5 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
 
 
 def plan_for(equations: Equations, dt: float, steps: int, x: Array) -> Plan:
-    """Plan a run from `x`, with Newton's method only if it is likely to be needed."""
-    solver = choose_solver(equations, dt, steps, is_near(x))
-    return Plan(solver, newton_fallback=solver == "host" and not equations.constant_jacobian)
+    """Plan solves near `x`, without the fall-back."""
+    return Plan(choose_solver(equations, dt, steps, is_near(x)), newton_fallback=False)

@@ -97,7 +97,12 @@ class _FullRunner(Runner):
         return self.system.as_start(x0)
 
     def plan(self, run: PreparedRun) -> Plan:
-        return plan_for(self.system.equations, float(run.grid.dt), run.grid.steps, run.x0)
+        equations = self.system.equations
+        plan = plan_for(equations, float(run.grid.dt), run.grid.steps, run.x0)
+        # There an attempt in vain costs far more than compiling the fall-back.
+        return plan._replace(
+            newton_fallback=plan.solver == "host" and not equations.constant_jacobian
+        )
 
 
 def runner_of(model: System | Model) -> Runner:

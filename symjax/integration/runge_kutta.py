@@ -14,7 +14,7 @@ from jaxtyping import Array
 from symjax.compiling import without_gradient
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.newton import Implicit, Strategy, by_part, peaks, relative, solve
-from symjax.integration.stepper import History, Plan, Start, Stepper
+from symjax.integration.stepper import History, Start, Stepper
 from symjax.integration.tableau import Tableau, mix
 from symjax.linalg.banded import Band, factorise
 from symjax.linalg.host import HostFactors
@@ -84,8 +84,9 @@ class DecoupledStep(Implicit, Stepper):
 
     def respond(self, change: Array, x: Array, t: Array, transpose: bool = False) -> Array:
         """Return `(I - σ ∂field/∂x)⁻¹ change` for a method of one stage, frozen at `x`."""
-        iterated = self.strategy is Strategy.NEWTON
-        factors = _Point(self.unknowns(x), (x, t)) if iterated else None
+        factors = None
+        if self.strategy is Strategy.NEWTON:
+            factors = _Point(self.unknowns(x), (x, t))
         return self.correct(change[None], factors, transpose)[0]
 
     @property
@@ -126,7 +127,7 @@ class DecoupledStep(Implicit, Stepper):
 
     def factorised(self, start: Start) -> Self:
         """Return the stepper with its Jacobians frozen at the start."""
-        if self.shape is None:
+        if self.shape is None or self.strategy is Strategy.NEWTON:
             return self
         fixed, (x, t, _) = without_gradient((self, start))
         factors = fixed.factorise(self.unknowns(x), (x, t), None)
@@ -213,11 +214,10 @@ def general_step(
 
 
 def dense_step(
-    dynamics: Dynamics, tableau: Tableau, start: Start, plan: Plan, slack: float = 1.0
+    dynamics: Dynamics, tableau: Tableau, start: Start, strategy: Strategy, slack: float = 1.0
 ) -> FirstOrderStep:
     """Prepare a step of a small model, which forms and inverts its Jacobian."""
-    dense, strategy = Band(len(start.x), len(start.x)), Strategy.of(plan.newton_fallback)
-    floor = rounding_floor(dynamics, start)
+    dense, floor = Band(len(start.x), len(start.x)), rounding_floor(dynamics, start)
     step = FirstOrderStep(strategy, dynamics, start.dt, tableau, dense, (), floor, slack=slack)
     return step.factorised(start)
 

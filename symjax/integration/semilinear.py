@@ -120,14 +120,17 @@ class SemilinearDynamics(Dynamics):
         return _prepare(self, tableau, start, plan)
 
     def decoupled(self, tableau: Tableau, start: Start, plan: Plan) -> DecoupledStep:
-        return dense_step(self, tableau, start, plan)
+        return dense_step(self, tableau, start, Strategy.of(plan.newton_fallback))
 
 
 class StiffeningDynamics(SemilinearDynamics):
     """A model whose stiffness changes too much for that of the start to be of use."""
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
-        return dense_step(self, tableau, start, plan, ELEMENT_SLACK)
+        return self.decoupled(tableau, start, plan)
+
+    def decoupled(self, tableau: Tableau, start: Start, plan: Plan) -> DecoupledStep:
+        return dense_step(self, tableau, start, Strategy.NEWTON, ELEMENT_SLACK)
 
 
 class _PushEquation(SmallImplicit):

@@ -6,12 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float, Int
 
 from symjax.compiling import is_traced
 from symjax.errors import SimulationError
 from symjax.integration.forcing import Forcing
+from symjax.integration.integrators import ImplicitRungeKutta
+from symjax.integration.sensors import as_sensors
+from symjax.systems.phase_space import Layout
 
 
 class Status(enum.IntEnum):
@@ -116,23 +118,9 @@ class Trajectory(eqx.Module):
         `sensors` is a list of indices into the state, or a dense or sparse matrix `C` with one
         output a row, which multiplies the state or, if it has `n` columns, `q`.
         """
-        size = self.state_size
-        if not sp.issparse(sensors):
-            sensors = sensors if eqx.is_array(sensors) else np.asarray(sensors)
-        if sensors.ndim <= 1 and sensors.dtype.kind in "iu":
-            if isinstance(sensors, np.ndarray) and ((sensors < -size) | (sensors >= size)).any():
-                raise ValueError(f"sensors holds indices outside the state's {size} entries.")
-            return self._entries(sensors.reshape(-1))
-        widths = (size, size // 2) if self.canonical else (size,)
-        if sensors.ndim != 2 or sensors.shape[1] not in widths:
-            raise ValueError(
-                f"sensors has shape {sensors.shape}. Pass integer indices, or a matrix with one "
-                f"output a row and {' or '.join(map(str, widths))} columns."
-            )
-        used: Any = slice(sensors.shape[1])
-        if sp.issparse(sensors):
-            used = np.unique(sp.coo_array(sensors).col)
-            sensors = sp.csc_array(sensors)[:, used].toarray()
+        used, sensors = as_sensors(sensors, Layout.of(self.state_size, self.canonical), "sensors")
+        if sensors is None:
+            return self._entries(used)
         if self.basis is None:
             return self.states[..., used] @ sensors.T
         matrix, reference = self.basis.matrix, self.basis.reference
@@ -173,6 +161,7 @@ class Trajectory(eqx.Module):
                 f"The forcing is NaN or infinite by t = {time:.6g}, so no step size helps. Check "
                 "u(t), and any table that it reads."
             )
+        implicit = getattr(self.integrator, "implicit", False)
         if status is Status.NOT_CONVERGED:
             message = (
                 f"The implicit solve did not converge in the step from t = {time:.6g}. Use a "
@@ -182,8 +171,14 @@ class Trajectory(eqx.Module):
                 message += " A stiff system may need float64: set JAX_ENABLE_X64=1."
         else:
             message = (
-                f"The state blew up by t = {time:.6g}. Use a smaller dt than {self.dt:.6g} or an "
-                "implicit integrator, and check that H is finite and bounded below."
+                f"The state blew up by t = {time:.6g}. Use a smaller dt than {self.dt:.6g}"
+                f"{'' if implicit else ' or an implicit integrator'}, and check that H is finite and "
+                "bounded below."
+            )
+        if isinstance(self.integrator, ImplicitRungeKutta):
+            message += (
+                f" On a stiff nonlinear structure {type(self.integrator).__name__} can feed energy "
+                "into the highest modes; integrator=EnergyConserving() cannot."
             )
         if self.basis is not None and not self.basis.symplectic:
             message += (

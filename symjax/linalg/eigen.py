@@ -48,7 +48,9 @@ def shifted_cholesky(stiffness: sp.sparray, mass: sp.sparray, least: float = 0.0
     return Shifted(solve, upper, False)
 
 
-def lowest_modes(stiffness: sp.sparray, mass: sp.sparray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def lowest_modes(
+    stiffness: sp.sparray, mass: sp.sparray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenvalues, with zeros for rigid motions, and columns with `φᵀMφ = 1`."""
     wanted = min(count + SPARE, int(np.count_nonzero(mass.diagonal())))
     shifted = shifted_cholesky(stiffness, mass)
@@ -56,7 +58,9 @@ def lowest_modes(stiffness: sp.sparray, mass: sp.sparray, count: int) -> tuple[n
     if squares[0] <= 0 < squares[-1]:
         # Beside a nearly singular matrix, the other modes have lost their digits.
         shift = 2 * shifted.shift + squares[squares > 0][0]
-        squares, shapes = _nearest(stiffness, mass, wanted, shifted_cholesky(stiffness, mass, shift))
+        squares, shapes = _nearest(
+            stiffness, mass, wanted, shifted_cholesky(stiffness, mass, shift)
+        )
     return squares[:count], shapes[:, :count]
 
 

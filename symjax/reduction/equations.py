@@ -13,6 +13,7 @@ from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.modal import OscillatingDynamics
 from symjax.integration.model import PreparedRun, Runnable
+from symjax.integration.newton import Strategy
 from symjax.integration.nonlinearity import InnerEnergy, Nonlinearity
 from symjax.integration.runge_kutta import dense_step
 from symjax.integration.semilinear import SemilinearDynamics, StiffeningDynamics
@@ -219,4 +220,4 @@ class _TimeDependentDynamics(Dynamics):
         return self.steady.workspace + quadratic.hessian.size + sum(x.inner.size for x in nonlinear)
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
-        return dense_step(self, tableau, start, plan)
+        return dense_step(self, tableau, start, Strategy.of(plan.newton_fallback))

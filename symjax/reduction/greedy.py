@@ -44,6 +44,7 @@ def reduce_greedy(
     *,
     dim: int | None = None,
     tol: float | None = None,
+    norm: Any = "state",
     hyper: Any = "auto",
     max_runs: int | None = None,
     progress: bool | None = None,
@@ -57,7 +58,7 @@ def reduce_greedy(
     Args:
         x0: The initial state, or a function that gives it for an entry of `parameters`.
         parameters: Values of `args`. For a system without parameters they only go to `x0`.
-        dim, tol, hyper: As for `reduce`.
+        dim, tol, norm, hyper: As for `reduce`.
         max_runs: The most runs of the full model. Stopping there gives a warning.
         settings: `dt`, `t_end` and the other arguments of `Scenario`.
     """
@@ -82,7 +83,7 @@ def reduce_greedy(
     runs = [case(chosen[0]).run(system, progress=progress)]
     with progress_bar("full runs", None, progress) as bar:
         while True:
-            rom, caught = _fit(system, runs, dim, tol, hyper)
+            rom, caught = _fit(system, runs, dim, tol, norm=norm, hyper=hyper, progress=False)
             untried = [i for i in range(len(parameters)) if i not in chosen]
             if not untried:
                 break
@@ -95,9 +96,11 @@ def reduce_greedy(
             indicators = [estimate_error(rom, case(i)).indicator for i in untried]
             chosen.append(untried[np.argmax(np.nan_to_num(indicators, nan=math.inf))])
             runs.append(case(chosen[-1]).run(system, progress=progress))
-            errors.append(Training.of(system, runs[-1]).errors(rom).state)
+            errors.append(Training.of(system, runs[-1], norm).errors(rom).overall)
             bar.update()
-            if errors[-1] <= (tol or HEADROOM * Training.of(system, runs[:-1]).errors(rom).state):
+            if errors[-1] <= (
+                tol or HEADROOM * Training.of(system, runs[:-1], norm).errors(rom).overall
+            ):
                 break
     for warning in caught:
         warn(str(warning.message))
@@ -106,12 +109,11 @@ def reduce_greedy(
 
 
 def _fit(
-    system: System, runs: list[Trajectory], dim: int | None, tol: float | None, hyper: Any
+    system: System, runs: list[Trajectory], dim: int | None, tol: float | None, **options: Any
 ) -> tuple[ReducedSystem, list[warnings.WarningMessage]]:
     """Reduce, holding back the warnings, since only those about the last model matter."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SymjaxWarning)
-        options = {"hyper": hyper, "progress": False}
         try:
             return reduce(system, runs, dim=dim, tol=tol and tol / HEADROOM, **options), caught
         except ToleranceError:

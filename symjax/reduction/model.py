@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from symjax.bases.basis import Basis, as_basis
 from symjax.compiling import float_dtype, run_compiled, setup_jit
 from symjax.integration.model import Model
+from symjax.reduction.criterion import Criterion, as_criterion
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.galerkin import project
@@ -81,6 +82,10 @@ class ReducedSystem(Model):
     def notes(self) -> tuple[str, ...]:
         """What `reduce` and `tune` chose and measured."""
         return self.provenance.notes
+
+    def criterion(self, norm: Any) -> Criterion:
+        """Return a user's `norm`, or for `None` the one that the model was made for."""
+        return self.provenance.criterion if norm is None else as_criterion(norm, self.layout)
 
     @property
     def num_points(self) -> int:
@@ -175,7 +180,9 @@ class ReducedSystem(Model):
         exact = ReducedSystem.galerkin(system, basis, self.structure.casimirs)
         frame, terms = exact.frame, self.hamiltonian.of_kind(NonlinearTerm)
         moved = exact.replacing(term.reprojected(frame, system.split) for term in terms)
-        return dataclasses.replace(moved, args=self.args)
+        return dataclasses.replace(moved, args=self.args).recording(
+            criterion=self.provenance.criterion
+        )
 
     def sampled(self, position: int, rows: Any, weights: Any) -> SampledTerm:
         """Return the local term at `position` as a weighted sum over some of its rows."""

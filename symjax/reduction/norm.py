@@ -1,5 +1,7 @@
 """How the size of a state, or of an error, is measured whatever its units."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,16 +9,26 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.compiling import float_dtype, setup_jit
+from symjax.reduction.criterion import Criterion, Energy, Origin, as_criterion
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout
 
 
 class Norm(eqx.Module):
-    """The length of each part of `weights * x`."""
+    """The length of each part of `weights * x`, and the user's `criterion`.
+
+    Attributes:
+        equations: Those of the system, if there is one.
+    """
 
     layout: Layout = eqx.field(static=True)
     weights: Float[Array, " size"]
+    criterion: Criterion
+    equations: Equations | None
+
+    def origin(self, args: Leaves, x0: Any, t0: Any) -> Origin:
+        return Origin(self.equations, args, x0, t0)
 
     def squares(self, x: Array) -> Float[Array, "... parts"]:
         return self.layout.squares(jnp.expand_dims(self.weights, range(x.ndim - 1)) * x)
@@ -29,23 +41,17 @@ class Norm(eqx.Module):
 class EnergyNorm(Norm):
     """That of a linear system, which also has `xᵀ ∇²H x`: a norm, if it is never negative."""
 
-    equations: Equations
-
     def energy(self, x: Array, args: Leaves) -> Array:
-        def gradient(x: Array) -> Array:
-            return self.equations.gradient(x, jnp.zeros(()), args)
-
-        return x @ jax.jvp(gradient, (jnp.zeros_like(x),), (x,))[1]
+        return Energy().square(x, self.origin(args, jnp.zeros_like(x), jnp.zeros(())))
 
 
-def norm_of(equations: Equations, args: Leaves) -> Norm:
+def norm_of(equations: Equations, args: Leaves, norm: Any = "state") -> Norm:
     """Weigh `q` by the roots of the masses and `p` by their inverses, where there are masses."""
     weights: Array = jax.device_put(np.ones(equations.layout.size, float_dtype()))
     if equations.mechanical:
         weights = _mass_weights(equations, args)
-    if equations.constant_jacobian:
-        return EnergyNorm(equations.layout, weights, equations)
-    return Norm(equations.layout, weights)
+    kind = EnergyNorm if equations.constant_jacobian else Norm
+    return kind(equations.layout, weights, as_criterion(norm, equations.layout), equations)
 
 
 @setup_jit

@@ -79,7 +79,7 @@ def _simulated_error(system: System, trajectories: Any) -> Callable[[Basis], flo
         )
     training = Training.of(system, trajectories)
     training.require_times("system=")
-    return lambda basis: training.errors(_exact(system, basis)).state
+    return lambda basis: training.errors(_exact(system, basis)).overall
 
 
 def _exact(system: System, basis: Basis) -> ReducedSystem:
@@ -102,12 +102,12 @@ def optimised_start(
             rom.dim,
             reference=rom.basis.reference,
             progress=False,
-            judge=lambda basis: training.errors(_exact(system, basis)).state,
+            judge=lambda basis: training.errors(_exact(system, basis)).overall,
         )
     other = _exact(system, basis)
     found = training.errors(other)
-    note = f"chose nlp_psd's basis over the {rom.basis.method} basis, with {errors.state:.2g}"
-    return (other.noting(note), found) if MIXING_PENALTY * found.state < errors.state else None
+    note = f"chose nlp_psd's basis over the {rom.basis.method} basis, with {errors.overall:.2g}"
+    return (other.noting(note), found) if MIXING_PENALTY * found.overall < errors.overall else None
 
 
 def optimised(
@@ -120,11 +120,11 @@ def optimised(
             'symplectic basis and hyper="auto".'
         )
         return rom, errors
-    if (pairs := spare_pairs(rom, None)) and 0 < errors.state < float("inf"):
+    if (pairs := spare_pairs(rom, None)) and 0 < errors.overall < float("inf"):
         tuned = descended(
-            rom, [training], errors.state, pairs=pairs, steps=STEPS, progress=progress
+            rom, [training], errors.overall, pairs=pairs, steps=STEPS, progress=progress
         )
-        if (after := training.errors(tuned)).state < errors.state:
-            note = f"tuned it, from an error of {errors.state:.2g}"
+        if (after := training.errors(tuned)).overall < errors.overall:
+            note = f"tuned it, from an error of {errors.overall:.2g}"
             return tuned.noting(*rom.notes, note), after
     return rom.noting("tuning found no better model"), errors

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 
+from symjax.reduction.criterion import Criterion
 from symjax.reduction.monitor import TOLERANCE, Monitor
 
 
@@ -26,12 +27,14 @@ class Provenance(eqx.Module):
     """How a model was made.
 
     Attributes:
+        criterion: The norm that it was asked to be accurate in.
         monitor: What tells when a run has left what the model holds; `None` in a trial.
         training_residual: The largest value of `estimate_error`'s indicator in training.
         incomplete: Says that the monitor lacks a record of the training, if it should have one.
     """
 
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    criterion: Criterion = eqx.field(default_factory=Criterion)
     monitor: Monitor | None = None
     training_residual: float | None = eqx.field(static=True, default=None)
     incomplete: Reminder | None = eqx.field(static=True, default=None)

@@ -40,6 +40,7 @@ def recorded(
             signals.append(_tail(equations, rom, training))
     signals.append(Drift(*_arrays(*errors.drift)))
     return rom.recording(
+        criterion=training.norm.criterion,
         monitor=Monitor.of(rom.frame, tuple(signals), tolerance),
         training_residual=training_residual(rom, training) if training.timed else None,
     )

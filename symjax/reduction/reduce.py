@@ -13,6 +13,7 @@ from symjax.compiling import float_dtype, is_traced, is_transforming
 from symjax.errors import ToleranceError, warn
 from symjax.integration.scenario import Scenario
 from symjax.progress import progress_bar
+from symjax.reduction.criterion import as_criterion
 from symjax.reduction.hyper.method import HyperReduction
 from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
@@ -38,6 +39,7 @@ def reduce(
     dim: int | None = None,
     tol: float | None = None,
     basis: Basis | Any = None,
+    norm: Any = "state",
     hyper: Any = "auto",
     reference: Any = "auto",
     optimise: bool = False,
@@ -50,8 +52,10 @@ def reduce(
             The first two are better, since candidates are then judged by repeating the runs. May
             be `None` with a `basis`, if nothing is sampled.
         dim: The reduced dimension. The basis is the best of several that ignore units.
-        tol: The relative error of the state, as in `Report.error`, to meet on each trajectory.
+        tol: The relative error in `norm`, as in `Report.error`, to meet on each trajectory.
         basis: A `Basis`, or a symplectic matrix.
+        norm: What `tol` and the choices measure, which the model remembers: `"state"`; `"q"`, weighted
+            by any mass; `"energy"`, the Hessian of `H` at the start; or sensors, as for `observe`.
         hyper: `"auto"` samples the local terms at enough points to match exact Galerkin, and
             `None` keeps them exact. Or a `Quadrature`, `SDEIM`, `DEIM` or other `HyperReduction`.
         reference: The state at `z = 0`: `"initial"`, which makes the first run's initial energy
@@ -65,7 +69,7 @@ def reduce(
         ToleranceError: If no model meets `tol`.
     """
     _check_request(system, dim, tol, basis)
-    method = _as_method(hyper)
+    method, criterion = _as_method(hyper), as_criterion(norm, system.layout)
     if method is not None:
         method.check(system, tol)
     if basis is not None:
@@ -81,9 +85,9 @@ def reduce(
                 "system, or reduce once outside and vary the basis with rom.with_basis."
             )
         basis = basis if is_automatic(reference) else basis.with_reference(reference)
-        return ReducedSystem.galerkin(system, basis).untrained()
+        return ReducedSystem.galerkin(system, basis).recording(criterion=criterion).untrained()
 
-    training = Training.of(system, _simulated(system, snapshots, progress))
+    training = Training.of(system, _simulated(system, snapshots, progress), criterion)
     for purpose in ["tol"] * (tol is not None) + ["optimise"] * bool(optimise):
         training.require_times(purpose)
     system = _verified(system, training)
@@ -103,7 +107,7 @@ def reduce(
         rom, errors = _hyper_reduced(rom, errors, method, training, tol, bar)
         if optimise and basis is None and (other := optimised_start(rom, errors, training)):
             other = _hyper_reduced(*other, method, training, tol, bar)
-            rom, errors = min((rom, errors), other, key=lambda pair: pair[1].state)
+            rom, errors = min((rom, errors), other, key=lambda pair: pair[1].overall)
     if optimise:
         rom, errors = optimised(rom, errors, training, progress)
     if method is not None:
@@ -111,13 +115,13 @@ def reduce(
     rom = _finished(rom, training, errors, tol)
     # A given basis that is poor is news only where the user left the judging to `reduce`.
     if basis is None or (training.timed and method is not None and rom.is_hamiltonian):
-        rom = _warned_if_poor(rom, errors, chosen=basis is None)
-    if tol is not None and not errors.state <= tol:
+        rom = _warned_if_poor(rom, errors, training, chosen=basis is None)
+    if tol is not None and not errors.overall <= tol:
         raise ToleranceError(
-            f"With {hyper} the best reached is an error of {errors.state:.3g}, above tol={tol:g}. "
+            f"With {hyper} the best reached is an error of {errors.overall:.3g}, above tol={tol:g}. "
             'Use more points, or hyper="auto".',
             rom,
-            errors.state,
+            errors.overall,
         )
     return rom
 
@@ -150,13 +154,13 @@ def _as_method(hyper: Any) -> HyperReduction | None:
 
 def _for_tolerance(selection: Selection, tol: float) -> tuple[ReducedSystem, Errors]:
     rom, errors, _ = selection.for_tolerance(tol)
-    if errors.state <= tol:
+    if errors.overall <= tol:
         return rom, errors
     raise ToleranceError(
-        f"No model meets tol={tol:g}. The best reached is an error of {errors.state:.3g} at dim "
+        f"No model meets tol={tol:g}. The best reached is an error of {errors.overall:.3g} at dim "
         f"{rom.dim}. Loosen tol or save more snapshots; that model is this error's `best`.",
         _finished(rom, selection.training, errors, None),
-        errors.state,
+        errors.overall,
     )
 
 
@@ -242,15 +246,18 @@ def _finished(
     """Return the model with its notes and its record of the training."""
     notes = rom.full_model("reduce").notes
     if training.timed:
-        notes += (f"error {errors.state:.2g} on the training runs",)
+        norm = "" if training.by_parts else f', in the norm "{training.norm.criterion.name}"'
+        notes += (f"error {errors.overall:.2g} on the training runs{norm}",)
     # A user who asks for a loose tolerance needs no warning about runs that meet it.
     tolerance = max(TOLERANCE, 1.5 * float(tol or 0))
     with training.on_device():
         return recorded(rom.noting(*notes), training, errors, tolerance)
 
 
-def _warned_if_poor(rom: ReducedSystem, errors: Errors, chosen: bool) -> ReducedSystem:
-    if errors.parts.max() <= POOR:
+def _warned_if_poor(
+    rom: ReducedSystem, errors: Errors, training: Training, chosen: bool
+) -> ReducedSystem:
+    if (errors.parts.max() if training.by_parts else errors.overall) <= POOR:
         return rom
     if math.isinf(errors.score):
         found = "The reduced model fails on its own training runs"

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis
+from symjax.compiling import setup_jit
 from symjax.geometry.stiefel import retract
 from symjax.geometry.symplectic import apply_poisson, symplectic_inverse
 from symjax.integration.grid import TimeGrid
@@ -17,10 +18,12 @@ from symjax.integration.model import PreparedRun
 from symjax.integration.run import evolve
 from symjax.integration.scenario import prepare
 from symjax.integration.stepper import Plan
+from symjax.reduction.criterion import Criterion, Origin
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.geometry import geometry_of
 from symjax.reduction.model import ReducedSystem
+from symjax.reduction.norm import Norm
 from symjax.reduction.structure import origin
 from symjax.reduction.terms import SampledTerm
 from symjax.reduction.training import Motion, Training
@@ -84,17 +87,17 @@ class Coordinates(eqx.Module):
 
 
 class Target(NamedTuple):
-    """One run, for which the squared relative error is `rest + ‖states - zs @ triangleᵀ‖²`."""
+    """One run, for which the squared relative error is `rest + ‖states - zs @ rootᵀ‖²`."""
 
     model: ReducedEquations
     run: PreparedRun
     start: Float[Array, " large"]
-    triangle: Float[Array, "large large"]
+    root: Float[Array, "large large"]
     states: Float[Array, "times large"]
     rest: Float[Array, ""]
 
     @staticmethod
-    def of(large: ReducedSystem, motion: Motion, most_rows: int) -> "Target":
+    def of(large: ReducedSystem, motion: Motion, norm: Norm, most_rows: int) -> "Target":
         """Keep about `most_rows` evenly spaced states of a run."""
         assert motion.scenario is not None
         run = prepare(motion.scenario, large)
@@ -103,13 +106,40 @@ class Target(NamedTuple):
         rows = grid.steps // every
         model = large.equations.with_casimirs_of(run.x0)
         xs = np.asarray(motion.xs)[: rows * stride + 1 : stride]
-        size, xs = np.linalg.norm(xs) or 1, xs - np.asarray(origin(model.basis))
-        columns, triangle = np.linalg.qr(np.asarray(model.basis.matrix))
-        states = xs @ columns
-        rest = np.sum((xs - states @ columns.T) ** 2) / size**2
+        at = norm.origin(motion.args, xs[0], motion.ts[0])
+        gram, overlaps = map(np.asarray, _products(norm.criterion, at, model.basis, xs))
+        # Each column is brought to unit length, since `q` and `p` have units of their own.
+        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        squares, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        roots = np.sqrt(np.where(squares > 1e3 * np.finfo(gram.dtype).eps, squares, 0))
+        root = roots[:, None] * vectors.T * lengths
+        inverse = np.divide(vectors / lengths[:, None], roots, out=0 * vectors, where=roots > 0)
+        states = overlaps @ inverse
+        rest, square = _squares(norm.criterion, at, model.basis, xs, states @ inverse.T)
+        size = np.sqrt(np.asarray(square)) or 1
+        rest = np.maximum(np.asarray(rest), 0) / size**2
         run = run._replace(grid=TimeGrid(grid.t0, grid.dt, rows * every, every))
-        arrays = jax.device_put((triangle / size, states / size, rest))
+        arrays = jax.device_put((root / size, states / size, rest))
         return Target(model, run, model.basis.project(run.x0), *arrays)
+
+
+@setup_jit
+def _products(criterion: Criterion, at: Origin, basis: Basis, xs: Array) -> tuple[Array, Array]:
+    """Return the inner products of the columns with one another, and with each state."""
+    weighed = jax.lax.map(lambda column: criterion.weigh(column, at), basis.matrix.T)
+    return weighed @ basis.matrix, (xs - origin(basis)[None]) @ weighed.T
+
+
+@setup_jit
+def _squares(criterion: Criterion, at: Origin, basis: Basis, xs: Array, zs: Array) -> Array:
+    """Return the sums of the squares of what `zs` miss of the states, and of the states."""
+
+    def row(pair: tuple[Array, Array]) -> Array:
+        return jnp.stack(
+            [criterion.square(x, at) for x in (basis.lift(pair[1]) - pair[0], pair[0])]
+        )
+
+    return jax.lax.map(row, (xs, zs)).sum(axis=0)
 
 
 def squared_error(point: Any, chart: Coordinates, target: Target, newton_fallback: bool) -> Array:
@@ -117,7 +147,7 @@ def squared_error(point: Any, chart: Coordinates, target: Target, newton_fallbac
     dynamics = chart.model(target.model, point).dynamics(run.args, run.forcing)
     start = symplectic_inverse(c) @ target.start
     zs = evolve(dynamics, start, run, Plan(newton_fallback=newton_fallback)).states
-    states = zs @ (target.triangle @ c).T
+    states = zs @ (target.root @ c).T
     return target.rest + jnp.sum((states - target.states) ** 2)
 
 

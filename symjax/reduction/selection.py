@@ -11,6 +11,7 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis, as_state
 from symjax.bases.svd import truncated_svd
 from symjax.errors import warn
+from symjax.reduction.criterion import Positions
 from symjax.reduction.geometry import geometry_of
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.training import Errors, Training
@@ -103,30 +104,36 @@ class Selection:
         dim, tried = min(most, self._least_dim(tol)), []
         failed = dim - 2
         while True:
-            choice = self.best(spans, dim, "state", tol, last=dim >= most)
-            if choice.errors.state <= tol:
+            choice = self.best(spans, dim, "overall", tol, last=dim >= most)
+            if choice.errors.overall <= tol:
                 return self._narrowed(spans, failed, choice, tol)
             if choice.ran:
                 tried.append(choice)
             if dim >= most:
                 break
             failed, dim = dim, min(most, max(dim + 2, 2 * int(GROWTH * dim / 2)))
-        return min(tried, key=lambda choice: choice.errors.state)
+        return min(tried, key=lambda choice: choice.errors.overall)
 
     def _narrowed(self, spans: list[Any], failed: int, met: Choice, tol: float) -> Choice:
         """Bisect between a dimension that `failed` and a model that `met` the tolerance."""
         while met.rom.dim - failed > max(2, PRECISION * met.rom.dim):
             middle = (met.rom.dim + failed) // 4 * 2
-            choice = self.best(spans, middle, "state", tol, last=False)
-            failed, met = (failed, choice) if choice.errors.state <= tol else (middle, met)
+            choice = self.best(spans, middle, "overall", tol, last=False)
+            failed, met = (failed, choice) if choice.errors.overall <= tol else (middle, met)
         return met
 
     def _least_dim(self, tol: float) -> int:
         """Return the dimension below which not even POD, less one for a reference, meets `tol`."""
-        states = self.training.states
-        values = np.asarray(truncated_svd(states, min(MAX_DIM, *states.shape))[1], float)
+        rows = self.training.states
+        if pairs := isinstance(self.training.norm.criterion, Positions):
+            # The diagonal of a consistent mass gives lengths only roughly.
+            rows, tol = (rows * self.training.norm.weights[None])[:, : self.system.n], 2 * tol
+        elif not self.training.by_parts:
+            return 2
+        values = np.asarray(truncated_svd(rows, min(MAX_DIM, *rows.shape))[1], float)
         tails = np.cumsum(values[::-1] ** 2)[::-1]
-        return max(2, (int((tails > tol**2 * tails[0]).sum()) - 1) // 2 * 2)
+        count = int((tails > tol**2 * tails[0]).sum()) - 1
+        return max(2, 2 * count if pairs else count // 2 * 2)
 
     def best(
         self, spans: list[Any], dim: int, measure: str, enough: float = 0.0, last: bool = True

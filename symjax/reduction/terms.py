@@ -246,11 +246,10 @@ class RowTerm(NonlinearTerm):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(RowTerm)}
 
     def part(self, operands: Leaves, weights: Array | None, tests: Array) -> NonlinearPart:
-        inner = _RowEnergy(
-            self.offsets.size, self.density.bind(operands), weights, self.offsets.shape
-        )
-        maps, tests = (x.reshape(inner.size, -1) for x in (self.maps, tests))
-        return NonlinearPart(inner, maps, self.offsets.ravel(), tests, self.reads)
+        inner = _RowEnergy(self.offsets.size, self.density.bind(operands), weights, self.points)
+        # The same input of all rows lies together, so that a density reads it as one vector.
+        maps, tests = (x.swapaxes(0, 1).reshape(inner.size, -1) for x in (self.maps, tests))
+        return NonlinearPart(inner, maps, self.offsets.T.ravel(), tests, self.reads)
 
     def reads_operand(self, index: int) -> bool:
         return self.density.parameters.reads(index)
@@ -304,13 +303,15 @@ class InterpolatedTerm(RowTerm):
 class _RowEnergy(InnerEnergy):
     density: BoundDensity
     weights: Array | None
-    shape: tuple[int, ...] = eqx.field(static=True)
+    points: int = eqx.field(static=True)
 
     def energy(self, y: Array) -> Array | float:
-        return 0.0 if self.weights is None else self.weights @ self.density(y.reshape(self.shape))
+        if self.weights is None:
+            return 0.0
+        return self.weights @ self.density(y.reshape(-1, self.points).T)
 
     def gradient(self, y: Array) -> Array:
-        return self.density.gradients(y.reshape(self.shape)).ravel()
+        return self.density.gradients(y.reshape(-1, self.points).T).T.ravel()
 
 
 def local_term(split: Split, position: int) -> LocalTerm:

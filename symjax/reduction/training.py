@@ -16,6 +16,7 @@ from symjax.bases.snapshots import as_snapshots, split_parts
 from symjax.compiling import over_rows, setup_jit
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
+from symjax.reduction.criterion import Criterion, relative_error
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
 from symjax.reduction.terms import ExactTerm, RowTerm
@@ -63,13 +64,13 @@ class Errors(NamedTuple):
     """Relative errors of a model: the largest over the runs, and infinite if one failed.
 
     Attributes:
-        state: In the Frobenius norm of the state, as `Report.error`.
+        overall: By the user's criterion, as `Report.error`.
         parts: Of `q` and of `p` apart, in the training's norm and relative to their variation.
-        score: One number that does not depend on the units.
-        drift: `a` and `b` of the fit `a + b t²` to the squared error of the state.
+        score: What candidates are ranked by: `overall`, unless that depends on the units.
+        drift: `a` and `b` of the fit `a + b t²` to the square of `overall`.
     """
 
-    state: float
+    overall: float
     parts: np.ndarray
     score: float
     drift: np.ndarray
@@ -82,16 +83,21 @@ class Training:
         self.runs, self.norm = runs, norm
 
     @staticmethod
-    def of(system: System, snapshots: Any) -> "Training":
+    def of(system: System, snapshots: Any, norm: Any = "state") -> "Training":
         """Read a user's snapshots or trajectories of a system."""
         parts = [member for part in split_parts(snapshots) for member in _members(part)]
         runs = [_as_motion(system, part) for part in parts]
         with _device_of(runs[0].xs):
-            return Training(runs, norm_of(system.equations, runs[len(runs) // 2].args))
+            return Training(runs, norm_of(system.equations, runs[len(runs) // 2].args, norm))
 
     @property
     def timed(self) -> bool:
         return all(run.scenario is not None for run in self.runs)
+
+    @property
+    def by_parts(self) -> bool:
+        """Whether no norm was asked for, so that models are judged by `q` and `p` apart."""
+        return type(self.norm.criterion) is Criterion
 
     def require_times(self, purpose: str) -> None:
         if not self.timed:
@@ -131,20 +137,21 @@ class Training:
         return _worst([self._measure(run, basis, basis.project(run.xs)) for run, basis in bases])
 
     def _measure(self, run: Motion, basis: Basis, zs: Array) -> Errors:
-        rows = _squares(self.norm, run.args, run.xs, Basis(basis.matrix, basis.reference), zs)
+        rows = _squares(
+            self.norm, run._replace(scenario=None), Basis(basis.matrix, basis.reference), zs
+        )
         squares = [np.asarray(each) for each in rows]
-        error, size, weighted, variation, magnitude, energy, total = (x.sum(0) for x in squares)
+        weighted, variation, magnitude, energy, total = (x.sum(0) for x in squares[2:])
         # A part that hardly varies is judged against its size, and one that is zero not at all.
-        scale = np.maximum(variation, np.finfo(error.dtype).eps * magnitude)
+        scale = np.maximum(variation, np.finfo(weighted.dtype).eps * magnitude)
         parts = np.sqrt(np.divide(weighted, scale, out=np.zeros(len(scale)), where=scale > 0))
         # The geometric mean rewards either part, whichever the user's units make the larger.
         score = np.sqrt(parts.max() * max(parts.min(), parts.max() / 100))
         if total > 0 and energy >= 0:
             score = np.sqrt((parts[0] ** 2 + energy / total) / 2)
-        state = math.sqrt(error / size) if size else float(error > 0)
-        return Errors(
-            state, parts, float(score), _drift(run.ts, squares[0] / (squares[1].mean() or 1))
-        )
+        overall = relative_error(*squares[:2])
+        drift = _drift(run.ts, squares[0] / (squares[1].mean() or 1))
+        return Errors(overall, parts, float(score) if self.by_parts else overall, drift)
 
 
 def _drift(ts: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -159,11 +166,11 @@ def _device_of(array: Array) -> contextlib.AbstractContextManager:
 
 
 def _worst(results: list[Errors]) -> Errors:
-    state, parts, score, drift = (
+    overall, parts, score, drift = (
         np.nan_to_num(np.max(x, axis=0), nan=np.inf, posinf=np.inf)
         for x in zip(*results, strict=True)
     )
-    return Errors(float(state), parts, float(score), drift)
+    return Errors(float(overall), parts, float(score), drift)
 
 
 def _members(part: Any) -> Iterator[Any]:
@@ -186,14 +193,15 @@ def _as_motion(system: System, part: Any) -> Motion:
 
 
 @setup_jit
-def _squares(norm: Norm, args: Leaves, xs: Array, basis: Basis, zs: Array) -> list[Array]:
-    mean = xs.mean(axis=0)
+def _squares(norm: Norm, run: Motion, basis: Basis, zs: Array) -> list[Array]:
+    xs, args = run.xs, run.args
+    mean, origin = xs.mean(axis=0), norm.origin(args, xs[0], run.ts[0])
 
     def row(pair: tuple[Array, Array]) -> list[Array]:
         x, z = pair
         error = basis.lift(z) - x
         return [
-            *(jnp.sum(each**2) for each in (error, x)),
+            *(norm.criterion.square(each, origin) for each in (error, x)),
             *(norm.squares(each) for each in (error, x - mean, x)),
             *(norm.energy(each, args) for each in (error, x - mean)),
         ]

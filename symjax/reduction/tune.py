@@ -14,6 +14,7 @@ from symjax.bases.nlp import OptimizedBasis
 from symjax.compiling import is_transforming, run_compiled, setup_jit
 from symjax.errors import warn
 from symjax.progress import progress_bar
+from symjax.reduction.criterion import Criterion
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
@@ -47,12 +48,13 @@ def tune(
     steps: int = STEPS,
     validation: Any = None,
     search_dim: int | None = None,
+    norm: Any = None,
     progress: bool | None = None,
 ) -> ReducedSystem:
     """Return a model of the same size whose runs lie closer to the given ones.
 
     L-BFGS moves the basis on the symplectic Stiefel manifold, and the quadrature weights with it,
-    to lower the relative error of the state. The result is never worse than `rom`, and its
+    to lower the relative error in `norm`. The result is never worse than `rom`, and its
     `basis.history` holds the error after each step.
 
     Args:
@@ -62,13 +64,14 @@ def tune(
             trained on, and the model that does best on them is returned.
         search_dim: The dimension of the space that is searched: the basis, and the directions
             that hold the most of what it misses. By default twice `rom.dim`, and at least 20 more.
+        norm: As for `reduce`; by default that of `rom`.
         progress: Whether to show a bar; by default on a terminal.
     """
     _check_request(rom, steps)
-    training, held = _split(rom, trajectories, validation)
+    training, held = _split(rom, trajectories, validation, rom.criterion(norm))
     pairs = spare_pairs(rom, search_dim)
     judges = [training] if held is None else [training, held]
-    before = [judge.errors(rom).state for judge in judges]
+    before = [judge.errors(rom).overall for judge in judges]
     if not pairs or not steps or not before[0]:
         return rom
     if math.isinf(before[0]):
@@ -78,7 +81,7 @@ def tune(
         )
     tuned = descended(rom, judges, before[0], pairs=pairs, steps=steps, progress=progress)
     errors = [judge.errors(tuned) for judge in judges]
-    after = [each.state for each in errors]
+    after = [each.overall for each in errors]
     if not all(new < old for new, old in zip(after, before, strict=True)):
         warn(
             f"tune found no model better than the given one, whose error is {before[-1]:.3g}, and "
@@ -107,7 +110,9 @@ def descended(
         large = enlarged(rom, training, pairs)
         if large.hamiltonian.local_terms and not large.hamiltonian.of_kind(SampledTerm):
             large = large.replacing(Quadrature(POINTS_PER_DIM * large.dim).fit(large, training))
-        targets = [[Target.of(large, run, MOST_ROWS) for run in judge.runs] for judge in judges]
+        targets = [
+            [Target.of(large, run, judge.norm, MOST_ROWS) for run in judge.runs] for judge in judges
+        ]
         chart = _chart(rom, large, training, error)
         search = _Search(chart, *targets)
         search.run(sum(x.points for x in large.hamiltonian.of_kind(SampledTerm)), steps, progress)
@@ -190,10 +195,10 @@ def _check_request(rom: Any, steps: Any) -> None:
 
 
 def _split(
-    rom: ReducedSystem, trajectories: Any, validation: Any
+    rom: ReducedSystem, trajectories: Any, validation: Any, criterion: Criterion
 ) -> tuple[Training, Training | None]:
     system = rom.full_model("tune")
-    given = Training.of(system, trajectories)
+    given = Training.of(system, trajectories, criterion)
     runs, held, norm = given.runs, [], given.norm
     if isinstance(validation, numbers.Number):
         if not isinstance(validation, numbers.Integral) or not 0 <= int(validation) < len(runs):

@@ -54,7 +54,7 @@ class BoundDensity(eqx.Module):
 
     def gradients(self, inputs: Array) -> Float[Array, "rows width"]:
         values, pieces = self._of_pieces(inputs)
-        return jnp.column_stack(jax.grad(lambda x: values(x).sum())(pieces))
+        return _joined(jax.grad(lambda x: values(x).sum())(pieces)).T
 
     def hessians(self, inputs: Array) -> Float[Array, "rows width width"]:
         values, pieces = self._of_pieces(inputs)
@@ -62,7 +62,7 @@ class BoundDensity(eqx.Module):
         def column(unit: Array) -> Array:
             tangents = [jnp.broadcast_to(x, pieces[0].shape) for x in unit.reshape(len(pieces), -1)]
             curvatures = jax.jvp(jax.grad(lambda x: values(x).sum()), (pieces,), (tangents,))[1]
-            return jnp.vstack([x.T for x in curvatures])
+            return _joined(curvatures)
 
         return jax.vmap(column)(jnp.eye(inputs.shape[1])).T
 
@@ -76,8 +76,12 @@ class BoundDensity(eqx.Module):
                 return run_entrywise(self.function, [row, *map(entries_of, data)])
             return self.function(*row, *data)[0]
 
-        pieces = list(jnp.unstack(inputs, axis=1)) if by_entry else [inputs]
+        pieces = list(jnp.unstack(inputs.T)) if by_entry else [inputs]
         return lambda pieces: jax.vmap(one, axes)(pieces, *self.data), pieces
+
+
+def _joined(pieces: list[Array]) -> Float[Array, "width rows"]:
+    return jnp.vstack([piece.T for piece in pieces])
 
 
 class LocalTerm(eqx.Module):

@@ -17,8 +17,8 @@ from jaxtyping import Array
 from symjax.compiling import float_dtype
 from symjax.terms.builder import Builder
 from symjax.terms.entries import MAX_LENGTH, SHORT, Fetch, Request, Step, compress, distinct
-from symjax.terms.factoring import MAX_SCALARS, Factoring
 from symjax.terms.entrywise import entrywise, pays
+from symjax.terms.factoring import MAX_SCALARS, Factoring
 from symjax.terms.graph import Graph
 from symjax.terms.indexing import Unreadable
 from symjax.terms.labels import Degree

@@ -169,7 +169,8 @@ def test_runs_made_in_a_loop_are_repeated_with_their_own_loads():
     ]
     # A complete basis repeats each run to rounding, if it is given the right load.
     assert (
-        Training.of(system, runs).errors(sj.reduce(system, None, basis=np.eye(2 * N))).state < 1e-10
+        Training.of(system, runs).errors(sj.reduce(system, None, basis=np.eye(2 * N))).overall
+        < 1e-10
     )
 
 

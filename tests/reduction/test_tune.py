@@ -39,7 +39,7 @@ def test_a_model_is_not_made_worse_on_the_validation_runs(case):
 def test_a_tuning_step_lowers_for_cuda_without_host_callbacks(case):
     rom, runs = case
     training = Training.of(pendulums(), runs[0])
-    target = Target.of(enlarged(rom, training, 3), training.runs[0], 100)
+    target = Target.of(enlarged(rom, training, 3), training.runs[0], training.norm, 100)
     chart = Coordinates(np.kron(np.eye(2), np.eye(7, 4)), np.eye(8), np.ones((14, 8)), np.ones(()))
     step = jax.value_and_grad(lambda x: squared_error(x, chart, target, True))
     assert_lowers_for_cuda(step, np.zeros(14 * 8))

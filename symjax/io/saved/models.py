@@ -12,6 +12,7 @@ from symjax.io.saved.entries import Entry, encode_scalar
 from symjax.io.saved.graphs import Shapes, decode_graph, encode_graph, obstacles
 from symjax.io.saved.monitors import encode_monitor, with_monitor
 from symjax.io.saved.parameters import decode_args, encode_args
+from symjax.reduction.criterion import NAMED, Criterion, Sensors
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.provenance import Provenance
@@ -89,6 +90,7 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "interpolated": [_encode_exact(term.exact) for term in energy.of_kind(DeferredTerm)],
         "galerkin": galerkin,
         "training_residual": encode_scalar(rom.provenance.training_residual),
+        "norm": _encode_criterion(rom.provenance.criterion),
         "monitor": encode_monitor(rom),
         "notes": list(rom.notes),
     }
@@ -107,10 +109,25 @@ def decode_model(entry: Entry) -> ReducedSystem:
     energy = _decode_energy(entry, structure, [leaf.shape for leaf in array_leaves(args)])
     provenance = Provenance(
         notes=tuple(each.text() for each in entry["notes"].members()),
+        criterion=_decode_criterion(entry.optional("norm"), layout),
         training_residual=entry["training_residual"].maybe(Entry.real),
     )
     rom = ReducedSystem(basis, energy, structure, provenance, args, system=None)
     return with_monitor(rom, entry.optional("monitor"))
+
+
+def _encode_criterion(criterion: Criterion) -> dict[str, Any]:
+    return {"kind": criterion.name, **vars(criterion)}
+
+
+def _decode_criterion(entry: Entry, layout: Layout) -> Criterion:
+    kind = "state" if entry.value is None else entry["kind"].choice([*NAMED, Sensors.name])
+    if kind in NAMED:
+        return NAMED[kind]()
+    entries = entry["entries"].array((None,), "i")
+    if ((np.asarray(entries) < 0) | (np.asarray(entries) >= layout.size)).any():
+        raise entry["entries"].fault("holds an index that is out of range")
+    return Sensors(entries, entry["matrix"].maybe(Entry.array, (None, len(entries))))
 
 
 def _decode_structure(entry: Entry, layout: Layout, dim: int) -> Structure:

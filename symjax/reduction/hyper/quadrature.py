@@ -78,9 +78,10 @@ def _search(
     judge, known = training, errors
     if known is None:
         judge, known = stand_in_runs(rom, training), training.projection_errors(rom)
-        allowed = np.maximum(known.parts / 2, 1e-4)
+        allowed = np.maximum(_judged(known, training) / 2, 1e-4)
     else:
-        allowed = FACTOR * known.parts + np.clip(0.9 * known.parts, 1e-6, SLACK)
+        exact = _judged(known, training)
+        allowed = FACTOR * exact + np.clip(0.9 * exact, 1e-6, SLACK)
     if not math.isfinite(known.score) or not all(np.isfinite(run.xs).all() for run in judge.runs):
         return _kept(rom, fit, "the exact model's own run failed"), errors
     limit = int(min(MAX_SHARE * fit.rows, MAX_POINTS_PER_DIM * rom.dim + 200))
@@ -90,7 +91,7 @@ def _search(
         bar.set_postfix_str(f"{fit.points} points")
         found = judge.errors(rom.replacing(_terms(rom, _padded(samples))))
         bar.update()
-        if found.state <= tol if tol is not None else (found.parts <= allowed).all():
+        if found.overall <= tol if tol is not None else (_judged(found, training) <= allowed).all():
             note = f"kept {fit.points} of {fit.rows} rows, checked against a run of exact Galerkin"
             sampled = rom.replacing(_terms(rom, samples)).noting(note)
             return _noting_unexcited(sampled), None if errors is None else found
@@ -98,6 +99,10 @@ def _search(
             reason = f"{fit.points} of their {fit.rows} rows were not as accurate as all"
             return _kept(rom, fit, reason), errors
         samples = fit.grow(min(limit, int(GROWTH * fit.points) + 4))
+
+
+def _judged(errors: Errors, training: Training) -> np.ndarray:
+    return errors.parts if training.by_parts else np.array([errors.overall])
 
 
 def _padded(samples: Samples) -> Samples:
