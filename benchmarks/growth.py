@@ -1,5 +1,7 @@
 """How time and memory grow with ten times the size. Each size runs in a process of its own."""
 
+import dataclasses
+import functools
 import json
 import subprocess
 import sys
@@ -24,6 +26,12 @@ CASES = [
 
 
 def _work(kind: str, n: int, count: int) -> Callable[[], Any]:
+    if kind == "strip":
+        strip = sj.examples.cantilever((n // 2, 2, 1))
+        return functools.partial(
+            dataclasses.replace(strip.scenario, t_end=count * strip.dt, integrator=None).run,
+            strip.system,
+        )
     example = sj.examples.sine_gordon(n, length=n / 40 if kind == "simulate" else 50.0)
     if kind == "simulate":
         return lambda: sj.simulate(*example, dt=0.0125, t_end=0.0125 * count, save_every=10)
@@ -37,19 +45,28 @@ def _work(kind: str, n: int, count: int) -> Callable[[], Any]:
 
 
 def growth() -> Iterator[Row]:
+    return _rows(CASES)
+
+
+def strip_growth() -> Iterator[Row]:
+    return _rows([("strip", "elements", 40, 30)])
+
+
+def _rows(cases: list[tuple[str, str, int, int]]) -> Iterator[Row]:
     def measure(*case: Any) -> list[float]:
         command = [sys.executable, "-m", "benchmarks.growth", *map(str, case)]
         return json.loads(subprocess.check_output(command, cwd=ROOT))
 
-    for kind, grown, n, count in CASES:
+    for kind, grown, n, count in cases:
+        larger, most = grown in ("`n`", "elements"), 15 if kind == "strip" else 13
         small = measure(kind, n, count)
-        large = measure(kind, *((10 * n, count) if grown == "`n`" else (n, 10 * count)))
-        work = f"{kind.capitalize()}, ten times {grown} (from {n if grown == '`n`' else count:,})"
+        large = measure(kind, *((10 * n, count) if larger else (n, 10 * count)))
+        work = f"{kind.capitalize()}, ten times {grown} (from {n if larger else count:,})"
         yield Row(
-            f"{work}: time", duration(large[0]), duration(small[0]), large[0] / small[0], most=13
+            f"{work}: time", duration(large[0]), duration(small[0]), large[0] / small[0], most=most
         )
         sizes = (f"{x[1] / 1e9:.2f} GB" for x in (large, small))
-        yield Row(f"{work}: memory", *sizes, large[1] / small[1], most=13)
+        yield Row(f"{work}: memory", *sizes, large[1] / small[1], most=most)
 
 
 if __name__ == "__main__":

@@ -48,6 +48,68 @@ def scipy_kink(x0: np.ndarray, dx: float, dt: float, t_end: float, save_every: i
     return np.array(saved)
 
 
+def scipy_solid(
+    cells: np.ndarray,
+    gradients: np.ndarray,
+    weights: np.ndarray,
+    lame: tuple[float, float],
+    mass: sp.csr_array,
+    free: np.ndarray,
+    forces: np.ndarray,
+    dt: float,
+) -> np.ndarray:
+    """Run a St Venant-Kirchhoff body from rest by the midpoint rule, with one force a step.
+
+    Each step assembles and factorises the tangent at its guess, and again if that converges slowly.
+    """
+    (first, shear), n, (count, _, nodes, _) = lame, len(free), gradients.shape
+    dofs, eye = (3 * cells[:, :, None] + np.arange(3)).reshape(count, -1), np.eye(3)
+    rows, columns = (x.ravel() for x in np.broadcast_arrays(dofs[:, :, None], dofs[:, None]))
+    weighted = gradients * weights[:, :, None, None]
+
+    def stresses(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        h = q.reshape(-1, 3)[cells][:, None].mT @ gradients
+        strain = (h + h.mT + h.mT @ h) / 2
+        return eye + h, first * np.einsum("eqii,jk->eqjk", strain, eye) + 2 * shear * strain
+
+    def over_points(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a.reshape(count, -1, a.shape[-1]).mT @ b.reshape(count, -1, b.shape[-1])
+
+    def factorise(f: np.ndarray, stress: np.ndarray) -> Any:
+        pushed = (gradients @ f.mT).reshape(count, -1, 3 * nodes)
+        outer = over_points(pushed * weights[:, :, None], pushed).reshape(count, nodes, 3, nodes, 3)
+        dots = (weighted @ gradients.mT).reshape(count, -1, nodes**2)
+        turned = over_points(dots, (f @ f.mT).reshape(count, -1, 9)).reshape(
+            count, nodes, nodes, 3, 3
+        )
+        geometric = over_points((weighted @ stress).mT, gradients.mT)[..., None, None] * eye
+        blocks = (
+            first * outer
+            + shear * outer.swapaxes(2, 4)
+            + (shear * turned + geometric).swapaxes(2, 3)
+        )
+        tangent = sp.csr_array((blocks.ravel(), (rows, columns)), (n, n))
+        matrix = (mass + dt**2 / 4 * tangent)[free][:, free].tocsc()
+        return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    q, v, saved = np.zeros(n), np.zeros(n), [np.zeros(n)]
+    for force in forces:
+        middle, factors, change = v.copy(), None, np.inf
+        while change > 1e-12 * (np.abs(q).max() + dt * np.abs(middle).max()):
+            f, stress = stresses(q + dt / 2 * middle)
+            internal = np.bincount(
+                dofs.ravel(), (weighted @ (f @ stress).mT).sum(axis=1).ravel(), n
+            )
+            factors = factors or factorise(f, stress)
+            step = factors.solve((mass @ (v - middle) + dt / 2 * (force - internal))[free])
+            middle[free] += step
+            factors = None if dt * np.abs(step).max() > 0.3 * change else factors
+            change = dt * np.abs(step).max()
+        q, v = q + dt * middle, 2 * middle - v
+        saved.append(q)
+    return np.array(saved)
+
+
 def numpy_power(
     matrix: np.ndarray, z0: np.ndarray, dt: float, t_end: float, save_every: int
 ) -> Any:

@@ -32,6 +32,7 @@ _EXPORTS = {
     "integration.trajectory": ["Status", "Trajectory"],
     "io.readers": ["read_matrix", "read_snapshots"],
     "io.saved.files": ["load", "save"],
+    "io.xdmf": ["write_xdmf"],
     "reduction.greedy": ["reduce_greedy"],
     "reduction.hyper.deim": ["DEIM", "SDEIM"],
     "reduction.hyper.quadrature": ["Quadrature"],

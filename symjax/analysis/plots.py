@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from symjax.analysis.drawing import draw_solid
 from symjax.analysis.report import Report
 from symjax.bases.basis import Basis
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.terms import RowTerm
+from symjax.solids.solid import Solid
 
 __all__ = [
+    "deformed",
     "energy",
     "error_against_dim",
     "error_over_time",
@@ -152,6 +155,31 @@ def history(*optimised: Basis | ReducedSystem, ax: Any = None) -> Any:
             raise ValueError(f"The {basis.method} basis has no history: nlp_psd and tune give one.")
         ax.semilogy(np.asarray(basis.history), label=f"{basis.method}, dim {basis.dim}")
     ax.legend()
+    return ax
+
+
+def deformed(body: Solid, q: Any, *, scale: float = 1.0, values: Any = None, ax: Any = None) -> Any:
+    """Draw a solid at the positions or the state `q`, such as `run.q[-1]` or a mode shape.
+
+    Args:
+        scale: Magnifies the displacements.
+        values: A number for each node to colour by; by default the size of its displacement.
+        ax: For a body in space, axes with `projection="3d"`.
+    """
+    if not isinstance(body, Solid) or hasattr(q, "observe") or np.ndim(q) != 1:
+        raise TypeError("deformed takes a solid and one state of it, such as run.q[-1].")
+    mesh, moves = body.geometry.mesh, np.asarray(body.displacements(q))
+    colours = np.linalg.norm(moves, axis=1) if values is None else np.asarray(values)
+    if colours.shape != (len(moves),):
+        raise ValueError(f"values has shape {colours.shape}, but there are {len(moves)} nodes.")
+    if ax is None:
+        figure = _pyplot().figure(figsize=(6, 4), layout="constrained")
+        ax = figure.add_subplot(projection="3d" if mesh.dim == 3 else None)
+    if (ax.name == "3d") != (mesh.dim == 3):
+        raise ValueError('ax must have projection="3d" for a body in space, and only then.')
+    surface = draw_solid(ax, mesh, mesh.points + scale * moves, colours)
+    label = "displacement" if values is None else ""
+    ax.figure.colorbar(surface, ax=ax, shrink=0.6, pad=0.1, label=label)
     return ax
 
 

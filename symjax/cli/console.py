@@ -51,6 +51,7 @@ AS_FLAGS = (
     (r" For arrays from other programs, use read_snapshots or read_matrix\.", ""),
     (r"Quadrature\(points=\.\.\.\)", "--points"),
     (r"a larger dim, a smaller tol or optimise=True", "a larger --dim or a smaller --tol"),
+    (r"integrator=EnergyConserving\(\)", "--integrator conserving"),
     (r"\bhyper=None", "--hyper none"),
     (r'\bhyper="auto"', "--hyper auto"),
     (r"\b(dim|tol)=(?=[-\d])", r"--\1 "),

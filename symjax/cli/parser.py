@@ -171,8 +171,9 @@ def _add_settings(parser: Parser) -> Callable[..., Any]:
     add("--save-every", type=_count, metavar="N", help="keep every N-th step")
     add(
         "--integrator",
-        choices=["midpoint", "verlet", "euler", "gauss4"],
-        help="implicit midpoint (the default), Stormer-Verlet, symplectic Euler or Gauss-Legendre",
+        choices=["midpoint", "verlet", "euler", "gauss4", "conserving"],
+        help="implicit midpoint (the default), Stormer-Verlet, symplectic Euler, Gauss-Legendre, "
+        "or the one that conserves any energy",
     )
     add(
         "--forcing",

@@ -6,12 +6,12 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from scipy import sparse
-from scipy.sparse.linalg import ArpackError, eigsh, splu
+from scipy.sparse.linalg import splu
 
 from symjax.cli.inputs import read_array
 from symjax.integration.forcing import Sine
+from symjax.linalg.eigen import lowest_modes
 from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
 from symjax.systems.structural import structural_system
 from symjax.systems.supports import Supports
@@ -19,7 +19,6 @@ from symjax.systems.supports import Supports
 PERIODS, STEPS_PER_PERIOD = 10, 200
 # The default forcing's frequency, as a share of the lowest natural one.
 DRIVE = 0.7
-DENSE_SIZE = 300
 # A mode is rigid if its strain energy is this small beside that of its unknowns moved one by one.
 RIGID = 1e-11
 MAX_RIGID_MODES = 200
@@ -106,32 +105,15 @@ class Structure:
     def _spectrum(self) -> tuple[float, np.ndarray]:
         """The square of the lowest elastic frequency, and the rigid-body modes."""
         free, diagonal = self._kind == "singular", self.stiffness.diagonal()
-        shift = 1e-6 * diagonal.sum() / self.mass.diagonal().sum() if free else 0.0
         count = 8 if free else 1
         while True:
-            modes = self._lowest_modes(count, shift)
-            energies = np.sum(modes * (self.stiffness @ modes), axis=0)
-            elastic = energies > free * RIGID * (diagonal @ modes**2)
+            squares, modes = lowest_modes(self.stiffness, self.mass, count)
+            elastic = squares > free * RIGID * (diagonal @ modes**2)
             if elastic.any():
-                squares = energies / np.sum(modes * (self.mass @ modes), axis=0)
                 return squares[elastic].min(), modes[:, ~elastic]
             if modes.shape[1] < count or count > MAX_RIGID_MODES:
                 raise _no_default("no elastic mode was found")
             count *= 3
-
-    def _lowest_modes(self, count: int, shift: float) -> np.ndarray:
-        massive = int(np.count_nonzero(self.mass.diagonal()))
-        count = min(count, massive)
-        try:
-            if self.mass.shape[0] <= DENSE_SIZE or count == massive:
-                # Inverted, the problem allows a singular mass.
-                shifted = (self.stiffness + shift * self.mass).toarray()
-                return scipy.linalg.eigh(self.mass.toarray(), shifted)[1][:, -count:]
-            start = np.random.default_rng(0).standard_normal(self.mass.shape[0])
-            vectors = min(max(2 * count + 1, 20), massive)
-            return eigsh(self.stiffness, count, self.mass, -shift, v0=start, ncv=vectors)[1]
-        except (ArpackError, RuntimeError, np.linalg.LinAlgError) as error:
-            raise _no_default("its lowest mode could not be computed") from error
 
 
 def _no_default(reason: str) -> ValueError:

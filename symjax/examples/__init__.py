@@ -1,17 +1,20 @@
 """Ready-made systems, each written as a user would write it.
 
 Each function returns an `Example`: `system, x0 = example`, and `example.settings` holds the `dt`,
-`t_end` and `save_every` of a typical run.
+`t_end` and other settings of a typical run.
 """
 
 from symjax.examples.example import Example
 from symjax.examples.fields import kdv, nonlinear_schrodinger, nonlinear_wave_2d
 from symjax.examples.particles import elastic_network, fput_chain
+from symjax.examples.structures import box_mesh, cantilever
 from symjax.examples.waves import antikink, kink, linear_wave, sine_gordon
 
 __all__ = [
     "Example",
     "antikink",
+    "box_mesh",
+    "cantilever",
     "elastic_network",
     "fput_chain",
     "kdv",

@@ -1,7 +1,7 @@
 """A system together with a run of it."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -27,11 +27,15 @@ class Example:
     t_end: float
     save_every: int
     grid: np.ndarray
+    forcing: Callable[[Array], Any] | None = None
+    integrator: Any = None
 
     @property
     def settings(self) -> dict[str, Any]:
         """The keyword arguments of `simulate` and `compare` for the typical run."""
-        return {"dt": self.dt, "t_end": self.t_end, "save_every": self.save_every}
+        steps = {"dt": self.dt, "t_end": self.t_end, "save_every": self.save_every}
+        further = {"forcing": self.forcing, "integrator": self.integrator}
+        return steps | {name: value for name, value in further.items() if value is not None}
 
     @property
     def scenario(self) -> Scenario:

@@ -42,6 +42,11 @@ class Dynamics(eqx.Module):
         return False
 
     @property
+    def stiffening(self) -> bool:
+        """Whether it is made of finite elements, whose stiffness changes much along a motion."""
+        return False
+
+    @property
     def parts(self) -> int:
         """The number of parts of the state that have units of their own: 2 for `[q; p]`."""
         return 2

@@ -57,6 +57,10 @@ class FullDynamics(Dynamics):
     def quadratic(self) -> bool:
         return self.equations.linear
 
+    @property
+    def stiffening(self) -> bool:
+        return self.equations.assembly is not None
+
     def motion(self, gradient: Array, t: Array) -> Array:
         motion, u = self.equations.structure(gradient), self.inputs(t)
         return motion if u is None else motion + self.impulse(u)

@@ -1,5 +1,6 @@
 """The iterations that solve one nonlinear equation to rounding error: chord and modified Newton."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -86,10 +87,7 @@ def chord(
         hopeful = (state.trips < CHORD_LIMIT) & ~jnp.isnan(state.size) & ~slow
         return needed & hopeful & ~state.converged(state.noise)
 
-    def once(state: Progress) -> Progress:
-        change = equation.correct(equation.residual(state.y), None)
-        return state.after(state.y + change, equation.size(change, state.y + change))
-
+    once = functools.partial(_trip, equation, None)
     for _ in range(unrolled):
         start = once(start)
     end = jax.lax.while_loop(unfinished, once, start)
@@ -100,14 +98,11 @@ class Newton(NamedTuple):
     """The state of modified Newton's method.
 
     Attributes:
-        earlier: The size of the change before the last. With an old Jacobian, fast and slow trips
-            take turns, so they are judged in pairs.
         due: Whether the next trip starts with new `factors`.
         jacobians: How many have been factorised for this equation.
     """
 
     progress: Progress
-    earlier: Array
     factors: Any
     due: Array
     jacobians: Array
@@ -123,39 +118,55 @@ def modified_newton(
     trip. Without `reuse`, every trip has a new Jacobian.
     """
 
-    def once(state: Newton) -> Newton:
-        before, fresh = state.progress, state.due
-        factors = _when(fresh, lambda old, y: equation.factorise(y, old), state.factors, before.y)
+    def with_one_jacobian(state: Newton) -> Newton:
+        start, fresh = state.progress, state.due
+        factors = _when(fresh, lambda old, y: equation.factorise(y, old), state.factors, start.y)
         jacobians = state.jacobians + fresh
-        change = equation.correct(equation.residual(before.y), factors)
-        size = equation.size(change, before.y + change)
         damped = jacobians > UNDAMPED_JACOBIANS
-        length = _line_search(equation, factors, before.y, change, size, damped)
-        now = before.after(before.y + length * change, size)
-        # Only a fresh Jacobian shows that a stall above the usual noise is due to rounding.
-        solved = now.converged(jnp.where(fresh, now.eps**0.5, now.noise))
-        slow = ~fresh & (size > SLOW**2 * state.earlier) & (size > now.noise)
-        diverged = ~fresh & ~solved & ~(size <= before.size) & (slow | jnp.isinf(state.earlier))
-        now = _choose(diverged | (~fresh & jnp.isnan(size)), before._replace(trips=now.trips), now)
-        due = slow | diverged | jnp.isnan(size) | damped | (not reuse)
-        spent = jnp.isnan(now.size) | (due & (jacobians == UNDAMPED_JACOBIANS))
-        lost = spent & ~solved & ~damped
-        return Newton(
-            _choose(lost, Progress.at(jnp.zeros_like(guess)), now),
-            earlier=jnp.where(fresh, jnp.inf, before.size),
-            factors=factors,
-            due=due,
-            jacobians=jnp.where(lost, UNDAMPED_JACOBIANS, jacobians),
-            solved=solved,
-        )
+        before, now = _trips(equation, factors, start, single=damped | (not reuse))
+        # Only a Newton step shows that a stall above the usual noise is due to rounding.
+        newton = fresh & (now.trips == start.trips + 1)
+        solved = now.converged(jnp.where(newton, now.eps**0.5, now.noise))
+        change = now.y - start.y
+        length = _line_search(equation, factors, start.y, change, now.size, damped & ~solved)
+        now = now._replace(y=jnp.where(length < 1, start.y + length * change, now.y))
+        diverged = ~newton & ~solved & ~(now.size <= before.size)
+        now = _choose(diverged, before._replace(trips=now.trips), now)
+        lost = ~solved & ~damped & (jnp.isnan(now.size) | (jacobians == UNDAMPED_JACOBIANS))
+        now = _choose(lost, Progress.at(jnp.zeros_like(guess)), now)
+        jacobians = jnp.where(lost, UNDAMPED_JACOBIANS, jacobians)
+        return Newton(now, factors, jnp.asarray(True), jacobians, solved)
 
     def unfinished(state: Newton) -> Array:
         hopeful = (state.progress.trips < NEWTON_LIMIT) & ~jnp.isnan(state.progress.size)
         return needed & hopeful & ~state.solved
 
-    first = Progress.at(guess)
-    start = Newton(first, first.size, factors, due, jnp.zeros((), int), jnp.asarray(False))
-    return jax.lax.while_loop(unfinished, once, start)
+    start = Newton(Progress.at(guess), factors, due, jnp.zeros((), int), jnp.asarray(False))
+    return jax.lax.while_loop(unfinished, with_one_jacobian, start)
+
+
+def _trips(
+    equation: Equation, factors: Any, start: Progress, single: Array
+) -> tuple[Progress, Progress]:
+    """Iterate with one Jacobian for as long as that pays, and return the last two iterates."""
+
+    def unfinished(state: tuple[Progress, Progress]) -> Array:
+        before, now = state
+        count = now.trips - start.trips
+        # With an old Jacobian, fast and slow trips take turns, so they are judged in pairs.
+        fast = jnp.where(count > 2, now.rate * before.rate <= SLOW**2, now.rate <= 1)
+        hopeful = ((count == 1) | fast | (now.size <= now.noise)) & ~jnp.isnan(now.size)
+        return (count == 0) | (hopeful & ~single & ~now.converged(now.noise))
+
+    def once(state: tuple[Progress, Progress]) -> tuple[Progress, Progress]:
+        return state[1], _trip(equation, factors, state[1])
+
+    return jax.lax.while_loop(unfinished, once, (start, start))
+
+
+def _trip(equation: Equation, factors: Any, state: Progress) -> Progress:
+    change = equation.correct(equation.residual(state.y), factors)
+    return state.after(state.y + change, equation.size(change, state.y + change))
 
 
 def _choose(condition: Array, first: Any, second: Any) -> Any:

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from symjax.compiling import over_rows, without_gradient
-from symjax.integration.balance import MeteredStep, Work, most_load_work, total_impulse, unbalanced
+from symjax.integration.balance import (
+    MeteredStep,
+    Work,
+    closely_metered,
+    most_load_work,
+    total_impulse,
+    unbalanced,
+)
 from symjax.integration.baselines import DiffraxStep
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.integrators import Integrator
@@ -77,8 +84,12 @@ def evolve(
     else:
         stepper = DiffraxStep(integrator, dynamics, start.dt)
     work = Work()
-    if dynamics.time_dependent:
-        (states, work), carry = march(MeteredStep(stepper, dynamics, start.dt), start.x, grid, tick)
+    forcing = prepared.forcing if closely_metered(dynamics, integrator) else None
+    if dynamics.time_dependent or forcing is not None:
+        metered = MeteredStep(
+            stepper, dynamics, start.dt, forcing, None if forcing is None else integrator.tableau
+        )
+        (states, work), carry = march(metered, start.x, grid, tick)
     elif own and dynamics.affine:
         states, carry = propagate(stepper, start.x, grid)
     else:
@@ -97,7 +108,8 @@ def _diagnose(
     if prepared.forcing is not None:
         impulses, undefined = total_impulse(prepared.forcing, grid)
         load_work = most_load_work(dynamics, states[0], ts[0], impulses)
-    wild, regular = unbalanced(dynamics, ts, states, energies, evolution.work, load_work)
+    closely = closely_metered(dynamics, prepared.integrator)
+    wild, regular = unbalanced(dynamics, ts, states, energies, evolution.work, load_work, closely)
     blown = jnp.min(jnp.where(wild, ts, jnp.inf))
     stuck = jnp.where(evolution.unsolved > 0, grid.time(grid.steps - evolution.unsolved), jnp.inf)
     status = jnp.where(blown < jnp.inf, Status.BLEW_UP, Status.OK)

@@ -126,6 +126,10 @@ class SemilinearDynamics(Dynamics):
 class StiffeningDynamics(SemilinearDynamics):
     """A model whose stiffness changes too much for that of the start to be of use."""
 
+    @property
+    def stiffening(self) -> bool:
+        return True
+
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
         return self.decoupled(tableau, start, plan)
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-# LAPACK's band solver beats SuperLU up to this size times squared bandwidth, and on any band this
-# narrow.
+# LAPACK's band solver beats SuperLU up to this size times squared bandwidth, and all others on a
+# band this narrow.
 BAND_WORK, NARROW_BAND = 5e9, 150
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -96,11 +96,12 @@ class SuperLU(Cholesky):
 
 def cholesky_for(matrix: sp.csr_array) -> Cholesky:
     """Return the fastest installed solver for a symmetric pattern with sorted indices."""
+    banded = Banded(matrix)
+    if banded.width <= NARROW_BAND:
+        return banded
     if importlib.util.find_spec("cvxopt") is not None:
         return Cholmod(matrix)
-    banded = Banded(matrix)
-    slender = banded.width <= NARROW_BAND or matrix.shape[0] * banded.width**2 <= BAND_WORK
-    return banded if slender else SuperLU(matrix)
+    return banded if matrix.shape[0] * banded.width**2 <= BAND_WORK else SuperLU(matrix)
 
 
 def cholesky(matrix: sp.sparray) -> Solve | None:

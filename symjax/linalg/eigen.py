@@ -67,7 +67,7 @@ def lowest_modes(
 def _nearest(
     stiffness: sp.sparray, mass: sp.sparray, count: int, shifted: Shifted
 ) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.sparse.linalg import LinearOperator, eigsh
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
     size, heavy = mass.shape[0], int(np.count_nonzero(mass.diagonal()))
     eps, stiffness = np.finfo(stiffness.dtype).eps, stiffness.astype(float)
@@ -79,7 +79,12 @@ def _nearest(
         inverse = LinearOperator(mass.shape, shifted.solve, dtype=float)
         start = np.random.default_rng(0).standard_normal(size)
         options = {"OPinv": inverse, "v0": start, "ncv": min(2 * count + 10, heavy)}
-        shapes = eigsh(stiffness, count, mass, -shifted.shift, **options)[1]
+        try:
+            shapes = eigsh(stiffness, count, mass, -shifted.shift, **options)[1]
+        except ArpackError as error:
+            raise ValueError(
+                "Lanczos' method found no modes. Check the stiffness and the mass, or ask for fewer."
+            ) from error
     shapes = shapes / np.sqrt(np.sum(shapes * (mass @ shapes), axis=0))
     squares, mixing = scipy.linalg.eigh(shapes.T @ (stiffness @ shapes), shapes.T @ (mass @ shapes))
     shapes = shapes @ mixing

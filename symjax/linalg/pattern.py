@@ -15,12 +15,14 @@ class Pattern(eqx.Module):
     """The entries of a square matrix in sorted CSR order, with the diagonal among them.
 
     Attributes:
+        rows: That of each entry.
         colours: One of `count` for each column. Columns of one colour share no row, so one product
             gives them all (Curtis, Powell and Reid, 1974).
     """
 
     indptr: Int[Array, " size+1"]
     indices: Int[Array, " entries"]
+    rows: Int[Array, " entries"]
     colours: Int[Array, " size"]
     count: int = eqx.field(static=True)
 
@@ -29,7 +31,9 @@ class Pattern(eqx.Module):
         matrix = sp.csr_array(abs(links) + abs(links.T) + sp.eye_array(links.shape[0]))
         matrix.sort_indices()
         colours = colour_columns(matrix)
-        arrays = (x.astype(np.int32) for x in (matrix.indptr, matrix.indices, colours))
+        arrays = (
+            x.astype(np.int32) for x in (matrix.indptr, matrix.indices, matrix.tocoo().row, colours)
+        )
         return Pattern(*map(jax.device_put, arrays), count=int(colours.max()) + 1)  # type: ignore[misc]
 
     @property
@@ -41,10 +45,7 @@ class Pattern(eqx.Module):
         images = jax.lax.map(
             lambda colour: product((self.colours == colour).astype(dtype)), jnp.arange(self.count)
         )
-        rows = jnp.repeat(
-            jnp.arange(self.size), jnp.diff(self.indptr), total_repeat_length=len(self.indices)
-        )
-        return images[self.colours[self.indices], rows]
+        return images[self.colours[self.indices], self.rows]
 
     def matrix(self, values: Any) -> sp.csr_array:
         arrays = tuple(np.array(x) for x in (values, self.indices, self.indptr))
@@ -52,8 +53,7 @@ class Pattern(eqx.Module):
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return where these entries lie among all; one past the end for those that do not."""
-        counts = np.diff(np.asarray(self.indptr))
-        keys = np.repeat(np.arange(self.size) * self.size, counts) + np.asarray(self.indices)
+        keys = np.asarray(self.rows, np.int64) * self.size + np.asarray(self.indices)
         wanted = rows.astype(np.int64) * self.size + columns
         found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.where(keys[found] == wanted, found, len(keys)).astype(np.int32)

@@ -46,6 +46,7 @@ class Span:
         states, run = training.states, training.typical
         self.reference, self.linear = reference, system.is_linear
         self.separable, self.constrained = system.is_separable, mass.constrains
+        self.stiffening = system.equations.assembly is not None
         weights = np.asarray(training.norm.weights)[: system.n]
         rows = _rows(mass, states, reference, weights, 1.0 if self.linear else FAINT)
         vectors, values = truncated_svd(rows, min(pairs, *rows.shape))
@@ -76,6 +77,12 @@ class Span:
         The last resorts, such as those that mix `q` and `p`, come only while `unsatisfied()` holds.
         """
         k = dim // 2
+        if self.stiffening:
+            # Errors in positions meet the stiffness of stretching, so those must have the columns.
+            yield self._block(_leading(self.q, k), "mass-weighted tangent lift")
+            stacked = np.vstack([self.q, LIGHT * self.gamma * self.p])
+            yield self._block(_leading(stacked, k), "position-weighted cotangent lift")
+            return
         modal = np.isfinite(self.hessian).all()
         if modal and self.linear and self.separable:
             yield from self._vibration_modes(k)

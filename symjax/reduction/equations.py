@@ -203,6 +203,10 @@ class _TimeDependentDynamics(Dynamics):
         return self.steady.hamiltonian
 
     @property
+    def stiffening(self) -> bool:
+        return self.equations.hamiltonian.stiffening
+
+    @property
     def explicit(self) -> bool:
         return self.steady.explicit
 

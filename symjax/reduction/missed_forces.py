@@ -1,7 +1,7 @@
 """How a system responds to forces that a basis misses: those of new loads and new parameters.
 
 The response over a time `τ` is one backward Euler step, `τ (I - τ F)⁻¹ force`, with the Jacobian
-`F` at the mean snapshot. If stiff, that is the static correction of the mode-acceleration
+`F` at a typical state. If stiff, that is the static correction of the mode-acceleration
 method, and unlike that it allows rigid-body modes.
 """
 
@@ -40,10 +40,12 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     mean, rate = _mean_and_rate(equations, run.args, training.norm, run.xs, run.ts)
     if not 0 < float(rate) < np.inf:
         return []
+    # The mean of bent shapes is compressed, and may be far past buckling.
+    state = mean if equations.assembly is None else jax.device_put(run.x0)
 
     def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
-        start = Start(mean, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
-        plan = plan_for(equations, 2 * time, solves, mean)
+        start = Start(state, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
+        plan = plan_for(equations, 2 * time, solves, state)
         found = function(equations, run.args, basis, start, plan, *arguments)
         # A solve that fails leaves the signal without this evidence.
         return np.nan_to_num(np.asarray(found), posinf=0, neginf=0)

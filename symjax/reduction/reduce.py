@@ -92,7 +92,8 @@ def reduce(
         training.require_times(purpose)
     system = _verified(system, training)
     with progress_bar("reducing", None, progress) as bar, training.on_device():
-        selection, errors = Selection(system, training, reference, bar), None
+        stand_in, errors = None if method is None else method.stand_in, None
+        selection = Selection(system, training, reference, bar, stand_in)
         if basis is not None and not is_automatic(reference):
             basis = basis.with_reference(resolve_reference(reference, training))
         if dim is not None and method is not None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -41,9 +42,21 @@ class Choice(NamedTuple):
 
 
 class Selection:
-    """The search for the exact Galerkin model that follows the training best."""
+    """The search for the exact Galerkin model that follows the training best.
 
-    def __init__(self, system: System, training: Training, reference: Any, bar: Any) -> None:
+    Args:
+        stand_in: Gives the model that runs in place of an exact one.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        training: Training,
+        reference: Any,
+        bar: Any,
+        stand_in: Callable[[ReducedSystem, Training], ReducedSystem] | None,
+    ) -> None:
+        self.stand_in = stand_in or (lambda exact, _: exact)
         self.system, self.training, self.reference, self.bar = system, training, reference, bar
         self.geometry = geometry_of(system)
 
@@ -162,7 +175,7 @@ class Selection:
             if best is not None and bound > enough and (penalty * bound >= lowest or not last):
                 continue
             if ran := training.timed and (last or bound <= enough):
-                errors = training.errors(rom)
+                errors = training.errors(self.stand_in(rom, training))
             value = getattr(errors, measure)
             tried.append(f"{rom.basis.method} {value:.2g}")
             self.bar.update()

@@ -50,10 +50,3 @@ class Cells(NamedTuple):
         blocks = np.tensordot(self.weights(rule), values[:, :, None] * values[:, None], 1)
         rows, columns = np.broadcast_arrays(self.nodes[:, :, None], self.nodes[:, None])
         return sp.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (count, count))
-
-    def boundary_candidates(self) -> "Cells":
-        """Return all faces of all cells."""
-        faces = self.element.faces
-        return Cells(
-            self.element.face, self.nodes[:, faces].reshape(-1, faces.shape[1]), self.points
-        )

@@ -72,16 +72,24 @@ class Mesh:
             faces = [self.cells(name, x[_distinct(x)[0]]) for name, x in joined.items()]
             if all(self.used[each.nodes].all() for each in faces):
                 return faces
-        mask, found = self.nodes_of(group), []
-        for faces_of_all in (block.boundary_candidates() for block in self.blocks):
-            inside = faces_of_all.take(mask[faces_of_all.nodes].all(axis=1))
-            _, kinds = _distinct(inside.nodes)
-            found.append(inside.take(np.bincount(kinds)[kinds] == 1))
+        found = self.boundary(self.nodes_of(group))
         if not any(len(each.nodes) for each in found):
             raise ValueError(
                 f"The group {label(group)} holds no whole face on the boundary, so a traction has "
                 "no area to act on. Choose a surface, or use PointLoad."
             )
+        return found
+
+    def boundary(self, mask: np.ndarray) -> list[Cells]:
+        """Return the faces that belong to one cell only, and have all their nodes in the `mask`."""
+        by_type: dict[str, list[np.ndarray]] = {}
+        for element, nodes, _ in self.blocks:
+            faces = nodes[:, element.faces].reshape(-1, len(element.face.nodes))
+            by_type.setdefault(element.face.name, []).append(faces[mask[faces].all(axis=1)])
+        found = []
+        for name, faces in ((name, np.vstack(each)) for name, each in by_type.items()):
+            kinds = _distinct(faces)[1]
+            found.append(self.cells(name, faces[np.bincount(kinds)[kinds] == 1]))
         return found
 
     def cells_of(self, group: Any) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 
 import symjax
 from symjax.integration import integrators
+from symjax.integration.conserving import EnergyConserving
 from symjax.integration.trajectory import Cause, Status, Trajectory
 from symjax.io.saved.bases import decode_basis, encode_basis
 from symjax.io.saved.entries import Entry
@@ -19,6 +20,7 @@ INTEGRATORS: dict[str, Any] = {
     "verlet": integrators.StormerVerlet,
     "euler": integrators.SymplecticEuler,
     "gauss4": integrators.GaussLegendre4,
+    "conserving": EnergyConserving,
 }
 STATUSES = (Status.OK, Status.NOT_CONVERGED, Status.BLEW_UP)
 

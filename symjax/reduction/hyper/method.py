@@ -25,6 +25,10 @@ class HyperReduction:
         """Return the basis to use for a given `dim`; `None` for the default."""
         return None
 
+    def stand_in(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+        """Return a model that runs as the exact one does, for the trials of a basis."""
+        return exact
+
     def apply(
         self,
         exact: ReducedSystem,
@@ -38,7 +42,7 @@ class HyperReduction:
         Override this in place of `fit` for a method that runs trials.
 
         Args:
-            exact, errors: The exact Galerkin model, and its errors if it has been run.
+            exact, errors: The exact Galerkin model, and the errors of its `stand_in`, if that has run.
             tol: The error of the state that the user asked for, if any.
             bar: The progress bar.
         """

@@ -18,6 +18,9 @@ from symjax.reduction.untimed import stand_in_runs
 # A sampled model is accepted if its errors in q and in p are at most this factor above those of
 # exact Galerkin, plus nearly as much again up to the slack.
 FACTOR, SLACK = 1.05, 4e-3
+# An exact run on more rows of finite elements than this takes as long as a full one. So many points
+# for each dimension stand for them in trials, and since those have errors too, the slack is halved.
+MANY_ROWS, AMPLE_POINTS_PER_DIM = 5000, 9
 # Each trial has this many times the points of the last, padded to at least so many.
 GROWTH, TRIAL_POINTS = 1.3, 256
 # Sampling does not pay past this share of the rows, or this many points for each dimension.
@@ -48,6 +51,12 @@ class Quadrature(HyperReduction):
             raise ValueError("Without points, a Quadrature runs trials: pass it to reduce.")
         return _terms(exact, Cubature(exact, training).grow(self.points))
 
+    def stand_in(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+        if not _has_stand_in(exact):
+            return exact
+        samples = Cubature(exact, training).grow(AMPLE_POINTS_PER_DIM * exact.dim)
+        return exact.replacing(_terms(exact, _padded(samples)))
+
     def apply(
         self,
         exact: ReducedSystem,
@@ -60,8 +69,13 @@ class Quadrature(HyperReduction):
             rom, errors = super().apply(exact, errors, training, tol, bar)
             return _noting_unexcited(rom), errors
         if errors is None and training.timed:
-            errors = training.errors(exact)
-        return _search(exact, errors, training, tol, bar)
+            errors = training.errors(self.stand_in(exact, training))
+        rom, found = _search(exact, errors, training, tol, bar)
+        return rom, None if found is errors and _has_stand_in(exact) else found
+
+
+def _has_stand_in(exact: ReducedSystem) -> bool:
+    return exact.hamiltonian.stiffening and exact.num_points > MANY_ROWS
 
 
 def _terms(exact: ReducedSystem, samples: Samples) -> list[NonlinearTerm]:
@@ -81,18 +95,20 @@ def _search(
         allowed = np.maximum(_judged(known, training) / 2, 1e-4)
     else:
         exact = _judged(known, training)
-        allowed = FACTOR * exact + np.clip(0.9 * exact, 1e-6, SLACK)
+        slack = SLACK / 2 if _has_stand_in(rom) else SLACK
+        allowed = FACTOR * exact + np.clip(0.9 * exact, 1e-6, slack)
     if not math.isfinite(known.score) or not all(np.isfinite(run.xs).all() for run in judge.runs):
         return _kept(rom, fit, "the exact model's own run failed"), errors
     limit = int(min(MAX_SHARE * fit.rows, MAX_POINTS_PER_DIM * rom.dim + 200))
     goal = min(known.score, 0.1) / 100 if tol is None else max(min(known.score, 0.1), tol) / 50
     samples = fit.grow(min(limit, 2 * rom.dim + 20), residual=goal)
+    checked = "on many more" if _has_stand_in(rom) and errors else "of exact Galerkin"
     while True:
         bar.set_postfix_str(f"{fit.points} points")
         found = judge.errors(rom.replacing(_terms(rom, _padded(samples))))
         bar.update()
         if found.overall <= tol if tol is not None else (_judged(found, training) <= allowed).all():
-            note = f"kept {fit.points} of {fit.rows} rows, checked against a run of exact Galerkin"
+            note = f"kept {fit.points} of {fit.rows} rows, checked against a run {checked}"
             sampled = rom.replacing(_terms(rom, samples)).noting(note)
             return _noting_unexcited(sampled), None if errors is None else found
         if fit.finished or fit.points >= limit:
