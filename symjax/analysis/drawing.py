@@ -31,6 +31,8 @@ def draw_solid(ax: Any, mesh: Mesh, moved: np.ndarray, values: np.ndarray) -> An
         ax.set_aspect("equal")
     else:
         ax.set_box_aspect(sizes, zoom=0.9)
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+            axis.labelpad = 12
     return body
 
 

@@ -72,7 +72,9 @@ class Kept(NamedTuple):
         last, old = newton.progress.trips, newton.jacobians == 0
         steps = old * self.steps + (last > 0)
         trips = jnp.where(old, self.trips, JACOBIAN_COST) + last
-        return Kept(newton.factors, steps, trips, last * steps >= trips)
+        # Factors that did not last through one further step will not next time.
+        failed = ~old & ~self.due & (self.steps == 1)
+        return Kept(newton.factors, steps, trips, failed | (last * steps >= trips))
 
 
 class Implicit(eqx.Module):

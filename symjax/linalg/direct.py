@@ -67,11 +67,14 @@ class Banded(Cholesky):
         rows, columns = self.rank[entries.row], self.rank[entries.col]
         self.lower = np.flatnonzero(rows >= columns)
         self.places = (rows + columns * self.width)[self.lower]
+        self.factors = np.empty((self.width + 1, len(self.order)), order="F")
 
     def update(self, values: np.ndarray) -> bool:
-        band = np.zeros((len(self.order), self.width + 1))
-        band.ravel()[self.places] = values[self.lower]
-        self.factors, failed = scipy.linalg.lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+        self.factors[:] = 0
+        self.factors.T.ravel()[self.places] = values[self.lower]
+        self.factors, failed = scipy.linalg.lapack.dpbtrf(
+            self.factors, lower=True, overwrite_ab=True
+        )
         return not failed
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
@@ -118,13 +121,16 @@ class Factors:
 
     def __init__(self, matrix: sp.csr_array, symmetric: bool) -> None:
         self.cholesky = cholesky_for(matrix) if symmetric and matrix.dtype.kind == "f" else None
-        self.update(matrix)
+        self.pattern, self.shape = (matrix.indices, matrix.indptr), matrix.shape
+        self.dtype = np.result_type(matrix.dtype, np.float64)
+        self.update(matrix.data)
 
-    def update(self, matrix: sp.csr_array) -> None:
-        matrix = matrix.astype(np.result_type(matrix.dtype, np.float64), copy=False)
-        self.dtype, finite = matrix.dtype, np.isfinite(matrix.data).all()
-        self.definite = finite and self.cholesky is not None and self.cholesky.update(matrix.data)
-        self.lu = _lu(matrix.tocsc(), pivoting=0.01) if finite and not self.definite else None
+    def update(self, values: np.ndarray) -> None:
+        values, finite = values.astype(self.dtype, copy=False), np.isfinite(values).all()
+        self.definite = finite and self.cholesky is not None and self.cholesky.update(values)
+        self.lu = None
+        if finite and not self.definite:
+            self.lu = _lu(sp.csr_array((values, *self.pattern), self.shape).tocsc(), pivoting=0.01)
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
         """Return the solution, or NaN if the matrix is singular or not finite."""

@@ -104,14 +104,13 @@ def _solve(key: np.ndarray, flags: np.ndarray, rhs: np.ndarray, *arrays: np.ndar
 
 def _factors(key: bytes, arrays: tuple, symmetric: bool, replaced: bytes = b"") -> Factors:
     if key not in _kept:
-        size = len(arrays[2]) - 1
-        matrix = sp.csr_array(tuple(map(np.array, arrays)), (size, size))
         if replaced in _kept:
             factors = _kept.pop(replaced)[0]
-            factors.update(matrix)
+            factors.update(arrays[0])
         else:
-            factors = Factors(matrix, symmetric)
-        _kept[key] = factors, max(matrix.nnz, LEAST_ENTRIES)
+            size = len(arrays[2]) - 1
+            factors = Factors(sp.csr_array(tuple(map(np.array, arrays)), (size, size)), symmetric)
+        _kept[key] = factors, max(len(arrays[0]), LEAST_ENTRIES)
         while len(_kept) > ALWAYS_KEPT and sum(x for _, x in _kept.values()) > KEPT_ENTRIES:
             _kept.popitem(last=False)
     _kept.move_to_end(key)

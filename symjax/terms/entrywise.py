@@ -21,7 +21,7 @@ from symjax.terms.operations import ELEMENTWISE, MOVES, linear_groups
 
 # A row of fewer values has no tensors, and one of more operations takes too long to compile.
 MIN_WIDTH, MAX_OPERATIONS = 4, 1500
-SOURCES = ("input", "array", "literal")
+SOURCES = ("input", "array", "literal", "iota")
 
 
 def pays(graph: Graph, width: int) -> bool:
@@ -127,6 +127,8 @@ def _index_slots(node: Node) -> list[int]:
 def _constant(graph: Graph, node: Node) -> np.ndarray | None:
     if node.op == "literal":
         return np.full(node.shape, node.options["value"], node.dtype)
+    if node.op == "iota":
+        return np.broadcast_to(host.evaluate(node, []), node.shape)
     if node.op == "array" and not is_traced(array := graph.arrays[node.options["index"]]):
         return np.asarray(array)
     return None

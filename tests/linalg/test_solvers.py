@@ -5,10 +5,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve
 
+from symjax.linalg import direct, host
 from symjax.linalg.banded import factorise, find_band
-from symjax.linalg.host import factorise_on_host, host_slot
 from symjax.linalg.krylov import conjugate_gradients
 from symjax.linalg.matrices import Matrix, definiteness
+from symjax.linalg.pattern import Pattern
 from tests.helpers import laplacian
 
 
@@ -24,21 +25,43 @@ def test_banded_and_host_solves_match_scipy(size, width):
     rng = np.random.default_rng(size)
     matrix, rhs = shuffled_band(size, width, rng), rng.standard_normal(size)
 
+    pattern = Pattern.of(matrix)
+
     @jax.jit
-    def solve(product, band, slot):
+    def solve(product, band, rhs):
+        values = pattern.read(product, rhs.dtype)
         both = (
             factorise(product, band, rhs.dtype),
-            factorise_on_host(product, band, rhs.dtype, slot),
+            host.HostFactors.of(values, pattern.indices, pattern.indptr, symmetric=False),
         )
-        return [
-            (x.solve(jax.numpy.asarray(rhs)), x.solve(jax.numpy.asarray(rhs), True)) for x in both
-        ]
+        return [(x.solve(rhs), x.solve(rhs, True)) for x in both]
 
-    with host_slot() as slot:
-        results = jax.block_until_ready(solve(Matrix.of(matrix), find_band(matrix, size), slot))
+    results = solve(Matrix.of(matrix), find_band(matrix, size), rhs)
     for plain, transposed in results:
         assert_allclose(plain, spsolve(matrix, rhs), atol=1e-13)
         assert_allclose(transposed, spsolve(matrix.T, rhs), atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", [direct.Banded, direct.SuperLU, direct.Cholmod])
+def test_each_cholesky_solver_takes_new_values_and_knows_an_indefinite_matrix(kind):
+    rng = np.random.default_rng(0)
+    half = sp.block_diag([shuffled_band(90, 4, rng), shuffled_band(30, 2, rng)])
+    matrix, rhs = sp.csr_array(half + half.T).sorted_indices(), rng.standard_normal(120)
+    solver = kind(matrix)
+    assert not solver.update(np.abs(matrix.data) ** 0.01)
+    for factor in (1, 3):
+        assert solver.update(factor * matrix.data)
+        assert_allclose(factor * matrix @ solver.solve(rhs), rhs, atol=1e-13)
+
+
+def test_host_factors_that_were_replaced_or_forgotten_still_solve():
+    matrix, rhs = laplacian(50), np.arange(50.0)
+    first = host.HostFactors.of_symmetric(matrix)
+    expected = jax.jit(host.HostFactors.solve)(first, rhs)
+    assert_allclose(matrix @ expected, rhs, atol=1e-10)
+    second = jax.jit(lambda x: x.of(-2 * x.values, x.indices, x.indptr, True, replaced=x))(first)
+    for factors, scale in ((second, -2), (first, 1)):
+        assert_allclose(scale * jax.jit(host.HostFactors.solve)(factors, rhs), expected)
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
