@@ -49,9 +49,9 @@ untrained runs have the wave speed 0.12 and the kink speed 0.17.
     "Large systems": """Moved by the example's default of 1 Å, the protein spreads its energy over
 so many modes that a model of dim 30 is poor, so its row is for a quarter of that.
 """,
-    "Solids": """The pipe is AMfe's, of 2,596 bricks, shaken near its first two frequencies. Its long runs
-are timed once, without compilation. CalculiX takes the trapezoidal rule with SPOOLES on all cores,
-and symjax has the `cholmod` extra. Errors of `q` are weighted by the mass.
+    "Solids": """The pipe is AMfe's, of 2,596 bricks, shaken near its first two frequencies. Its
+long runs are timed once, without compilation. CalculiX takes the trapezoidal rule with SPOOLES on
+all cores, and symjax has the `cholmod` extra. Errors of `q` are weighted by the mass.
 """,
     "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. A first
 form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so

@@ -1,4 +1,4 @@
-"""Nonlinear structures: a pipe against CalculiX, a strip against SciPy, and their reduced models."""
+"""A pipe against CalculiX and its reduced models, and a strip against SciPy."""
 
 import dataclasses
 import functools

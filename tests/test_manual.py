@@ -23,7 +23,7 @@ def blocks(path):
 
 
 def case(path):
-    slow = path.suffix == ".ipynb" or path.name in ("reducing.md", "scaling.md", "architecture.md")
+    slow = path.suffix == ".ipynb" or path.stem in ("reducing", "scaling", "architecture", "solids")
     return pytest.param(path, id=path.name, marks=[pytest.mark.slow] * slow)
 
 

@@ -74,7 +74,7 @@ class ConservingStep(Implicit, Stepper):
 
 
 def discrete_gradient(energy: Callable[[Array], Array], x: Array, change: Array) -> Array:
-    """Return `g` near the gradient at the middle, with `g · change = energy(x + change) - energy(x)`.
+    """Return a mean gradient `g` with `g · change = energy(x + change) - energy(x)`.
 
     Simpson's rule gives the mean gradient exactly for an energy of degree up to 4. What it misses
     otherwise is added along the change of the gradient, in the manner of Gonzalez (1996). That is

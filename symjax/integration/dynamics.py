@@ -91,7 +91,7 @@ class Dynamics(eqx.Module):
         return self
 
     def force_rounding(self, x: Array) -> Array | None:
-        """Return the sizes to which rounding errors of the field are relative, if they are known."""
+        """Return the sizes to which rounding errors of the field are relative, if known."""
         return None
 
     def enter(self, x: Array) -> Array:

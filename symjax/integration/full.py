@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from symjax.compiling import is_transforming
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.mechanical import MechanicalStep
@@ -124,4 +125,5 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
 
 def plan_for(equations: Equations, dt: float, steps: int, x: Array) -> Plan:
     """Plan solves near `x`, without the fall-back."""
-    return Plan(choose_solver(equations, dt, steps, is_near(x)), newton_fallback=False)
+    host = is_near(x) and not (equations.exportable and is_transforming())
+    return Plan(choose_solver(equations, dt, steps, host), newton_fallback=False)

@@ -69,7 +69,7 @@ class Stepper(eqx.Module):
 
 
 class History(NamedTuple):
-    """The last few solutions of an implicit step, the newest first, and what helped to find them."""
+    """The last few solutions of an implicit step, the newest first, and what helped to get them."""
 
     solutions: Array
     rate: Array

@@ -172,8 +172,8 @@ class Trajectory(eqx.Module):
         else:
             message = (
                 f"The state blew up by t = {time:.6g}. Use a smaller dt than {self.dt:.6g}"
-                f"{'' if implicit else ' or an implicit integrator'}, and check that H is finite and "
-                "bounded below."
+                f"{'' if implicit else ' or an implicit integrator'}, and check that H is finite "
+                "and bounded below."
             )
         if isinstance(self.integrator, ImplicitRungeKutta):
             message += (

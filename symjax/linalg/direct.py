@@ -2,6 +2,7 @@
 
 import importlib.util
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -88,7 +89,7 @@ class SuperLU(Cholesky):
         self.pattern = matrix.indices.copy(), matrix.indptr.copy()
 
     def update(self, values: np.ndarray) -> bool:
-        self.factors = _lu(sp.csc_array((values, *self.pattern)), pivoting=0.0)
+        self.factors: Any = _lu(sp.csc_array((values, *self.pattern)), pivoting=0.0)
         if self.factors is None or (self.factors.perm_r != self.factors.perm_c).any():
             return False
         return bool((self.factors.U.diagonal() > 0).all())
@@ -141,7 +142,7 @@ class Factors:
         return self.lu.solve(rhs.astype(self.dtype), "T" if transpose else "N")
 
 
-def _lu(matrix: sp.csc_array, pivoting: float) -> "sp.linalg.SuperLU | None":
+def _lu(matrix: sp.csc_array, pivoting: float) -> Any:
     from scipy.sparse.linalg import splu
 
     try:

@@ -83,7 +83,7 @@ def _nearest(
             shapes = eigsh(stiffness, count, mass, -shifted.shift, **options)[1]
         except ArpackError as error:
             raise ValueError(
-                "Lanczos' method found no modes. Check the stiffness and the mass, or ask for fewer."
+                "Lanczos' method found no modes. Check the matrices, or ask for fewer."
             ) from error
     shapes = shapes / np.sqrt(np.sum(shapes * (mass @ shapes), axis=0))
     squares, mixing = scipy.linalg.eigh(shapes.T @ (stiffness @ shapes), shapes.T @ (mass @ shapes))

@@ -17,8 +17,9 @@ from symjax.linalg.krylov import conjugate_gradients
 
 # Exported matrices often have only six or seven digits.
 PRINTED_PRECISION = 1e-6
-# Up to this size a solve on the device beats a call to the host, however wide the band.
-MAX_DEVICE_SIZE = 700
+# A wide factorisation of a mass on the device beats a call to the host up to the first size, and
+# iterating up to the second.
+HOST_SIZE, ITERATED_SIZE = 700, 3000
 # The host factorises a stencil up to this size times bandwidth. Iterating on a matrix with more
 # entries in a row costs more in proportion, so there it goes further.
 MAX_HOST_BAND = 3e8
@@ -91,14 +92,16 @@ class Inverse(eqx.Module):
     factors: BandedFactors | HostFactors | None
 
     @staticmethod
-    def of(matrix: sp.csr_array) -> "Inverse":
-        product = Matrix.of(matrix)
+    def of(matrix: sp.csr_array, may_call_host: bool = False) -> "Inverse":
+        product, size = Matrix.of(matrix), matrix.shape[0]
         factors: BandedFactors | HostFactors | None = None
         if not product.is_diagonal:
-            band = find_band(matrix, matrix.shape[0])
-            if band.affordable and (band.width <= 64 or band.size <= MAX_DEVICE_SIZE):
+            band = find_band(matrix, size)
+            host = may_call_host and is_near() and fits_on_host(band, matrix.nnz)
+            small = size <= (HOST_SIZE if host else ITERATED_SIZE)
+            if band.affordable and (band.width <= 64 or small):
                 factors = run_once(_factorise, product, band)
-            elif is_near() and fits_on_host(band, matrix.nnz):
+            elif host:
                 factors = HostFactors.of_symmetric(matrix.astype(float_dtype()))
         return Inverse(product, jax.device_put(matrix.diagonal().astype(float_dtype())), factors)
 

@@ -54,8 +54,9 @@ def reduce(
         dim: The reduced dimension. The basis is the best of several that ignore units.
         tol: The relative error in `norm`, as in `Report.error`, to meet on each trajectory.
         basis: A `Basis`, or a symplectic matrix.
-        norm: What `tol` and the choices measure, which the model remembers: `"state"`; `"q"`, weighted
-            by any mass; `"energy"`, the Hessian of `H` at the start; or sensors, as for `observe`.
+        norm: What `tol` and the choices measure, which the model remembers: `"state"`; `"q"`,
+            weighted by any mass; `"energy"`, by the Hessian at the start; or sensors, as for
+            `observe`.
         hyper: `"auto"` samples the local terms at enough points to match exact Galerkin, and
             `None` keeps them exact. Or a `Quadrature`, `SDEIM`, `DEIM` or other `HyperReduction`.
         reference: The state at `z = 0`: `"initial"`, which makes the first run's initial energy
@@ -119,7 +120,7 @@ def reduce(
         rom = _warned_if_poor(rom, errors, training, chosen=basis is None)
     if tol is not None and not errors.overall <= tol:
         raise ToleranceError(
-            f"With {hyper} the best reached is an error of {errors.overall:.3g}, above tol={tol:g}. "
+            f"With {hyper} the least error reached is {errors.overall:.3g}, above tol={tol:g}. "
             'Use more points, or hyper="auto".',
             rom,
             errors.overall,

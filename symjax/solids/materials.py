@@ -79,7 +79,7 @@ class NeoHookean(_Isotropic):
     def strain_energy(self, tensor: Tensor) -> Array:
         (lame, shear), (first, second, third) = self.lame, _invariants(tensor)
         swelling = first + second + third
-        # The terms of first order cancel, and are left out, so that small strains keep their digits.
+        # The terms of first order cancel. Leaving them out keeps the digits of a small strain.
         distortion = jnp.sum(tensor**2) / 2 - second - third + _beyond_logarithm(swelling)
         return shear * distortion + lame / 2 * jnp.log1p(swelling) ** 2
 

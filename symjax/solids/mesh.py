@@ -176,8 +176,8 @@ class Mesh:
             nodes = np.vstack([self._given[i][2] for i in members]).astype(int)
             if nodes.min() < 0 or nodes.max() >= len(self.points):
                 raise ValueError(
-                    f"The {name} cells name nodes from {nodes.min()} to {nodes.max()}, but the mesh "
-                    f"has {len(self.points)} points. Number the nodes from 0."
+                    f"The {name} cells name nodes from {nodes.min()} to {nodes.max()}, but the "
+                    f"mesh has {len(self.points)} points. Number the nodes from 0."
                 )
             # Gmsh writes a cell once for each of its groups.
             first, rows = _distinct(nodes)

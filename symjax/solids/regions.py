@@ -33,7 +33,7 @@ class Regions:
         if self.parametric != (args is not None):
             raise TypeError(
                 "With args=, the material is a function of them, and only then: "
-                'solid(mesh, lambda args: NeoHookean(args["young"], 0.3, 1e3), args={"young": 1e6}).'
+                "solid(mesh, lambda young: NeoHookean(young, 0.3, 1e3), args=1e6)."
             )
         self.given, self.args, self.dim = material, args, mesh.dim
         chosen = material(args) if self.parametric else material

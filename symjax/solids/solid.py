@@ -184,7 +184,7 @@ class Solid(MechanicalSystem):
         return values.reshape(*nodal.shape[:-2], len(counts), 3, 3)
 
     def _nodal(self, read: Callable, samples: list[Samples]) -> tuple[Array, list[np.ndarray]]:
-        """Return a field at the nodes that the samples need, and where each sample's are in that."""
+        """Return a field at the nodes that the samples need, and their indices into it."""
         dim = self.geometry.mesh.dim
         nodes = np.unique(np.concatenate([each.cells.nodes.ravel() for each in samples]))
         values = read((dim * nodes[:, None] + np.arange(dim)).ravel())

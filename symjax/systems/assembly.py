@@ -4,6 +4,7 @@ A row of a term is a function `φ` of a few affine values `L q`. Rows that read 
 as the quadrature points of one element do, make an element.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -45,8 +46,9 @@ class Elements(eqx.Module):
         curvatures = self.term.density.bind(operands).hessians(self.term.inputs(q, 0 * q))
         # Written out, the product of each row's two small matrices is twice as quick.
         own, maps = curvatures[self.rows], self.maps
-        stresses = sum(own[..., i, None] * maps[:, :, None, i] for i in range(maps.shape[2]))
-        left, right = (x.reshape(len(x), -1, x.shape[-1]) for x in (self.maps, stresses))
+        products = (own[..., i, None] * maps[:, :, None, i] for i in range(maps.shape[2]))
+        stresses = functools.reduce(jnp.add, products)
+        left, right = (x.reshape(len(x), -1, x.shape[-1]) for x in (maps, stresses))
         return left.mT @ right
 
 

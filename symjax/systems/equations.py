@@ -29,6 +29,7 @@ class Equations(eqx.Module):
             otherwise of the state's size.
         pattern: The same matrix entry by entry, where the band is wide and the host may do better.
         assembly: The Hessian of a potential on that pattern, where it has elements.
+        exportable: Whether a run under `jit` must not call the host, as `jax.export` demands.
         held: Which positions are supports, if any are.
         separable: Whether `H = T(p, t) + V(q, t)`.
         linear: Whether `H` is quadratic in the state.
@@ -50,6 +51,7 @@ class Equations(eqx.Module):
     pattern: Pattern | None = None
     assembly: Assembly | None = None
     held: Bool[np.ndarray, " n"] | None = None
+    exportable: bool = eqx.field(static=True, default=True)
 
     @property
     def layout(self) -> Layout:

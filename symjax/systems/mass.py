@@ -138,7 +138,7 @@ class CondensedMass(Mass):
 
 
 def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array | None = None) -> Mass:
-    """Check a mass matrix. Given a constant stiffness, condense the unknowns whose rows are zero."""
+    """Check a mass matrix. Given a constant stiffness, condense the unknowns with zero rows."""
     matrix = symmetric_part(matrix, "mass")
     massless = np.diff(matrix.indptr) == 0
     filled = sp.csr_array(matrix + sp.diags_array(massless.astype(float)))
@@ -153,15 +153,16 @@ def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array | None = None) -> Mass
             "mass is singular in a way that cannot be condensed. Some unknowns must have mass, and "
             "every motion without inertia must be an unknown of its own, with a zero row."
         )
-    inverse = Inverse.of(filled)
+    # The compiled programs of a linear structure stay free of callbacks, so that they export.
+    inverse = Inverse.of(filled, may_call_host=stiffness is None)
     if not massless.any():
         return (
             LumpedMass(inverse.diagonal) if inverse.matrix.is_diagonal else ConsistentMass(inverse)
         )
     if stiffness is None:
         raise ValueError(
-            f"mass has {massless.sum()} zero rows, the first at index {massless.argmax()}, and only "
-            "a structural_system condenses those. Give them a small mass, or list them in `fixed`."
+            f"mass has {massless.sum()} zero rows, the first at index {massless.argmax()}, and "
+            "only a structural_system condenses those. Give them a small mass, or fix them."
         )
     block = sp.csr_array(stiffness[massless][:, massless])
     if definiteness(block) != "definite":

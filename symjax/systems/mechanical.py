@@ -65,7 +65,7 @@ def mechanical_system(
     """Return the system `M q̈ + D q̇ + ∇V(q) = B u(t)`, with the momenta `p = M q̇`.
 
     Args:
-        potential: A scalar JAX function `V(q)` or `V(q, t)`. If `args` is given, it takes them last.
+        potential: A scalar JAX function `V(q)` or `V(q, t)`. It takes any `args` last.
         mass: `M`: a dense or SciPy sparse positive definite matrix, or its diagonal. Its inverse is
             never formed.
         args, loads: As for `HamiltonianSystem`.
@@ -123,6 +123,7 @@ class MechanicalSystem(HamiltonianSystem):
             linear=not found.split.terms,
             time_dependent=timed,
             held=supports.mask,
+            exportable=False,
         )
         equations = with_pattern(equations, links, found.split)
         if isinstance(damping, Rayleigh):
@@ -229,8 +230,8 @@ def _as_mass_matrix(mass: Any) -> sp.csr_array:
     shape = mass.shape if hasattr(mass, "shape") else np.shape(mass)
     if not shape:
         raise ValueError(
-            "mass must be a matrix or its diagonal, since it sets the number of unknowns. For equal "
-            "masses, pass numpy.full(n, mass)."
+            "mass must be a matrix or its diagonal, since it sets the number of unknowns. For "
+            "equal masses, pass numpy.full(n, mass)."
         )
     return as_sparse(mass, "mass", shape[0])
 

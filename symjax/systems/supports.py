@@ -24,7 +24,7 @@ PRESCRIBED = 1e-6
 
 
 class Supports(NamedTuple):
-    """Masks of the unknowns that are held by a penalty, by a row or column of zeros, and by name."""
+    """Masks of the unknowns held by a penalty, by a zeroed row or column, or as listed."""
 
     penalised: np.ndarray
     one_sided: np.ndarray

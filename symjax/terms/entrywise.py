@@ -73,7 +73,7 @@ def run_entrywise(graph: Graph, inputs: Sequence[Sequence[Array]]) -> Array:
         elif node.op == "reduce_sum":
             found = table.summed(node, operands[0], node.options["axes"])
         elif node.op == "dot_general":
-            factors = _aligned(*operands, *node.options["numbers"])
+            factors = _aligned(operands[0], operands[1], *node.options["numbers"])
             found = table.summed(node, table.apply(_like(node, "mul"), *factors), (-1,))
         else:
             found = table.apply(node, *operands)

@@ -67,7 +67,7 @@ class BoundDensity(eqx.Module):
         return jax.vmap(column)(jnp.eye(inputs.shape[1])).T
 
     def _of_pieces(self, inputs: Array) -> tuple[Callable[[list[Array]], Array], list[Array]]:
-        """Return the densities as a function of the inputs, whole or column by column; and those."""
+        """Return the densities as a function of the inputs, whole or in columns; and those."""
         axes = [0, *(0 if x.ndim == 2 else None for x in self.data)]
         by_entry = pays(self.function, inputs.shape[1])
 

@@ -52,14 +52,14 @@ def test_parametric_resonance_is_no_blow_up_but_too_long_a_step_is():
 
 
 @pytest.mark.parametrize("reduced", [False, True])
-@pytest.mark.filterwarnings("ignore:.*needed Newton's method")
 def test_the_line_search_finds_the_one_solution_of_a_saturating_force(reduced):
     model = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 + jnp.logaddexp(q, -q)), 1)
     if reduced:
         model = sj.reduce(model, None, basis=np.eye(2), hyper=None)
     for start, dt in ((3.0, 5.0), (20.0, 40.0)):
         middle = brentq(lambda m, q, h: m + h**2 / 4 * np.tanh(m) - q, -99, 99, (start, dt), 1e-15)
-        run = sj.simulate(model, [start, 0], dt=dt, t_end=dt)
+        with pytest.warns(sj.SymjaxWarning, match="needed Newton's method with a line search"):
+            run = sj.simulate(model, [start, 0], dt=dt, t_end=dt)
         assert run.q[-1, 0] == pytest.approx(2 * middle - start, abs=1e-9)
 
 

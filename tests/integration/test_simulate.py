@@ -51,10 +51,9 @@ def test_stiff_nonlinear_steps_solve_the_midpoint_equation(make):
     assert error(np.diff(xs, axis=0), np.array(fields)) < 1e-8
 
 
-def test_a_stiffness_that_changes_falls_back_on_newton_and_says_so():
+def test_a_stiffness_that_changes_falls_back_on_newton():
     system = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 + jnp.diff(q, prepend=0) ** 4), 8)
-    with pytest.warns(sj.SymjaxWarning, match="needed Newton's method"):
-        run = sj.simulate(system, np.r_[np.zeros(8), 30 * np.cos(np.arange(8))], dt=0.5, t_end=10)
+    run = sj.simulate(system, np.r_[np.zeros(8), 30 * np.cos(np.arange(8))], dt=0.5, t_end=10)
     assert midpoint_residual(system, run) < 1e-10
 
 

@@ -42,7 +42,7 @@ class HyperReduction:
         Override this in place of `fit` for a method that runs trials.
 
         Args:
-            exact, errors: The exact Galerkin model, and the errors of its `stand_in`, if that has run.
+            exact, errors: The exact Galerkin model, and the errors of its `stand_in` if known.
             tol: The error of the state that the user asked for, if any.
             bar: The progress bar.
         """
