@@ -1,4 +1,7 @@
-"""Run the suite and write `docs/performance.md`; or print the parts named on the command line."""
+"""Run the suite and write `docs/performance.md`.
+
+Given the titles of sections, it renews those alone. Given the names of parts, it only prints them.
+"""
 
 import importlib.metadata
 import os
@@ -6,6 +9,7 @@ import platform
 import re
 import sys
 import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import symjax as sj
@@ -21,13 +25,20 @@ SECTIONS = {
     "Leaving the model": [kink.monitoring, departures],
     "Sweeps": [sweep.sweep],
     "Large systems": [kink.finer_grid, large.protein, large.plane_wave, large.large_file],
-    "Solids": [solids.full_pipe, solids.plain_cantilever, solids.reduced_pipe, solids.conservation],
-    "Growth": [growth.growth, growth.strip_growth],
+    "Solids": [
+        solids.full_pipe,
+        solids.plain_cantilever,
+        solids.reduced_pipe,
+        solids.conservation,
+        growth.strip_growth,
+    ],
+    "Growth": [growth.growth],
 }
 
 INTRODUCTION = """# Performance
 
-`make bench` writes this page from one run, on {machine}. No figure is from a GPU.
+`make bench` writes this page, on {machine}. Each section is from one run, and
+`python -m benchmarks Solids` renews one alone. No figure is from a GPU.
 
 Versions: {versions}.
 
@@ -75,30 +86,43 @@ def _line(row: Row) -> str:
     return f"| {row.work} | {row.ours} | {row.other} | {ratio} | {target} | {row.accuracy} |"
 
 
+def _section(title: str, parts: list[Callable[[], Iterator[Row]]]) -> str:
+    lines, skipped = (
+        [f"## {title}", "", *([REMARKS[title]] if title in REMARKS else []), HEADER],
+        [],
+    )
+    for part in parts:
+        try:
+            for row in part():
+                lines.append(_line(row))
+                print(lines[-1], flush=True)
+        except (ImportError, FileNotFoundError) as error:
+            skipped += [f"The rest of `{part.__name__}` was skipped: {error}.", ""]
+            print(skipped[-2], flush=True)
+    return "\n".join([*lines, "", *skipped]) + "\n"
+
+
+def _introduction() -> str:
+    installed = {x.name.lower(): x.version for x in importlib.metadata.distributions()}
+    tools = ("JAX", "SciPy", "diffrax", "pyMOR", "Numba", "CVXOPT")
+    versions = [f"Python {platform.python_version()}"]
+    versions += [f"{x} {installed[x.lower()]}" for x in tools if x.lower() in installed]
+    return INTRODUCTION.format(machine=_processor(), versions=", ".join(versions))
+
+
 def main(names: list[str]) -> None:
-    known = [part.__name__ for parts in SECTIONS.values() for part in parts]
-    if set(names) - set(known):
-        sys.exit(f"The parts are: {', '.join(known)}.")
-    lines = []
-    for title, parts in SECTIONS.items():
-        lines += [f"## {title}", "", *([REMARKS[title]] if title in REMARKS else []), HEADER]
-        skipped = []
-        for part in (x for x in parts if not names or x.__name__ in names):
-            try:
-                for row in part():
-                    lines.append(_line(row))
-                    print(lines[-1], flush=True)
-            except (ImportError, FileNotFoundError) as error:
-                skipped += [f"The rest of `{part.__name__}` was skipped: {error}.", ""]
-                print(skipped[-2], flush=True)
-        lines += ["", *skipped]
-    if not names:
-        installed = {x.name.lower(): x.version for x in importlib.metadata.distributions()}
-        tools = [x for x in ("JAX", "SciPy", "diffrax", "pyMOR", "Numba") if x.lower() in installed]
-        versions = [f"Python {platform.python_version()}"]
-        versions += [f"{tool} {installed[tool.lower()]}" for tool in tools]
-        text = INTRODUCTION.format(machine=_processor(), versions=", ".join(versions))
-        (ROOT / "docs" / "performance.md").write_text("\n".join([text, *lines]), encoding="utf-8")
+    parts = {part.__name__: part for each in SECTIONS.values() for part in each}
+    if names and set(names) <= set(parts):
+        _section("", [parts[name] for name in names])
+        return
+    if not set(names) <= set(SECTIONS):
+        sys.exit(f"The sections are: {', '.join(SECTIONS)}. The parts are: {', '.join(parts)}.")
+    page = ROOT / "docs" / "performance.md"
+    old = re.split(r"^(?=## )", page.read_text(encoding="utf-8"), flags=re.MULTILINE)[1:]
+    texts = {text.splitlines()[0].removeprefix("## "): text for text in old}
+    texts |= {title: _section(title, SECTIONS[title]) for title in names or SECTIONS}
+    sections = [texts[title].rstrip() + "\n" for title in SECTIONS if title in texts]
+    page.write_text("\n".join([_introduction(), *sections]), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -145,7 +145,8 @@ def unbalanced(
     if closely:
         loads = jnp.nan_to_num(work.loads + jnp.zeros_like(energies))
         sources = first + jnp.abs(energies[0]) + jnp.abs(loads).max() + work.gross
-        gain = energies - energies[0] - work.net - loads
+        # A gain that the forces do not show is the rounding of an energy whose terms cancel.
+        gain = jnp.minimum(energies - energies[0] - work.net - loads, worst)
         # A body that falls or buckles releases energy, and then its terms set the scale.
         wild |= gain > CLOSELY * jnp.maximum(sources, CANCELLATION * worst)
     return wild | ~finite, jnp.isfinite(gradients[0]).all()

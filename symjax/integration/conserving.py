@@ -15,6 +15,9 @@ from symjax.integration.stepper import History, Plan, Start, Stepper
 
 # A defect of the energy below this many `eps` of its terms is rounding, and is not corrected.
 ROUNDING = 64
+# Simpson's rule errs far less than the gradient bends. A defect of this many times that is rounding
+# too, from terms that cancel inside the energy, as those of `1 - cos q` do.
+BENDING = 100
 
 
 class EnergyConserving(Integrator):
@@ -81,11 +84,13 @@ def discrete_gradient(energy: Callable[[Array], Array], x: Array, change: Array)
     weighted by the work on each entry, so that units do not matter.
     """
     (before, first), (after, last) = map(jax.value_and_grad(energy), (x, x + change))
-    mean = _simpson(first, jax.grad(energy)(x + change / 2), last)
+    middle = jax.grad(energy)(x + change / 2)
+    mean = _simpson(first, middle, last)
     sizes = jnp.abs(before) + jnp.abs(after) + jnp.abs(mean) @ (jnp.abs(x) + jnp.abs(change))
     noise = jax.lax.stop_gradient(ROUNDING * jnp.finfo(x.dtype).eps * sizes)
     defect = after - before - mean @ change
-    defect -= jnp.clip(defect, -noise, noise)
+    most = BENDING * jnp.abs(first - 2 * middle + last) @ jnp.abs(change)
+    defect = jnp.clip(defect - jnp.clip(defect, -noise, noise), -most, most)
     works = (last - first) * change
     largest = jax.lax.stop_gradient(jnp.max(jnp.abs(works)))
     usable = largest > noise

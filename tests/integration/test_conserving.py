@@ -41,6 +41,13 @@ def test_a_bounce_between_steps_changes_the_energy_by_the_work_of_load_and_dampi
     assert (run.q < 0).sum() > 10
 
 
+def test_an_energy_that_cancels_to_rounding_does_not_disturb_a_tiny_swing():
+    system = sj.mechanical_system(lambda q: jnp.sum(1 - jnp.cos(q)), [1.0])
+    for size in (1e-3, 1e-4, 1e-6, 1e-8):
+        run = sj.simulate(system, [size, 0], dt=0.1, t_end=20.0, integrator=CONSERVING)
+        assert_allclose(run.q[:, 0] / size, np.cos(2 * np.arctan(0.05) * np.arange(201)), atol=2e-6)
+
+
 def test_a_poisson_system_keeps_its_casimir_too():
     poisson = np.array([[0, 1, -1], [-1, 0, 1], [1, -1, 0.0]])
     system = sj.PoissonSystem(lambda x: jnp.sum(jnp.exp(x) - x), poisson)

@@ -4,6 +4,7 @@ The files of a format version stand for those that users hold, so they are never
 Running this module adds those that the present version's folder lacks.
 """
 
+import dataclasses
 import functools
 from pathlib import Path
 from typing import NamedTuple
@@ -128,9 +129,18 @@ def trained():
     return sj.reduce(oscillators(), scenario, basis=UNIFORM)
 
 
+def watched():
+    """Four masses of 2 on quartic springs, for two sensors, with the steps of finite elements."""
+    system = sj.mechanical_system(lambda q: jnp.sum(q**4), np.full(N, 2.0))
+    rom = sj.reduce(system, None, basis=UNIFORM, hyper=None, norm=np.eye(2, N))
+    return dataclasses.replace(
+        rom, hamiltonian=dataclasses.replace(rom.hamiltonian, stiffening=True)
+    )
+
+
 if __name__ == "__main__":
     late = sj.Scenario(np.zeros(2 * N), dt=1e-3, t0=1.0, t_end=3.0, save_every=500, forcing=jnp.cos)
-    for make in (pumped, forced_trajectory, trained):
+    for make in (pumped, forced_trajectory, trained, watched):
         path = Path(__file__).parent / f"format_{VERSION}" / f"{make.__name__}.symjax"
         if not path.exists():
             write_file(path, make(), False, late if make is trained else None)

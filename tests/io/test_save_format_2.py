@@ -3,6 +3,7 @@
 import dataclasses
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -35,3 +36,10 @@ def test_model_with_its_monitor_and_default_run():
     assert saved.run.run(saved.content).left_at is None
     with pytest.warns(sj.SymjaxWarning, match="At t = 1 .* misses part of x0"):
         dataclasses.replace(saved.run, x0=np.eye(8)[0]).run(saved.content)
+
+
+def test_model_with_its_norm_and_its_kind_of_step():
+    rom = sj.load(FOLDER / "watched.symjax")
+    assert rom.hamiltonian.stiffening
+    assert rom.criterion(None).square(jnp.arange(1.0, 9), None) == 1 + 2**2
+    assert_allclose(rom.vector_field([1.4, -0.6]), [-0.3, -(1.4**3)])

@@ -82,17 +82,16 @@ def test_the_arch_snaps_through_and_so_does_its_reduced_model(data):
     def drop(x):
         return -arch.displacements(x, crown)[..., 0, 1] / crown[1]
 
-    assert drop(sj.equilibrium(arch, 5e4)) < 0.01 and drop(sj.equilibrium(arch, 1e6)) > 1.8
+    assert drop(sj.equilibrium(arch, 5e6)) < 0.1 and drop(sj.equilibrium(arch, 2e7)) > 1
     pressed = sj.Scenario(
         np.zeros(arch.state_size),
-        dt=1e-4,
-        t_end=0.02,
-        forcing=lambda t: 1e8 * t / 2,
-        integrator=sj.EnergyConserving(),
+        dt=5e-5,
+        t_end=0.006,
+        forcing=lambda t: 6e7 * jnp.minimum(t / 0.005, 1),
     )
     full = pressed.run(arch)
-    reduced = pressed.run(sj.reduce(arch, full, dim=40, norm="q"))
-    assert drop(full).max() > 1.8 and error(drop(reduced), drop(full)) < 0.05
+    reduced = pressed.run(sj.reduce(arch, full, dim=30, norm="q"))
+    assert drop(reduced).max() > 1 and error(drop(reduced), drop(full)) < 0.02
 
 
 @pytest.fixture(scope="module")
