@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array, Float
 
 from symjax.analysis.linearisation import Linearisation, linearisation
@@ -14,12 +15,12 @@ from symjax.reduction.model import ReducedSystem
 from symjax.systems.checks import as_inputs
 from symjax.systems.parameters import override
 
-# A slender part bent double takes about 30 Jacobians, and a snap-through about 60.
 MAX_JACOBIANS = 300
 # A whole Newton step stretches a slender part as it turns it, so the energy first rises. This many
 # are taken on trust before going back to search along the first (Chamberlain and others, 1982).
 TRUSTED_STEPS = 6
 HALVINGS = 60
+IMBALANCE = 1e-3
 
 
 def equilibrium(
@@ -100,12 +101,15 @@ class _Descent:
             raise ValueError("The energy or its force is not finite at the start. Pass a start=.")
         trusted, before, first = 0, np.inf, 0 * x
         for _ in range(MAX_JACOBIANS):
-            solve, _, stable = shifted_cholesky(self.model.hessian(point.x), self.model.metric)
+            hessian = self.model.hessian(point.x)
+            solve, _, stable = shifted_cholesky(hessian, self.model.metric)
             change = -solve(point.gradient)
-            size, scale = self.length(change), self.length(point.x)
+            size, scale = self.length(change), max(self.length(point.x), self.length(x))
             # Where rounding rules, the changes stop shrinking.
             if size <= self.eps**0.75 * scale or before / 1.1 <= size <= self.eps**0.4 * scale:
-                return point.x + change, stable
+                return self.checked(point.x + change), stable
+            if before / 1.1 <= size and self.is_rounding(point, hessian):
+                return self.checked(point.x), stable
             first, before = first if trusted else change, size
             point, trusted = self.at(point.x + change), trusted + 1
             if not point.energy <= best.energy + best.rounding:
@@ -116,8 +120,23 @@ class _Descent:
         raise SimulationError(
             f"No equilibrium was found with {MAX_JACOBIANS} Jacobians. If nothing holds a part "
             "against this load, there is none: add a support. Otherwise raise the load in steps, "
-            "with each result as the next start=."
+            "with each result as the next start=. A very small load may be lost in rounding."
         )
+
+    def is_rounding(self, point: _Point, hessian: sp.csr_array) -> bool:
+        """Return whether the net force is, though it may still push a free body along."""
+        sizes = abs(hessian) @ np.abs(point.x)
+        return bool(np.abs(point.gradient).max() <= 100 * self.eps * sizes.max())
+
+    def checked(self, x: np.ndarray) -> np.ndarray:
+        """Warn if the internal forces do not do the work of the load."""
+        work, unbalanced = np.abs(self.force) @ np.abs(x), abs(self.at(x).gradient @ x)
+        if unbalanced > IMBALANCE * work > 0:
+            warn(
+                f"Rounding leaves {unbalanced / work:.1%} of the load out of balance, so this "
+                "equilibrium is at least that far off. Use float64, and hold what is nearly free."
+            )
+        return x
 
     def search(self, start: _Point, change: np.ndarray) -> _Point:
         """Return the first of ½, ¼, … times `change` that lowers the energy."""

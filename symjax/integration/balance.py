@@ -23,7 +23,8 @@ from symjax.integration.stepper import Start, Stepper
 from symjax.integration.tableau import Tableau, mix
 
 # How many times its sources the energy may be off by: its initial size; the bound on the work of
-# the loads; and the work through `∂H/∂t`. A stable explicit step is off by `1 / (1 - (ω dt / 2)²)`.
+# the loads, from twice their impulse; and the work through `∂H/∂t`. A stable explicit step is off
+# by `1 / (1 - (ω dt / 2)²)`.
 INITIAL, LOADS, DRIVE = 1e6, 25.0, 4.0
 # The share of its sources that a closely metered energy may gain. Stable runs gain about 1%.
 CLOSELY = 0.25

@@ -73,7 +73,7 @@ class MechanicalStep(DecoupledStep):
         return jnp.concatenate([q + self.dt * mix(self.tableau.weights, y), p + kick])
 
     def size(self, change: Array, y: Array, known: Any) -> Array:
-        length = 0 if self.assembly is None else self.assembly.length
+        length = 0 if (given := self.dynamics.equations.length) is None else given
         scale = jnp.abs(y) + (jnp.abs(known[0][None, : y.shape[1]]) + length) / self.dt
         return relative(jnp.max(jnp.abs(change)), self.slack * jnp.max(scale))
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from symjax.errors import warn
 from symjax.linalg.direct import Solve, cholesky
 
 DENSE_SIZE = 300
@@ -13,6 +14,8 @@ DENSE_SIZE = 300
 SPARE = 8
 # The least shift, in `eps` of the largest `Kᵢᵢ / Mᵢᵢ`. It outweighs the rounding of a rigid motion.
 LEAST_SHIFT = 200
+# Rounding deserves a warning from this share of the least eigenvalue that stands out from it.
+BLURRED = 0.01
 
 
 class Shifted(NamedTuple):
@@ -26,7 +29,10 @@ class Shifted(NamedTuple):
 def shifted_cholesky(stiffness: sp.sparray, mass: sp.sparray, least: float = 0.0) -> Shifted:
     """Factorise with about the smallest shift, from `least` on, that makes the sum definite."""
     if not np.isfinite(stiffness.data).all():
-        raise ValueError("The stiffness is not finite at this state. Pass one where H is smooth.")
+        raise ValueError(
+            "The stiffness is not finite at this state. Pass one where H is smooth. JAX cannot "
+            "differentiate equal eigenvalues twice, so write a material in invariants of F."
+        )
     heavy = mass.diagonal() > 0
     largest = (abs(stiffness).max(axis=1).toarray().ravel()[heavy] / mass.diagonal()[heavy]).max()
     rounding = LEAST_SHIFT * np.finfo(stiffness.dtype).eps * float(largest or 1)
@@ -54,19 +60,25 @@ def lowest_modes(
     """Return the eigenvalues, with zeros for rigid motions, and columns with `φᵀMφ = 1`."""
     wanted = min(count + SPARE, int(np.count_nonzero(mass.diagonal())))
     shifted = shifted_cholesky(stiffness, mass)
-    squares, shapes = _nearest(stiffness, mass, wanted, shifted)
+    squares, shapes, rounding = _nearest(stiffness, mass, wanted, shifted)
     if squares[0] <= 0 < squares[-1]:
         # Beside a nearly singular matrix, the other modes have lost their digits.
         shift = 2 * shifted.shift + squares[squares > 0][0]
-        squares, shapes = _nearest(
-            stiffness, mass, wanted, shifted_cholesky(stiffness, mass, shift)
+        shifted = shifted_cholesky(stiffness, mass, shift)
+        squares, shapes, rounding = _nearest(stiffness, mass, wanted, shifted)
+    if squares.any() and rounding[0] > BLURRED * np.abs(squares[squares != 0]).min():
+        warn(
+            f"Rounding blurs the lowest frequencies: those below about "
+            f"{rounding[0] ** 0.5 / (2 * np.pi):.2g} are given as 0. Use float64, and supports in "
+            "place of very stiff springs."
         )
     return squares[:count], shapes[:, :count]
 
 
 def _nearest(
     stiffness: sp.sparray, mass: sp.sparray, count: int, shifted: Shifted
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Also return a bound on the rounding error of each eigenvalue."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
     size, heavy = mass.shape[0], int(np.count_nonzero(mass.diagonal()))
@@ -90,6 +102,7 @@ def _nearest(
     shapes = shapes @ mixing
     squares = np.sum(shapes * (stiffness @ shapes), axis=0)
     rounding = 4 * eps * np.sum(np.abs(shapes) * (abs(stiffness) @ np.abs(shapes)), axis=0)
-    squares = np.where(np.abs(squares) > rounding + eps * np.abs(squares).max(), squares, 0)
+    rounding += eps * np.abs(squares).max()
+    squares = np.where(np.abs(squares) > rounding, squares, 0)
     order = np.argsort(squares, kind="stable")
-    return squares[order], shapes[:, order]
+    return squares[order], shapes[:, order], rounding[order]

@@ -25,6 +25,8 @@ class Fixed:
 
     def mask(self, mesh: Mesh) -> np.ndarray:
         """Return which components of each node are held."""
+        if self.components == "z" and mesh.dim == 2:
+            raise ValueError('A plane mesh has no "z" to hold. Fix "x", "y" or both.')
         return np.outer(mesh.nodes_of(self.group), [x in self.components for x in AXES[: mesh.dim]])
 
 

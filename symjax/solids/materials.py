@@ -146,9 +146,8 @@ def _green(gradient: Array) -> Array:
 
 
 def _hooke(strain: Array, lame: Any, shear: Any) -> Array:
-    return lame / 2 * sum(strain[i, i] for i in range(len(strain))) ** 2 + shear * jnp.sum(
-        strain**2
-    )
+    trace = sum(strain[i, i] for i in range(len(strain)))
+    return lame / 2 * trace**2 + shear * jnp.sum(strain**2)
 
 
 def _invariants(h: Tensor) -> tuple[Array, Array, Array]:

@@ -205,9 +205,8 @@ class Mesh:
                 for found, tags in zip(self._places, surfaces or (), strict=False):
                     if found is not None and found[0] == number:
                         labels[found[1]] = np.abs(tags)
-                volumes *= np.where(np.bincount(labels, np.sign(volumes[:, 0])) < 0, -1, 1)[
-                    labels, None
-                ]
+                clockwise = np.bincount(labels, np.sign(volumes[:, 0])) < 0
+                volumes[clockwise[labels]] *= -1
             least = FLAT * np.abs(jacobians).max(axis=(1, 2, 3)) ** self.dim
             if len(bad := np.flatnonzero(~(volumes.min(axis=1) > least))):
                 raise ValueError(

@@ -44,6 +44,8 @@ def locate(mesh: Mesh, regions: list[Cells], at: Any) -> tuple[list[Samples], np
         raise ValueError(
             f"at has shape {np.shape(at)}. Pass a group, or coordinates of shape (places, 3)."
         )
+    if not np.isfinite(points).all():
+        raise ValueError("at holds NaN or infinite coordinates.")
     samples = [_at_points(cells, points[:, : mesh.dim]) for cells in regions]
     if not (counts := _counts(samples, len(points))).all():
         point = points[counts.argmin(), : mesh.dim]

@@ -46,8 +46,21 @@ class Regions:
                     self._numbers.append(number)
         for each in self.materials(args):
             _check_material(each, mesh.dim)
+        if self.parametric:
+            jax.eval_shape(lambda x: self._check_groups(mesh, x), array_leaves(args))
         self._gradients = [_stacked_gradients(cells) for cells in self.cells]
         self._weights = [x.weights(x.element.stiffness_rule).ravel() for x in self.cells]
+
+    def _check_groups(self, mesh: Mesh, leaves: list[Array]) -> None:
+        chosen = self.given(with_leaves(self.args, leaves))
+        try:
+            with jax.ensure_compile_time_eval():
+                _masks(mesh, chosen)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "The groups of the materials depend on args, but they are fixed when the solid is "
+                "built. Build one solid for each layout."
+            ) from error
 
     def materials(self, args: Any) -> list[Any]:
         """Return that of each of `cells`."""
@@ -84,7 +97,8 @@ class Regions:
         if not any(map(graph.reads, range(len(leaves)))):
             return None
         for seed in (0, 1):
-            moved = with_leaves(self.args, generic_args(leaves, seed, spread=1e-3))
+            changed = enumerate(generic_args(leaves, seed, spread=1e-3), 1)
+            moved = with_leaves(self.args, [_stepped(x, i + seed) for i, x in changed])
             if np.ptp(self.densities(moved) / densities) > 100 * np.finfo(float_dtype()).eps:
                 raise ValueError(
                     "args change the densities of the groups by different factors, but they can "
@@ -108,6 +122,13 @@ class Regions:
             return function(materials, *inputs[len(leaves) :])
 
         return capture(of_leaves, *leaves, *examples)
+
+
+def _stepped(leaf: np.ndarray, start: int) -> np.ndarray:
+    """Move each whole number by its own amount, and flip each truth value."""
+    if leaf.dtype.kind in "iu":
+        return leaf + start * np.arange(1, leaf.size + 1, dtype=leaf.dtype).reshape(leaf.shape)
+    return ~leaf if leaf.dtype.kind == "b" else leaf
 
 
 def _stacked_gradients(cells: Cells) -> np.ndarray:

@@ -1,5 +1,6 @@
 """An elastic body as a mechanical system, and the fields along its runs."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from symjax.compiling import over_rows, run_compiled
+from symjax.compiling import float_dtype, over_rows, run_compiled
 from symjax.errors import warn
 from symjax.solids.cells import Cells
 from symjax.solids.loads import AXES, BodyAcceleration, Fixed, Load
@@ -48,7 +49,8 @@ def solid(
             function of them that returns either.
         fixed: A group that is clamped, a `Fixed`, or a list of these.
         loads: A `Traction`, `PointLoad` or `BodyAcceleration`, or a list with one for each input.
-        damping: `Rayleigh`, or its two numbers; or a matrix.
+        damping: `Rayleigh`, or its two numbers; or a matrix. One number is no damping ratio, but a
+            force on each unknown for each unit of its velocity.
         args: The default parameters of the materials.
     """
     return Solid(Mesh(mesh), material, fixed=fixed, loads=loads, damping=damping, args=args)
@@ -84,6 +86,11 @@ class Solid(MechanicalSystem):
         factor = regions.mass_factor()
         if isinstance(damping, tuple | list) and np.shape(damping) == (2,):
             damping = Rayleigh(*damping)
+        if isinstance(damping, Rayleigh) and damping.stiffness and not held[mesh.used].any():
+            warn(
+                "Rayleigh's stiffness term is that of the body at rest, so it brakes the rotation "
+                "of this free body as if that were strain. Leave it out if the body turns far."
+            )
         super().__init__(
             regions.energy,
             sp.kron(mass, sp.eye_array(mesh.dim), format="csr"),
@@ -93,6 +100,10 @@ class Solid(MechanicalSystem):
             fixed=held.ravel(),
             mass_factor=factor,
         )
+        if self.equations.length is None and any(x.identity for x in regions.materials(self.args)):
+            sizes = [np.ptp(x.points[x.nodes], axis=1).min(axis=1) for x in regions.cells]
+            length = jax.device_put(np.concatenate(sizes).mean().astype(float_dtype()))
+            self.equations = dataclasses.replace(self.equations, length=length)
         self.geometry, self.laws = _Geometry(mesh, regions.cells, held), regions.laws()
         counts = ", ".join(f"{len(x.nodes)} {x.element.name}" for x in mesh.blocks)
         self.notes = (f"{len(mesh.points)} nodes, {counts} elements, {held.sum()} unknowns held",)
@@ -206,6 +217,8 @@ def _mean_tensors(which: int, regions: list, counts: Array, rows: Array, args: L
 
 
 def _listed(given: Any) -> list[Any]:
+    if isinstance(given, list) and given and all(isinstance(x, bool | np.bool_) for x in given):
+        return [np.array(given)]
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 

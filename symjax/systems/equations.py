@@ -29,6 +29,7 @@ class Equations(eqx.Module):
             otherwise of the state's size.
         pattern: The same matrix entry by entry, where the band is wide and the host may do better.
         assembly: The Hessian of a potential on that pattern, where it has elements.
+        length: That of an `Assembly`, where it is known.
         exportable: Whether a run under `jit` must not call the host, as `jax.export` demands.
         held: Which positions are supports, if any are.
         separable: Whether `H = T(p, t) + V(q, t)`.
@@ -50,6 +51,7 @@ class Equations(eqx.Module):
     frequency: float = eqx.field(static=True, default=float("inf"))
     pattern: Pattern | None = None
     assembly: Assembly | None = None
+    length: Float[Array, ""] | None = None
     held: Bool[np.ndarray, " n"] | None = None
     exportable: bool = eqx.field(static=True, default=True)
 
@@ -113,7 +115,8 @@ def with_pattern(
     with jax.core.eval_context():
         pattern = Pattern.of(sp.kron(np.ones((copies, copies)), links, format="csr"))
         assembly = Assembly.of(split, pattern) if split and equations.mechanical else None
-    return dataclasses.replace(equations, pattern=pattern, assembly=assembly)
+    length = None if assembly is None else assembly.length
+    return dataclasses.replace(equations, pattern=pattern, assembly=assembly, length=length)
 
 
 def with_frequency(equations: Equations, args: Leaves) -> Equations:

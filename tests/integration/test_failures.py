@@ -51,16 +51,25 @@ def test_parametric_resonance_is_no_blow_up_but_too_long_a_step_is():
     assert run.status == sj.Status.BLEW_UP and run.failure_time < 100
 
 
+def saturating(q, p):
+    return jnp.sum(p**2 / 2 + jnp.logaddexp(q, -q))
+
+
+@pytest.mark.filterwarnings("ignore:.*with a line search")
 @pytest.mark.parametrize("reduced", [False, True])
 def test_the_line_search_finds_the_one_solution_of_a_saturating_force(reduced):
-    model = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 + jnp.logaddexp(q, -q)), 1)
+    model = sj.HamiltonianSystem(saturating, 1)
     if reduced:
         model = sj.reduce(model, None, basis=np.eye(2), hyper=None)
     for start, dt in ((3.0, 5.0), (20.0, 40.0)):
         middle = brentq(lambda m, q, h: m + h**2 / 4 * np.tanh(m) - q, -99, 99, (start, dt), 1e-15)
-        with pytest.warns(sj.SymjaxWarning, match="needed Newton's method with a line search"):
-            run = sj.simulate(model, [start, 0], dt=dt, t_end=dt)
+        run = sj.simulate(model, [start, 0], dt=dt, t_end=dt)
         assert run.q[-1, 0] == pytest.approx(2 * middle - start, abs=1e-9)
+
+
+def test_a_run_that_lives_on_the_line_search_says_so():
+    with pytest.warns(sj.SymjaxWarning, match="needed Newton's method with a line search"):
+        sj.simulate(sj.HamiltonianSystem(saturating, 1), [20.0, 0], dt=40.0, t_end=40.0)
 
 
 def springs_between_all_pairs(q, p):

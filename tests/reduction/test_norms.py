@@ -60,7 +60,9 @@ def test_tol_and_tune_measure_in_the_norm(case, name):
     assert before <= 0.05 < sj.compare(system, rom, scenario, norm="state").error
     tuned = sj.tune(rom, full, steps=5)
     after = error_in(weights, scenario.run(tuned), full)
-    assert after < before and [before, after] == pytest.approx(np.asarray(tuned.basis.history)[::5], rel=1e-6)
+    assert after < before and [before, after] == pytest.approx(
+        np.asarray(tuned.basis.history)[::5], rel=1e-6
+    )
 
 
 def test_what_is_no_norm_is_refused(case):

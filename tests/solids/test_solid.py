@@ -142,3 +142,53 @@ def test_a_mode_decays_as_rayleigh_damping_says_also_when_reduced_at_another_den
         assert_allclose(end(2.0, model), decayed(2) * shape, rtol=1e-5, atol=1e-20)
     slope = (decayed(2 + 1e-6) - decayed(2 - 1e-6)) / 2e-6
     assert_allclose(jax.jacfwd(end)(2.0, rom), slope * shape, rtol=1e-5, atol=1e-20)
+
+
+STEEL = sj.StVenantKirchhoff(210e9, 0.3, 7800)
+
+
+def left(x):
+    return x[:, 0] == 0
+
+
+def test_an_energy_whose_terms_cancel_is_conserved_under_a_light_load():
+    mesh, runs = sj.examples.box_mesh((1, 0.2), (3, 1), "quad"), []
+    for material in (sj.Hyperelastic(rubber, 1), sj.NeoHookean(2.5, 0.25, 1)):
+        body = sj.solid(mesh, material, fixed=left, loads=sj.BodyAcceleration((0, 1e-7)))
+        settings = {"dt": 0.1, "t_end": 2.0, "integrator": sj.EnergyConserving()}
+        runs.append(sj.simulate(body, np.zeros(body.state_size), forcing=jnp.sin, **settings).q)
+    assert_allclose(*runs, atol=1e-6 * np.abs(runs[1]).max())
+
+
+def test_a_free_bar_rests_under_balanced_loads():
+    ends = [sj.Traction(left, (-1, 0)), sj.Traction(lambda x: x[:, 0] == 1, (1, 0))]
+    bar = sj.solid(sj.examples.box_mesh((1, 0.05), (10, 1), "quad9"), STEEL, loads=ends)
+    moved = bar.displacements(sj.equilibrium(bar, [1e6, 1e6]), at=[(0, 0), (1, 0)])
+    assert moved[1, 0] - moved[0, 0] == pytest.approx(1e6 * (1 - 0.3**2) / 210e9, rel=1e-4)
+
+
+def test_what_args_cannot_change_is_refused():
+    mesh = sj.examples.box_mesh((2, 1), (2, 1), "quad")
+
+    def halves(cut, first, second):
+        return {
+            lambda x: x[:, 0] < cut: sj.NeoHookean(1.0, 0.3, first),
+            lambda x: x[:, 0] > cut: sj.NeoHookean(1.0, 0.3, second),
+        }
+
+    with pytest.raises(ValueError, match="densities of the groups by different factors"):
+        sj.solid(mesh, lambda densities: halves(1, *densities), args=(1000, 1000))
+    with pytest.raises(ValueError, match="groups of the materials depend on args"):
+        sj.solid(mesh, lambda cut: halves(cut, 1, 1), args=1.0)
+    with pytest.warns(sj.SymjaxWarning, match="brakes the rotation"):
+        sj.solid(mesh, STEEL, damping=sj.Rayleigh(stiffness=1e-6))
+
+
+def test_single_precision_says_that_it_cannot_resolve_a_slender_beam():
+    with jax.enable_x64(False):
+        mesh = sj.examples.box_mesh((1, 0.05), (10, 1), "quad9")
+        beam = sj.solid(mesh, STEEL, fixed=left, loads=sj.BodyAcceleration((0, 1)))
+        with pytest.warns(sj.SymjaxWarning, match="Rounding blurs the lowest frequencies"):
+            sj.modes(beam, 2)
+        with pytest.warns(sj.SymjaxWarning, match="of the load out of balance"):
+            sj.equilibrium(beam, 9.81)

@@ -43,7 +43,7 @@ class HyperReduction:
 
         Args:
             exact, errors: The exact Galerkin model, and the errors of its `stand_in` if known.
-            tol: The error of the state that the user asked for, if any.
+            tol: The error that the user asked for, if any.
             bar: The progress bar.
         """
         rom = exact.replacing(self.fit(exact, training))
