@@ -35,6 +35,7 @@ _EXPORTS = {
     "io.xdmf": ["write_xdmf"],
     "reduction.greedy": ["reduce_greedy"],
     "reduction.hyper.deim": ["DEIM", "SDEIM"],
+    "reduction.hyper.polynomial": ["Polynomial"],
     "reduction.hyper.quadrature": ["Quadrature"],
     "reduction.indicator": ["ErrorEstimate", "estimate_error"],
     "reduction.model": ["ReducedSystem"],

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from symjax.bases.basis import Basis
 from symjax.compiling import over_rows, setup_jit
 from symjax.errors import SimulationError, warn
 from symjax.geometry.symplectic import symplectic_defect
-from symjax.integration.scenario import as_scenario, attempt
+from symjax.integration.scenario import Scenario, as_scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.reduction.criterion import relative_error
+from symjax.reduction.criterion import Criterion, relative_error
 from symjax.reduction.identity import check_own_system
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
@@ -28,6 +28,14 @@ from symjax.systems.system import System
 
 # A run shorter than this, in seconds, is repeated to time it.
 SHORT_RUN = 0.25
+
+
+class Timed(NamedTuple):
+    """A run, its time, and the time that went to compiling it."""
+
+    run: Trajectory
+    seconds: float
+    compiling: float
 
 
 def compare(
@@ -47,8 +55,10 @@ def compare(
 ) -> Report:
     """Run both models with the same integrator and step, and report on the reduced one.
 
-    The run is a `Scenario`, or is given as for `simulate`. A failure of the reduced run is
-    reported, not raised. `norm` is that of `Report.error`, as for `reduce`; by default the model's.
+    The run is a `Scenario`, or is given as for `simulate`. In its place, the `Trajectory` of a full
+    run spares making that again, and leaves the speed-up unknown. A failure of the reduced run is
+    reported, not raised.
+    `norm` is that of `Report.error`, as for `reduce`; by default the model's.
 
     Raises:
         ValueError: If `system` is not the one that `rom` was made from.
@@ -56,11 +66,34 @@ def compare(
     if not isinstance(system, System) or not isinstance(rom, ReducedSystem):
         raise TypeError("compare takes the full system, then the reduced model, then x0.")
     times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
+    made = x0 if isinstance(x0, Trajectory) else None
+    x0 = x0 if made is None else _scenario_of(made)
     scenario = as_scenario(x0, **times, integrator=integrator, args=args, forcing=forcing)
     check_own_system(rom, system, scenario)
     criterion = rom.criterion(norm)
     scenario = dataclasses.replace(scenario, x0=system.as_start(scenario.x0))
-    full, *full_times = timed(lambda: scenario.run(system, progress=progress))
+    if made is not None:
+        return report_on(system, rom, scenario, Timed(made, math.nan, 0.0), criterion)
+    full = timed(lambda: scenario.run(system, progress=progress))
+    return report_on(system, rom, scenario, full, criterion)
+
+
+def _scenario_of(full: Trajectory) -> Scenario:
+    scenario = Scenario.of(full) if full.basis is None and full.ts.ndim == 1 else None
+    if scenario is None:
+        raise ValueError(
+            "compare takes one whole run of the full model, with its integrator and forcing, as "
+            "simulate returns it. Pass that, or a Scenario."
+        )
+    full.raise_if_failed()
+    return scenario
+
+
+def report_on(
+    system: System, rom: ReducedSystem, scenario: Scenario, made: Timed, criterion: Criterion
+) -> Report:
+    """Run the model, and measure it against the full run that was `made`."""
+    full = made.run
     warnings: list[str] = []
 
     def run_reduced() -> Trajectory:
@@ -68,7 +101,7 @@ def compare(
         warnings.extend(said)
         return trajectory
 
-    reduced, *reduced_times = timed(run_reduced)
+    reduced, seconds, compiling = timed(run_reduced)
     for message in dict.fromkeys(warnings):
         warn(message)
     failure = None
@@ -111,11 +144,11 @@ def compare(
         energy_drift=_ratio(drift, scale),
         initial_energy_error=_ratio(abs(energies[0] - full_energies[0]), scale),
         symplectic_defect=float(symplectic_defect(basis.matrix)) if full.canonical else None,
-        speedup=full_times[0] / reduced_times[0],
-        full_time=full_times[0],
-        reduced_time=reduced_times[0],
-        full_compile_time=full_times[1],
-        reduced_compile_time=reduced_times[1],
+        speedup=made.seconds / seconds,
+        full_time=made.seconds,
+        reduced_time=seconds,
+        full_compile_time=made.compiling,
+        reduced_compile_time=compiling,
         state_size=system.state_size,
         dim=rom.dim,
         num_points=rom.num_points,
@@ -129,8 +162,7 @@ def compare(
     )
 
 
-def timed(run: Callable[[], Trajectory]) -> tuple[Trajectory, float, float]:
-    """Return a run's result, its time, and the time that went to compiling it."""
+def timed(run: Callable[[], Trajectory]) -> Timed:
     compiled: list[float] = []
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:
@@ -151,7 +183,7 @@ def timed(run: Callable[[], Trajectory]) -> tuple[Trajectory, float, float]:
             seconds = min(once()[1] for _ in range(1 if seconds > SHORT_RUN / 5 else 3))
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    return result, seconds, compiling
+    return Timed(result, seconds, compiling)
 
 
 def _ratio(part: float, whole: float) -> float:

@@ -26,7 +26,7 @@ class Report:
             energy is not conserved, the largest difference from the full run's instead.
         initial_energy_error: What projecting `x0` does to the energy.
         symplectic_defect: How far the basis is from symplectic; `None` for a Poisson system.
-        speedup: `full_time / reduced_time`.
+        speedup: `full_time / reduced_time`; NaN, as `full_time` is, if the full run was given.
         full_time: Seconds for the full run, without compilation; so too `reduced_time`.
         full_compile_time: Seconds, or zero if compiled before; so too `reduced_compile_time`.
         failure: Why the reduced run failed, or `None`.
@@ -125,14 +125,15 @@ class Report:
             "symplectic defect": self.symplectic_defect,
         }
         points = f", {self.num_points} points" if self.num_points else ""
+        timed = not math.isnan(self.full_time)
         return [
             ("size", f"{self.state_size} -> {self.dim}{points}"),
             ("basis", self.basis),
             *((name, f"{value:.2e}") for name, value in numbers.items() if value is not None),
             *([] if self.left_at is None else [("left the model at", f"t = {self.left_at:.6g}")]),
-            ("full run", _timing(self.full_time, self.full_compile_time)),
+            *[("full run", _timing(self.full_time, self.full_compile_time))] * timed,
             ("reduced run", _timing(self.reduced_time, self.reduced_compile_time)),
-            ("speed-up", f"{self.speedup:.1f}x"),
+            *[("speed-up", f"{self.speedup:.1f}x")] * timed,
         ]
 
 

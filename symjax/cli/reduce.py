@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symjax.analysis.compare import compare
+from symjax.analysis.compare import Timed, compare, report_on, timed
 from symjax.bases.basis import as_basis, check_dim
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.info import model_facts
@@ -21,7 +21,6 @@ from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, ru
 from symjax.cli.structures import Structure
 from symjax.errors import SimulationError, ToleranceError, warn
 from symjax.integration.scenario import Scenario
-from symjax.integration.simulate import simulate
 from symjax.integration.trajectory import Trajectory
 from symjax.io.atomic import check_target
 from symjax.io.saved.archive import is_saved_file
@@ -43,21 +42,30 @@ def execute(options: argparse.Namespace) -> Outcome:
     request = _request(options, system, snapshots)
     cases = grid(system.args, options.vary, options.decimal)
     run = _run(options, system, defaults, snapshots, scripts)
+    made = None
     if not snapshots:
         assert run is not None
-        snapshots = _simulate(system, run, cases)
+        runs = _simulate(system, run, cases)
+        snapshots, made = [each.run for each in runs], None if options.vary else runs[0]
     if options.save_snapshots:
         kept = keep(options.save_snapshots, options.overwrite, _writer(snapshots[0]), outcome)
         outcome.data["snapshots"] = kept and str(kept)
     stage("Reducing")
     try:
-        rom = reduce(system, snapshots, **request)
+        rom = reduce(system, snapshots, **request, progress=True if options.tol else None)
     except ToleranceError as error:
         if not isinstance(error.best, ReducedSystem):
             raise ValueError(str(error)) from error
         rom = error.best.noting(f"misses its tolerance, with an error of {error.error:.2g}")
         outcome.fail(Exit.INACCURATE, f"{error} The closest model was kept.")
-    return conclude(outcome, rom, run, output, options.overwrite, report=not options.no_report)
+    except KeyboardInterrupt as interrupt:
+        if (best := getattr(interrupt, "best", None)) is None:
+            raise
+        reached = f"with an error of {vars(interrupt)['error']:.2g}"
+        outcome.fail(Exit.INTERRUPTED, f"Interrupted. The best model so far was kept, {reached}.")
+        # An earlier model of that name may be better than this unfinished one.
+        return conclude(outcome, best, run, output, overwrite=False, report=False)
+    return conclude(outcome, rom, run, output, options.overwrite, not options.no_report, made)
 
 
 def conclude(
@@ -67,8 +75,9 @@ def conclude(
     output: Path | None,
     overwrite: bool,
     report: bool = True,
+    made: Timed | None = None,
 ) -> Outcome:
-    """Save a new model, then compare it with its system on `run`."""
+    """Save a new model, then compare it with its system on `run`, which may have been `made`."""
     saved = output and keep(output, overwrite, _writer(rom, run), outcome)
     outcome.data |= {"output": saved and str(saved), "model": model_facts(rom)}
     outcome.data |= {"run": run and run_facts(run), "report": None}
@@ -77,7 +86,11 @@ def conclude(
     if run is not None and report:
         stage("Comparing the two models")
         try:
-            result = compare(rom.full_model("Comparing"), rom, run)
+            system = rom.full_model("Comparing")
+            if made is None:
+                result = compare(system, rom, run)
+            else:
+                result = report_on(system, rom, run, made, rom.criterion(None))
         except SimulationError as error:
             outcome.fail(Exit.RUN_FAILED, f"There is no report, as the full run failed. {error}")
         else:
@@ -193,11 +206,11 @@ def _suggested_by(snapshots: Any, defaults: Defaults) -> Defaults:
     return {"dt": found["t_end"] / (len(snapshots.ts) - 1)} | defaults | found
 
 
-def _simulate(system: System, run: Scenario, cases: list[Any]) -> list[Trajectory]:
+def _simulate(system: System, run: Scenario, cases: list[Any]) -> list[Timed]:
     runs = []
     for i, args in enumerate(cases):
         stage("Simulating the full model" + f" ({i + 1} of {len(cases)})" * (len(cases) > 1))
-        runs.append(simulate(system, dataclasses.replace(run, args=args)))
-    if not any(np.ptp(np.asarray(each.xs), axis=0).any() for each in runs):
+        runs.append(timed(functools.partial(dataclasses.replace(run, args=args).run, system)))
+    if not any(np.ptp(np.asarray(each.run.xs), axis=0).any() for each in runs):
         raise ValueError("The system does not move in this run. Give another --x0, or a --forcing.")
     return runs

@@ -31,7 +31,7 @@ CLOSELY = 0.25
 # A true instability grows by any factor too, but the terms of its energy cancel to this share.
 CANCELLATION = 0.05
 # The forcing is sampled at this many times at once.
-BATCH = 1024
+BATCH = 256
 
 
 class Work(NamedTuple):
@@ -96,10 +96,9 @@ def closely_metered(dynamics: Dynamics, integrator: Any) -> bool:
 def total_impulse(forcing: Forcing, grid: TimeGrid) -> tuple[Float[Array, " inputs"], Array]:
     """Return `2 ∫ |u| dt`, from every half step, and the first time at which `u` is not finite."""
     count = 2 * grid.steps + 1
-    batch = min(BATCH, count)
 
     def add(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        halves = index * batch + jnp.arange(batch)
+        halves = index * BATCH + jnp.arange(BATCH)
         ts = grid.time(jnp.minimum(halves, count - 1) / 2)
         u = forcing.sample(ts)
         finite = jnp.isfinite(u).all(axis=1)
@@ -108,7 +107,7 @@ def total_impulse(forcing: Forcing, grid: TimeGrid) -> tuple[Float[Array, " inpu
         return totals[0] + grid.dt * sizes, jnp.minimum(totals[1], undefined)
 
     start = jnp.zeros(forcing.size), jnp.full((), jnp.inf, grid.dt.dtype)
-    return jax.lax.fori_loop(0, -(-count // batch), add, start)
+    return jax.lax.fori_loop(0, -(-count // BATCH), add, start)
 
 
 def most_load_work(dynamics: Dynamics, x0: Array, t0: Array, impulses: Array) -> Array:
@@ -134,8 +133,11 @@ def unbalanced(
     load_work: Any,
     closely: bool,
 ) -> tuple[Bool[Array, " times"], Bool[Array, ""]]:
-    """Return the saved states that have blown up, and whether the force is finite at the first."""
-    finite = jnp.isfinite(states).all(axis=1) & jnp.isfinite(energies)
+    """Return the saved states that have blown up, and whether the force is finite at the first.
+
+    A state that is not finite must have an energy that is not.
+    """
+    finite = jnp.isfinite(energies)
     excess = energies - energies[0] - work.net
     excess = jnp.where(finite, excess if dynamics.damped else jnp.abs(excess), 0)
     rows = jnp.stack([0, jnp.argmax(excess)])

@@ -43,7 +43,8 @@ class EnergyConserving(Integrator):
         if dynamics.quadratic:
             return dynamics.runge_kutta(ImplicitMidpoint.tableau, start, plan)
         midpoint = dynamics.decoupled(ImplicitMidpoint.tableau, start, plan)
-        noise = _cancellation(*without_gradient((dynamics, start))) if dynamics.hamiltonian else 0.0
+        corrected = dynamics.hamiltonian and not dynamics.quartic
+        noise = _cancellation(*without_gradient((dynamics, start))) if corrected else None
         return ConservingStep(midpoint.strategy, midpoint, noise)
 
 
@@ -51,18 +52,18 @@ class ConservingStep(Implicit, Stepper):
     """A step of the `midpoint` rule, whose solvers it shares, with another residual.
 
     Attributes:
-        noise: The rounding error of the energy that its value does not show.
+        noise: The rounding error of the energy that its value does not show; `None` if there is
+            no energy, or if the mean of the field keeps it with no correction.
     """
 
     midpoint: DecoupledStep
-    noise: Array | float
+    noise: Array | None
 
     def residual(self, y: Array, known: Any) -> Array:
         midpoint = self.midpoint
-        if midpoint.dynamics.hamiltonian:
+        if self.noise is not None:
             gradient = functools.partial(discrete_gradient, noise=self.noise)
             return midpoint.residual_by(gradient, y, known)
-        # With no energy to keep, the field itself is averaged.
         return _simpson(*(midpoint.residual(factor * y, known) for factor in (0, 1, 2)))
 
     def factorise(self, y: Array, known: Any, replaced: Any) -> Any:

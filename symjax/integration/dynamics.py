@@ -42,6 +42,11 @@ class Dynamics(eqx.Module):
         return False
 
     @property
+    def quartic(self) -> bool:
+        """Whether it is known to be of degree at most 4."""
+        return self.quadratic
+
+    @property
     def stiffening(self) -> bool:
         """Whether it is made of finite elements, whose stiffness changes much along a motion."""
         return False

@@ -10,7 +10,7 @@ import numpy as np
 
 from symjax.compiling import is_transforming, run_compiled
 from symjax.integration.model import PreparedRun, Runner
-from symjax.integration.run import Result, run
+from symjax.integration.run import Result, Stepped, finish, run, step
 from symjax.integration.stepper import Plan
 from symjax.integration.trajectory import Cause, Status, Trajectory
 from symjax.progress import numbered_bar
@@ -41,12 +41,12 @@ def execute(
     plan = runner.plan(prepared)
     with_fallback = plan._replace(newton_fallback=True)
 
-    def attempt(plan: Plan, bar: Any = None) -> Result:
-        given = runner.runnable, prepared, plan, mask and traced, bar
-        return run_compiled(run, *given, optimise=optimise)
+    def attempt(plan: Plan, bar: Any) -> Stepped:
+        opened = prepared._replace(grid=prepared.grid.opened(runner.size))
+        return run_compiled(step, runner.runnable, opened, plan, bar, optimise=optimise)
 
     if traced:
-        result = attempt(with_fallback)
+        result = run_compiled(run, runner.runnable, prepared, with_fallback, mask)
         departure = jnp.where(jnp.isinf(result.departure), jnp.nan, result.departure)
         warnings = runner.warnings(None, 0)
     else:
@@ -56,10 +56,11 @@ def execute(
         with numbered_bar("simulating", steps) if progress else contextlib.nullcontext() as number:
             bar = None if number is None else np.asarray(number)
             # The program without the fall-back compiles faster, and is usually enough.
-            result = attempt(plan, bar)
-            stuck = int(result.status) == Status.NOT_CONVERGED and int(result.cause) == Cause.MOTION
-            if stuck and plan != with_fallback:
-                result = attempt(with_fallback, bar)
+            stepped = attempt(plan, bar)
+            stuck = int(stepped.status) == Status.NOT_CONVERGED
+            if stuck and int(stepped.cause) == Cause.MOTION and plan != with_fallback:
+                stepped = attempt(with_fallback, bar)
+        result = run_compiled(finish, runner.runnable, prepared, stepped, optimise=optimise)
         departure, warnings = result.departure, _warnings(runner, result, steps)
     basis, energies = runner.readout(prepared, result.energies)
     trajectory = Trajectory(

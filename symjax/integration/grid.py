@@ -11,6 +11,10 @@ from jaxtyping import Array, Float
 
 from symjax.compiling import float_dtype, is_traced
 
+# A run has room for at least this many saved states, or this many numbers if that is less. More
+# room comes in multiples of 4, and past the last number it is exactly what is needed.
+ROWS, NUMBERS, MOST_NUMBERS = 4096, 2**21, 2**24
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +59,40 @@ class TimeGrid:
         """Return the time after `step` steps."""
         return self.t0 + step * self.dt
 
+    @property
+    def saved(self) -> int:
+        """How many states are kept."""
+        return -(-self.steps // self.save_every) + 1
+
     def saved_times(self) -> Float[Array, " times"]:
-        count = -(-self.steps // self.save_every) + 1
-        return self.time(jnp.minimum(jnp.arange(count) * self.save_every, self.steps))
+        return self.time(jnp.minimum(jnp.arange(self.saved) * self.save_every, self.steps))
+
+    def opened(self, size: int) -> "OpenGrid":
+        """Return the same times, for states of `size` entries."""
+        room = min(ROWS, 1 << max(NUMBERS // size, 1).bit_length() - 1)
+        while room < self.saved:
+            room *= 4
+        counts = np.asarray(self.steps), np.asarray(min(self.save_every, max(self.steps, 1)))
+        return OpenGrid(
+            self.t0, self.dt, *counts, room if room * size <= MOST_NUMBERS else self.saved
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OpenGrid(TimeGrid):
+    """A grid whose counts are data, so that new ones compile nothing. It has no reverse mode.
+
+    Arrays have `room` rows. Those past the saved ones repeat the start.
+    """
+
+    steps: Any
+    save_every: Any
+    room: int = dataclasses.field(metadata={"static": True})
+
+    def saved_times(self) -> Float[Array, " room"]:
+        rows = jnp.arange(self.room)
+        return self.time(jnp.minimum(rows * self.save_every, self.steps) * (rows < self.saved))
 
 
 def _count_steps(dt: Any, t_end: Any, t0: Any) -> int:

@@ -47,6 +47,7 @@ class Runner:
         args: The default parameters.
         layout: That of a full state.
         loads: A column for each input.
+        size: The length of the states that it steps.
         step_size: Roughly how many numbers a step updates, to tell a long run from a short one.
     """
 
@@ -54,6 +55,7 @@ class Runner:
     args: Any
     layout: Layout
     loads: Array | None
+    size: int
     step_size: int = 1
 
     def as_start(self, x0: Any) -> Array:
@@ -91,7 +93,8 @@ class _FullRunner(Runner):
     def __init__(self, system: System) -> None:
         self.system, self.args, self.layout = system, system.args, system.layout
         self.runnable = _RunnableEquations(system.equations)
-        self.loads, self.step_size = system.equations.loads, self.layout.size
+        self.loads = system.equations.loads
+        self.size = self.step_size = self.layout.size
 
     def as_start(self, x0: Any) -> Array:
         return self.system.as_start(x0)

@@ -11,12 +11,21 @@ class InnerEnergy(eqx.Module):
 
     size: int = eqx.field(static=True)
 
+    @property
+    def quartic(self) -> bool:
+        """Whether it is known to be a polynomial of degree at most 4."""
+        return False
+
     def energy(self, y: Array) -> Array | float:
         raise NotImplementedError
 
     def gradient(self, y: Array) -> Array:
         """Return what drives the motion, before any weights."""
         raise NotImplementedError
+
+    def curvature(self, y: Array, directions: Array) -> Array:
+        """Return the derivative of `gradient` along each column."""
+        return jax.vmap(jax.linearize(self.gradient, y)[1], 1, 1)(directions)
 
 
 class Nonlinearity(eqx.Module):
@@ -47,7 +56,9 @@ class Nonlinearity(eqx.Module):
     def slope(self, read: Array) -> Array:
         """Return the Jacobian as a constant for an iteration, with zeros where it is not finite."""
         fixed, read = jax.lax.stop_gradient((self, read))
-        return jnp.nan_to_num(jax.jacfwd(fixed)(read), posinf=0, neginf=0)
+        parts = zip(fixed._slices(fixed.values(read)), fixed._slices(fixed.inputs), strict=True)
+        columns = jnp.concatenate([inner.curvature(y, inputs) for (inner, y), (_, inputs) in parts])
+        return jnp.nan_to_num(fixed.outputs @ columns, posinf=0, neginf=0)
 
     def rounding(self, read: Array) -> Array:
         """Return the sizes to which the rounding errors of the gradient are relative."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from symjax.compiling import over_rows, without_gradient
+from symjax.compiling import without_gradient
 from symjax.integration.balance import (
     MeteredStep,
     Work,
@@ -19,7 +19,7 @@ from symjax.integration.balance import (
 from symjax.integration.baselines import DiffraxStep
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.integrators import Integrator
-from symjax.integration.loop import march, propagate
+from symjax.integration.loop import march, over_saved, propagate
 from symjax.integration.model import PreparedRun, Runnable
 from symjax.integration.stepper import Plan, Start, Stepper
 from symjax.integration.trajectory import Cause, Status
@@ -32,6 +32,17 @@ class Evolution(NamedTuple):
     states: Array
     work: Work
     unsolved: Array
+    slow: Array
+
+
+class Stepped(NamedTuple):
+    """The saved states of a run, how it ended, and its count of slow steps."""
+
+    states: Array
+    energies: Array
+    status: Array
+    failure_time: Array
+    cause: Array
     slow: Array
 
 
@@ -49,21 +60,40 @@ class Result(NamedTuple):
     slow: Array
 
 
-def run(model: Runnable, prepared: PreparedRun, plan: Plan, mask: bool, bar: Any) -> Result:
+def run(model: Runnable, prepared: PreparedRun, plan: Plan, mask: bool) -> Result:
     """Simulate. With `mask`, the states of a failed run are NaN from its failure on."""
-    dynamics, x0 = model.bind(prepared)
-    tick = None if bar is None else lambda step: jax.debug.callback(advance_bar, bar, step)
-    evolution = evolve(dynamics, x0, prepared, plan, tick)
-    ts, states = prepared.grid.saved_times(), evolution.states
-    energies = over_rows(
-        lambda row: dynamics.energy(*row), (states, ts), len(x0) + dynamics.workspace
+    result = finish(model, prepared, step(model, prepared, plan, None))
+    if not mask:
+        return result
+    failed = (result.status != Status.OK) & (result.ts >= result.failure_time)
+    spoiled = jnp.where(failed & (result.ts > result.ts[0]), jnp.nan, 1)
+    return result._replace(
+        states=result.states * spoiled[:, None], energies=result.energies * spoiled
     )
-    status, time, cause = _diagnose(*without_gradient((dynamics, prepared, evolution, energies)))
-    departure, reason = without_gradient(model).departure(*without_gradient((prepared, ts, states)))
-    if mask:
-        spoiled = jnp.where((status != Status.OK) & (ts >= time) & (ts > ts[0]), jnp.nan, 1)
-        states, energies = states * spoiled[:, None], energies * spoiled
-    return Result(ts, states, energies, status, time, cause, departure, reason, evolution.slow)
+
+
+def step(model: Runnable, prepared: PreparedRun, plan: Plan, bar: Any) -> Stepped:
+    """Do the part of a run that needs the model's equations."""
+    (dynamics, x0), grid = model.bind(prepared), prepared.grid
+    tick = None if bar is None else lambda step: jax.debug.callback(advance_bar, bar, step)
+    evolution, ts = evolve(dynamics, x0, prepared, plan, tick), grid.saved_times()
+
+    def energy(_: Array, x: Array, t: Array) -> Array:
+        return jnp.where(jnp.isfinite(x).all(), dynamics.energy(x, t), jnp.nan)
+
+    size = len(x0) + dynamics.workspace
+    energies = over_saved(energy, jnp.zeros(len(ts), x0.dtype), (evolution.states, ts), grid, size)
+    energies = jnp.where(jnp.arange(len(ts)) < grid.saved, energies, energies[0])
+    verdict = _diagnose(*without_gradient((dynamics, prepared, evolution, energies)))
+    return Stepped(evolution.states, energies, *verdict, evolution.slow)
+
+
+def finish(model: Runnable, prepared: PreparedRun, stepped: Stepped) -> Result:
+    """Keep the saved rows, and find when they left the model."""
+    ts = prepared.grid.saved_times()
+    states, energies = stepped.states[: len(ts)], stepped.energies[: len(ts)]
+    left = without_gradient(model).departure(*without_gradient((prepared, ts, states)))
+    return Result(ts, states, energies, *stepped[2:5], *left, stepped.slow)
 
 
 def evolve(
@@ -74,7 +104,7 @@ def evolve(
     tick: Callable[[Array], None] | None = None,
 ) -> Evolution:
     """Step from `x0`, which is in the coordinates of `dynamics`, over the grid of a run."""
-    grid, integrator = prepared.grid, prepared.integrator
+    grid, integrator, original = prepared.grid, prepared.integrator, dynamics
     start = Start(x0, jnp.asarray(grid.t0), jnp.asarray(grid.dt))
     stepper: Stepper
     if own := isinstance(integrator, Integrator):
@@ -95,8 +125,10 @@ def evolve(
     else:
         states, carry = march(stepper, start.x, grid, tick)
     unsolved = jnp.where(stepper.is_reliable(start), carry.unsolved, grid.steps)
+    if dynamics is not original:
+        states = over_saved(lambda x: dynamics.leave(x[None])[0], states, (), grid, len(x0))
     # The first row is `x0` to the last bit, whatever form the stepper carried it in.
-    return Evolution(dynamics.leave(states).at[0].set(x0), work, unsolved, carry.slow)
+    return Evolution(states.at[0].set(x0), work, unsolved, carry.slow)
 
 
 def _diagnose(

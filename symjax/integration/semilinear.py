@@ -62,6 +62,10 @@ class SemilinearDynamics(Dynamics):
     def quadratic(self) -> bool:
         return self.nonlinearity is None
 
+    @property
+    def quartic(self) -> bool:
+        return self.nonlinearity is None or all(x.quartic for x in self.nonlinearity.energies)
+
     def motion(self, gradient: Array, t: Array) -> Array:
         assert self.structure is not None
         motion = self.structure @ gradient

@@ -61,8 +61,7 @@ class Span:
         given = run.args, run.ts[0], states, reference, self.modes, self.momenta
         self.coordinates, self.hessian = map(np.asarray, _project(system.equations, *given))
         self.q, self.p = np.split(self.coordinates, 2, axis=1)
-        sizes = [np.linalg.norm(x - x.mean(axis=0)) or np.linalg.norm(x) for x in (self.q, self.p)]
-        self.gamma = sizes[0] / sizes[1] if all(sizes) else 1.0
+        self.gamma, self._directions = balance(self.q, self.p), dict[complex, np.ndarray]()
 
     @property
     def max_dim(self) -> int:
@@ -79,51 +78,39 @@ class Span:
         k = dim // 2
         if self.stiffening:
             # Errors in positions meet the stiffness of stretching, so those must have the columns.
-            yield self._block(_leading(self.q, k), "mass-weighted tangent lift")
-            stacked = np.vstack([self.q, LIGHT * self.gamma * self.p])
-            yield self._block(_leading(stacked, k), "position-weighted cotangent lift")
+            yield self._block(self._leading(0, k), "mass-weighted tangent lift")
+            yield self._block(self._leading(LIGHT, k), "position-weighted cotangent lift")
             return
         modal = np.isfinite(self.hessian).all()
         if modal and self.linear and self.separable:
             yield from self._vibration_modes(k)
         elif modal and self.linear:
             yield from self._normal_modes(k)
-        stacked = np.vstack([self.q, self.gamma * self.p])
-        yield self._block(_leading(stacked, k), "mass-weighted cotangent lift")
-        stacked = np.vstack([self.q, LIGHT * self.gamma * self.p])
-        yield self._block(_leading(stacked, k), "position-weighted cotangent lift")
+        yield self._block(self._leading(1, k), "mass-weighted cotangent lift")
+        yield self._block(self._leading(LIGHT, k), "position-weighted cotangent lift")
         if not self.linear and self.separable and unsatisfied():
-            yield self._block(_leading(self.q, k), "mass-weighted tangent lift")
+            yield self._block(self._leading(0, k), "mass-weighted tangent lift")
         if modal and not self.linear and self.separable:
             yield next(self._vibration_modes(k))
         if not self.constrained and unsatisfied():
-            modes = _leading(self.q + 1j * self.gamma * self.p, k)
+            modes = self._leading(1j, k)
             real = np.block([[modes.real, -modes.imag], [modes.imag, modes.real]])
             yield self._general(real, "mass-weighted complex SVD")
             if not self.linear:
                 yield from self._svd_like(dim)
 
+    def _leading(self, weight: complex, k: int) -> np.ndarray:
+        """Return the leading directions of `q` and `weight γ p`; for `1j`, of their sum."""
+        if weight not in self._directions:
+            p = weight * self.gamma * self.p
+            rows = self.q + p if weight in (0, 1j) else np.vstack([self.q, p])
+            self._directions[weight] = leading(rows, rows.shape[1])
+        return self._directions[weight][:, :k]
+
     def _vibration_modes(self, k: int) -> Iterator[Basis]:
-        """Yield the Ritz modes with the most energy and motion, the most energy, and the lowest."""
         size = self.modes.shape[1]
-        squares, modes = np.linalg.eigh(self.hessian[:size, :size])
-        stacked = np.vstack([self.q, self.gamma * self.p])
-        # Modes of one frequency may be mixed freely, so gather the motion in few of them.
-        noise = 1e3 * np.finfo(squares.dtype).eps * np.abs(squares).max()
-        apart = np.diff(squares) > noise + 1e-9 * np.abs(squares[1:])
-        for group in np.split(np.arange(size), np.flatnonzero(apart) + 1):
-            if len(group) > 1:
-                modes[:, group] = modes[:, group] @ _leading(stacked @ modes[:, group], len(group))
-        motion = ((self.q @ modes) ** 2).sum(axis=0)
-        energy = np.abs(squares) * motion + ((self.p @ modes) ** 2).sum(axis=0)
-        shares = [x / (x.sum() or 1) for x in (energy, motion)]
-        seen = []
-        rankings = {"": -sum(shares), "energy-ranked ": -shares[0], "lowest ": np.abs(squares)}
-        for name, ranking in rankings.items():
-            kept = np.argsort(ranking, kind="stable")[:k]
-            if set(kept) not in seen:
-                seen.append(set(kept))
-                yield self._block(modes[:, kept], f"{name}Ritz")
+        found = ritz_modes(self.hessian[:size, :size], self.q, self.p, self.gamma, k)
+        return (self._block(*each) for each in found)
 
     def _normal_modes(self, k: int) -> Iterator[Basis]:
         """Yield the most energetic normal modes of a positive definite energy (Williamson)."""
@@ -168,7 +155,37 @@ class Span:
         )
 
 
-def _leading(rows: np.ndarray, count: int) -> np.ndarray:
+def balance(q: np.ndarray, p: np.ndarray) -> float:
+    """Return the factor that makes `p` vary as much as `q`."""
+    sizes = [np.linalg.norm(x - x.mean(axis=0)) or np.linalg.norm(x) for x in (q, p)]
+    return sizes[0] / sizes[1] if all(sizes) else 1.0
+
+
+def ritz_modes(
+    stiffness: np.ndarray, q: np.ndarray, p: np.ndarray, gamma: float, k: int
+) -> Iterator[tuple[np.ndarray, str]]:
+    """Yield the `k` modes with the most energy and motion, the most energy, and the lowest."""
+    squares, modes = np.linalg.eigh(stiffness)
+    stacked = np.vstack([q, gamma * p])
+    # Modes of one frequency may be mixed freely, so gather the motion in few of them.
+    noise = 1e3 * np.finfo(squares.dtype).eps * np.abs(squares).max()
+    apart = np.diff(squares) > noise + 1e-9 * np.abs(squares[1:])
+    for group in np.split(np.arange(len(modes)), np.flatnonzero(apart) + 1):
+        if len(group) > 1:
+            modes[:, group] = modes[:, group] @ leading(stacked @ modes[:, group], len(group))
+    motion = ((q @ modes) ** 2).sum(axis=0)
+    energy = np.abs(squares) * motion + ((p @ modes) ** 2).sum(axis=0)
+    shares = [x / (x.sum() or 1) for x in (energy, motion)]
+    seen = []
+    rankings = {"": -sum(shares), "energy-ranked ": -shares[0], "lowest ": np.abs(squares)}
+    for name, ranking in rankings.items():
+        kept = np.argsort(ranking, kind="stable")[:k]
+        if set(kept) not in seen:
+            seen.append(set(kept))
+            yield modes[:, kept], f"{name}Ritz"
+
+
+def leading(rows: np.ndarray, count: int) -> np.ndarray:
     """Return orthonormal columns that best span the rows of a small array."""
     square = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
     return np.linalg.svd(square)[2][:count].T

@@ -21,10 +21,7 @@ def project(system: System, basis: Basis, casimirs: Array) -> tuple[ReducedEnerg
     pieces = Split(split.pieces, split.coefficients, None, ())
     quadratic, structure = _project(equations, pieces, basis.plain(), casimirs)
     terms: list[Term] = [quadratic] if split.field is None else [quadratic, FieldTerm(split.field)]
-    terms += [
-        ExactTerm(i, term.reads, term.total, 0 if term.local is None else len(term.local.index))
-        for i, term in enumerate(split.terms)
-    ]
+    terms += [ExactTerm.of(split, position) for position in range(len(split.terms))]
     energy = ReducedEnergy(
         tuple(terms),
         separable=equations.separable and basis.symplectic,

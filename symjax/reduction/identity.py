@@ -13,19 +13,24 @@ from symjax.geometry.symplectic import apply_poisson
 from symjax.integration.scenario import Scenario
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.model import ReducedSystem
+from symjax.reduction.polynomial import PolynomialTerm
+from symjax.reduction.structure import Frame
 from symjax.reduction.terms import (
     DeferredTerm,
     ExactTerm,
     FieldTerm,
+    NonlinearPart,
     NonlinearTerm,
     QuadraticTerm,
     RowTerm,
+    SampledSums,
     Term,
 )
 from symjax.systems.checks import as_state
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.system import System
+from symjax.terms.split import Split
 
 # A time at which no usual drive vanishes. Files record values at it, so it must not change.
 PROBE_TIME = 0.618
@@ -68,21 +73,32 @@ def twin_of(rom: ReducedSystem, system: System) -> ReducedSystem | None:
         full = exact[term.position]
         if term.reads != full.reads:
             return None
+        if isinstance(term, PolynomialTerm):
+            found = term.reprojected(fresh.frame, system.split)
+            return found if isinstance(found, PolynomialTerm) else None
         if isinstance(term, RowTerm):
-            if (np.asarray(term.rows) >= full.rows).any():
-                return None
-            rows = RowTerm.of(fresh.frame, system.split, term.position, term.rows)
-            fits = rows.maps.shape == term.maps.shape
-            return dataclasses.replace(term, **rows.row_fields) if fits else None
+            return _row_twin(term, fresh.frame, system.split)
         if isinstance(term, DeferredTerm):
             return DeferredTerm.of(full) if term.exact.rows == full.rows else None
-        return full if term.points == full.rows else None
+        return full if term.points == full.rows or not full.rows else None
 
     twins = [found for term in own.terms if (found := twin(term)) is not None]
     pieces = (x.of_kind(QuadraticTerm)[0].forms.levels.shape for x in (own, fresh.hamiltonian))
     if len(twins) != len(own.terms) or len(set(pieces)) != 1:
         return None
     return dataclasses.replace(fresh, hamiltonian=own.with_terms(twins))
+
+
+def _row_twin(term: RowTerm, frame: Frame, split: Split) -> RowTerm | None:
+    source = split.terms[term.position]
+    if source.rows is None or (np.asarray(term.rows) >= len(source.rows.index)).any():
+        return None
+    fields = RowTerm.of(frame, split, term.position, term.rows).row_fields
+    if source.sums is not None:
+        fields["outer"] = source.sums.outer
+    alike = isinstance(term, SampledSums) == ("outer" in fields)
+    fits = alike and fields["maps"].shape == term.maps.shape
+    return dataclasses.replace(term, **fields) if fits else None
 
 
 def same_terms(
@@ -113,6 +129,10 @@ def _readings(equations: ReducedEquations, zs: Array, ts: Array, args: Leaves) -
         if isinstance(term, QuadraticTerm):
             hessian, slope, _ = term.forms.combine(jnp.stack(term.coefficients(*operands)))
             return [hessian @ z + slope]
+        if isinstance(term, PolynomialTerm | SampledSums):
+            (part,) = term.bind(frame, operands)
+            assert isinstance(part, NonlinearPart)
+            return [jnp.asarray(part.inner.energy(part.inputs @ z + part.offsets))]
         if isinstance(term, RowTerm):
             inputs = term.maps @ z + term.offsets
             return [inputs, term.density.bind(operands)(inputs)]

@@ -1,6 +1,7 @@
 """Judging a reduced run by its residual, without running the full model."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from symjax.reduction.bound import error_bounds
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
+from symjax.reduction.provenance import Deferred
 from symjax.reduction.training import Training
 from symjax.systems.equations import Equations
 
@@ -112,21 +114,24 @@ def estimate_error(
     midpoint = isinstance(scenario.integrator, ImplicitMidpoint)
     if equations.constant_jacobian and midpoint and not int(run.status):
         bounds, bound = error_bounds(rom, scenario)
-    level = rom.provenance.training_residual
+    level = rom.provenance.training_level
     return ErrorEstimate(indicator, ts, indicators, level, bounds, bound, run)
 
 
-def training_residual(rom: ReducedSystem, training: Training) -> float | None:
+def training_residual(rom: ReducedSystem, training: Training) -> Deferred:
     """Return the largest indicator along the projected training runs, which must have times."""
-    equations, levels = rom.full_model("estimate_error").equations, []
+    equations, cases, norm = rom.full_model("estimate_error").equations, [], training.norm
     for run in training.runs:
         assert run.scenario is not None
         rows = _spread(len(run.xs))
         zs = rom.basis.project(np.asarray(run.xs)[rows])
-        case = _Case(equations, rom.equations, prepare(run.scenario, rom), run.ts[rows], zs)
-        levels.append(_indicators(case, training.norm).max())
-    level = max(float(np.max(levels)), float(np.finfo(zs.dtype).eps) ** 0.5)
-    return level if math.isfinite(level) else None
+        cases.append(_Case(equations, rom.equations, prepare(run.scenario, rom), run.ts[rows], zs))
+    return Deferred(functools.partial(_level, cases, norm))
+
+
+def _level(cases: list["_Case"], norm: Norm) -> float | None:
+    level = float(np.max([_indicators(case, norm).max() for case in cases]))
+    return max(level, float(np.finfo(cases[0].zs.dtype).eps) ** 0.5) if level < math.inf else None
 
 
 class _Case(NamedTuple):

@@ -5,30 +5,36 @@ The response over a time `τ` is one backward Euler step, `τ (I - τ F)⁻¹ fo
 method, and unlike that it allows rigid-body modes.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, over_rows, setup_jit
+from symjax.compiling import float_dtype, over_rows, run_once, setup_jit
 from symjax.integration.full import FullDynamics, plan_for
 from symjax.integration.stepper import Plan, Start
 from symjax.integration.tableau import BACKWARD_EULER
+from symjax.linalg.direct import Factors
 from symjax.reduction.monitor import MissedLoad, NewParameters, Signal, real_numbers
 from symjax.reduction.norm import Norm
 from symjax.reduction.training import Training
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
+from symjax.systems.stiffness import Stiffness
 
 # The times over which a load may act, in units of the typical time of the training's motion.
 SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)
 # The effect of parameters is sampled at this many snapshots, each in one random direction, which
 # gives it to about 20%. Fewer are taken where their record would have more numbers than this.
 PROBES, RECORD_SIZE = (8, 64), 2_000_000
+# That typical time is taken from this many snapshots, or more if they have so few numbers in all.
+RATE_ROWS, RATE_SIZE = 48, 2_000_000
 
 
 def missed_forces(equations: Equations, basis: Basis, training: Training) -> list[Signal]:
@@ -37,7 +43,10 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     parameters = sum(leaf.size for leaf in run.args if leaf.dtype.kind == "f")
     if equations.loads is None and not parameters:
         return []
-    mean, rate = _mean_and_rate(equations, run.args, training.norm, run.xs, run.ts)
+    count = max(RATE_ROWS, RATE_SIZE // run.xs.shape[1])
+    rows = np.sort(np.random.default_rng(0).permutation(len(run.ts))[:count])
+    xs = run.xs if len(rows) == len(run.ts) else np.asarray(run.xs)[rows]
+    mean, rate = _mean_and_rate(equations, run.args, training.norm, xs, run.ts[rows])
     if not 0 < float(rate) < np.inf:
         return []
     # The mean of bent shapes is compressed, and may be far past buckling.
@@ -53,7 +62,10 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     signals: list[Signal] = []
     if equations.loads is not None:
         times = np.array(SCALES, float_dtype()) / float(rate)
-        responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
+        if equations.assembly is None or equations.time_dependent:
+            responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
+        else:
+            responses = list(_assembled_responses(equations, training, basis, times))
         signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
     if parameters:
         probes = _probes(training, int(np.clip(RECORD_SIZE // parameters, *PROBES)))
@@ -63,6 +75,32 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
         fields = values.min(axis=0), values.max(axis=0), sensitivity, time
         signals.append(NewParameters(*jax.device_put(fields)))
     return signals
+
+
+def _assembled_responses(
+    equations: Equations, training: Training, basis: Basis, times: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield what `_load_response` gives, from matrices on the host, which spares compiling it."""
+    run, stiffness, factors = training.typical, training.stiffness, None
+    if stiffness is None:
+        stiffness = Stiffness(equations, run.args).at(run.x0[: equations.layout.n])
+    mass = run_once(Equations.mass, equations, run.args).sparse()
+    damping = 0 * mass if equations.damping is None else equations.damping.sparse()
+    moved, pushed = np.split(np.asarray(run_once(_missed_loads, equations, basis), float), 2)
+    for time in times.astype(float):
+        matrix = sp.csr_array(mass + time * damping + time**2 * stiffness).sorted_indices()
+        if factors is not None and np.array_equal(factors.pattern[0], matrix.indices):
+            factors.update(matrix.data)
+        else:
+            factors = Factors(matrix, symmetric=not equations.gyroscopic)
+        velocity = factors.solve(pushed - time * (stiffness @ moved), False)
+        responses = time * np.vstack([moved + time * velocity, mass @ velocity])
+        yield np.linalg.qr(np.nan_to_num(responses), mode="r").astype(float_dtype())
+
+
+def _missed_loads(equations: Equations, basis: Basis) -> Array:
+    assert equations.loads is not None
+    return basis.complement(jax.vmap(equations.impulse, 1, 1)(equations.loads))
 
 
 def _probes(training: Training, count: int) -> tuple:
@@ -101,9 +139,8 @@ def _load_response(
     equations: Equations, args: Leaves, basis: Basis, start: Start, plan: Plan
 ) -> Array:
     """Return a small matrix `R` for which `‖R u‖` is the length of the response to `u`."""
-    assert equations.loads is not None
     stepper = FullDynamics(equations, args, None).runge_kutta(BACKWARD_EULER, start, plan)
-    missed = basis.complement(jax.vmap(equations.impulse, 1, 1)(equations.loads))
+    missed = _missed_loads(equations, basis)
     responses = jax.lax.map(lambda x: stepper.respond(start.dt * x, start.x, start.t), missed.T)
     return jnp.linalg.qr(responses.T, mode="r")
 

@@ -20,7 +20,7 @@ from symjax.reduction.monitor import MissedStart, Monitor
 from symjax.reduction.provenance import Provenance
 from symjax.reduction.runner import ReducedRunner
 from symjax.reduction.structure import Frame, Structure
-from symjax.reduction.terms import NonlinearTerm, RowTerm, SampledTerm, local_term
+from symjax.reduction.terms import NonlinearTerm, RowTerm, local_term
 from symjax.systems.checks import as_inputs, as_time, as_vector
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.phase_space import Layout
@@ -82,6 +82,14 @@ class ReducedSystem(Model):
     def notes(self) -> tuple[str, ...]:
         """What `reduce` and `tune` chose and measured."""
         return self.provenance.notes
+
+    @property
+    def estimated_error(self) -> float | None:
+        """The largest error, in its norm, on the runs that it was made for; `None` if none were.
+
+        It was measured against the full runs if there were any, and is otherwise an estimate.
+        """
+        return self.provenance.estimated_error
 
     def criterion(self, norm: Any) -> Criterion:
         """Return a user's `norm`, or for `None` the one that the model was made for."""
@@ -152,7 +160,8 @@ class ReducedSystem(Model):
 
     def describe(self) -> str:
         """Say what the model is, and what was chosen for it. Print the result to read it."""
-        kind = "linear" if self.is_linear else f"{self.num_points} points"
+        kind = f"{self.num_points} points" if self.num_points else "nonlinear"
+        kind = "linear" if self.is_linear else kind
         traits = [f"dim {self.dim} of {self.state_size}", kind, f"{self.basis.method} basis"]
         traits += ["not Hamiltonian"] * (not self.is_hamiltonian)
         traits += ["time-dependent"] * self.hamiltonian.time_dependent
@@ -184,7 +193,7 @@ class ReducedSystem(Model):
             criterion=self.provenance.criterion
         )
 
-    def sampled(self, position: int, rows: Any, weights: Any) -> SampledTerm:
+    def sampled(self, position: int, rows: Any, weights: Any) -> NonlinearTerm:
         """Return the local term at `position` as a weighted sum over some of its rows."""
         frame, split = self.frame, self.full_model("Sampling").split
         count, rows = len(local_term(split, position).index), np.asarray(rows)

@@ -27,6 +27,11 @@ class Norm(eqx.Module):
     criterion: Criterion
     equations: Equations | None
 
+    @property
+    def by_parts(self) -> bool:
+        """Whether no norm was asked for, so that models are judged by `q` and `p` apart."""
+        return type(self.criterion) is Criterion
+
     def origin(self, args: Leaves, x0: Any, t0: Any) -> Origin:
         return Origin(self.equations, args, x0, t0)
 

@@ -1,5 +1,7 @@
 """The record of how a reduced model was made."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 
 from symjax.reduction.criterion import Criterion
@@ -23,6 +25,22 @@ class Reminder:
         return 0
 
 
+class Deferred:
+    """A number that is computed when it is first read, or pickled."""
+
+    def __init__(self, compute: Callable[[], float | None]) -> None:
+        self.compute: Callable[[], float | None] = compute
+
+    def __call__(self) -> float | None:
+        value = self.compute()
+        # That also frees the data behind it.
+        self.compute = lambda: value
+        return value
+
+    def __reduce__(self) -> tuple:
+        return (type(None), ()) if (value := self()) is None else (float, (value,))
+
+
 class Provenance(eqx.Module):
     """How a model was made.
 
@@ -30,14 +48,21 @@ class Provenance(eqx.Module):
         criterion: The norm that it was asked to be accurate in.
         monitor: What tells when a run has left what the model holds; `None` in a trial.
         training_residual: The largest value of `estimate_error`'s indicator in training.
+        estimated_error: Its error on the runs that it was made for.
         incomplete: Says that the monitor lacks a record of the training, if it should have one.
     """
 
     notes: tuple[str, ...] = eqx.field(static=True, default=())
     criterion: Criterion = eqx.field(default_factory=Criterion)
     monitor: Monitor | None = None
-    training_residual: float | None = eqx.field(static=True, default=None)
+    training_residual: Deferred | float | None = eqx.field(static=True, default=None)
+    estimated_error: float | None = eqx.field(static=True, default=None)
     incomplete: Reminder | None = eqx.field(static=True, default=None)
+
+    @property
+    def training_level(self) -> float | None:
+        known = self.training_residual
+        return known() if isinstance(known, Deferred) else known
 
     @property
     def tolerance(self) -> float:

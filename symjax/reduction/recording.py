@@ -43,6 +43,7 @@ def recorded(
         criterion=training.norm.criterion,
         monitor=Monitor.of(rom.frame, tuple(signals), tolerance),
         training_residual=training_residual(rom, training) if training.timed else None,
+        estimated_error=errors.overall if training.timed else None,
     )
 
 

@@ -12,16 +12,17 @@ from symjax.bases.basis import Basis, as_basis, check_dim
 from symjax.compiling import float_dtype, is_traced, is_transforming
 from symjax.errors import ToleranceError, warn
 from symjax.integration.scenario import Scenario
-from symjax.progress import progress_bar
+from symjax.progress import SearchLog
 from symjax.reduction.criterion import as_criterion
-from symjax.reduction.hyper.method import HyperReduction
-from symjax.reduction.hyper.quadrature import Quadrature
+from symjax.reduction.growth import Grown, Growth, Stalled, reason_for_full_runs
+from symjax.reduction.hyper.method import NEEDS_SNAPSHOTS, HyperReduction
+from symjax.reduction.hyper.polynomial import Automatic
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.monitor import TOLERANCE
 from symjax.reduction.optimising import optimised, optimised_start
 from symjax.reduction.recording import recorded
-from symjax.reduction.selection import Selection, is_automatic, resolve_reference
-from symjax.reduction.terms import FieldTerm
+from symjax.reduction.selection import SAMPLING_SHARE, Selection, is_automatic, resolve_reference
+from symjax.reduction.terms import ExactTerm, FieldTerm
 from symjax.reduction.training import Errors, Training
 from symjax.reduction.untimed import warn_if_wrapped
 from symjax.systems.parameters import array_leaves
@@ -78,23 +79,35 @@ def reduce(
         if basis.matrix.dtype != float_dtype():
             basis = jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, basis)
     if snapshots is None or is_transforming():
-        sampling = method is not None and any(x.local is not None for x in system.split.terms)
-        if basis is None or sampling or optimise or not system.layout.canonical:
-            raise ValueError(
-                "Choosing a basis or points needs concrete snapshots, so it cannot be done without "
-                "them or inside jit, grad or vmap. Pass basis= with hyper=None for a canonical "
-                "system, or reduce once outside and vary the basis with rom.with_basis."
-            )
+        if basis is None or optimise or not system.layout.canonical:
+            raise ValueError(NEEDS_SNAPSHOTS)
         basis = basis if is_automatic(reference) else basis.with_reference(reference)
-        return ReducedSystem.galerkin(system, basis).recording(criterion=criterion).untrained()
+        rom = ReducedSystem.galerkin(system, basis).recording(criterion=criterion)
+        return (rom if method is None else method.untrained(rom)).untrained()
 
+    scenarios, notes = _as_scenarios(snapshots), list[str]()
+    if scenarios and basis is None:
+        dim = dim if dim is None else check_dim(dim, system.state_size)
+        reason = reason_for_full_runs(system, scenarios)
+        if optimise or not is_automatic(reference):
+            reason = f"{'optimise' if optimise else 'reference'}= needs its states"
+        try:
+            if reason is None:
+                with SearchLog("reducing", progress) as log:
+                    growth = Growth(system, scenarios, criterion, log)
+                    grown = growth.for_dim(dim) if dim else growth.for_tolerance(float(tol))
+                    return _from_grown(system, grown, method, tol, log)
+        except Stalled as stall:
+            reason = str(stall)
+            warn(f"The full model has to be run, since {reason}. A larger tol may spare that.")
+        notes.append(f"ran the full model, since {reason}")
     training = Training.of(system, _simulated(system, snapshots, progress), criterion)
     for purpose in ["tol"] * (tol is not None) + ["optimise"] * bool(optimise):
         training.require_times(purpose)
     system = _verified(system, training)
-    with progress_bar("reducing", None, progress) as bar, training.on_device():
+    with SearchLog("reducing", progress) as log, training.on_device():
         stand_in, errors = None if method is None else method.stand_in, None
-        selection = Selection(system, training, reference, bar, stand_in)
+        selection = Selection(system, training, reference, log, stand_in)
         if basis is not None and not is_automatic(reference):
             basis = basis.with_reference(resolve_reference(reference, training))
         if dim is not None and method is not None:
@@ -102,30 +115,23 @@ def reduce(
         if basis is not None:
             rom = selection.given(basis)
         elif tol is not None:
-            rom, errors = _for_tolerance(selection, float(tol))
+            rom, errors = _for_tolerance(selection, float(tol), method)
         else:
             choice = selection.for_dim(check_dim(dim, system.state_size))
-            rom, errors = choice.rom, choice.errors if choice.ran else None
-        rom, errors = _hyper_reduced(rom, errors, method, training, tol, bar)
+            rom, errors = selection.chosen(choice), choice.errors if choice.ran else None
+        rom, errors = _hyper_reduced(rom, errors, method, training, tol, log)
         if optimise and basis is None and (other := optimised_start(rom, errors, training)):
-            other = _hyper_reduced(*other, method, training, tol, bar)
+            other = _hyper_reduced(*other, method, training, tol, log)
             rom, errors = min((rom, errors), other, key=lambda pair: pair[1].overall)
     if optimise:
         rom, errors = optimised(rom, errors, training, progress)
     if method is not None:
         _warn_of_full_cost(rom)
-    rom = _finished(rom, training, errors, tol)
+    rom = _finished(rom.noting(*notes), training, errors, tol)
     # A given basis that is poor is news only where the user left the judging to `reduce`.
     if basis is None or (training.timed and method is not None and rom.is_hamiltonian):
         rom = _warned_if_poor(rom, errors, training, chosen=basis is None)
-    if tol is not None and not errors.overall <= tol:
-        raise ToleranceError(
-            f"With {hyper} the least error reached is {errors.overall:.3g}, above tol={tol:g}. "
-            'Use more points, or hyper="auto".',
-            rom,
-            errors.overall,
-        )
-    return rom
+    return _within(tol, rom, errors, method)
 
 
 def _check_request(system: Any, dim: Any, tol: Any, basis: Any) -> None:
@@ -147,15 +153,19 @@ def _as_method(hyper: Any) -> HyperReduction | None:
     if hyper is None or isinstance(hyper, HyperReduction):
         return hyper
     if isinstance(hyper, str) and hyper == "auto":
-        return Quadrature()
+        return Automatic()
     raise ValueError(
-        f'hyper must be "auto", None, Quadrature(points=...), SDEIM() or DEIM(points=...), '
-        f"not {hyper!r}."
+        f'hyper must be "auto", None, Polynomial(), Quadrature(points=...), SDEIM() or '
+        f"DEIM(points=...), not {hyper!r}."
     )
 
 
-def _for_tolerance(selection: Selection, tol: float) -> tuple[ReducedSystem, Errors]:
-    rom, errors, _ = selection.for_tolerance(tol)
+def _for_tolerance(
+    selection: Selection, tol: float, method: HyperReduction | None
+) -> tuple[ReducedSystem, Errors]:
+    sampled = method is not None and any(x.rows is not None for x in selection.system.split.terms)
+    choice = selection.for_tolerance(tol * (1 - SAMPLING_SHARE * sampled))
+    rom, errors = selection.chosen(choice), choice.errors
     if errors.overall <= tol:
         return rom, errors
     raise ToleranceError(
@@ -164,6 +174,43 @@ def _for_tolerance(selection: Selection, tol: float) -> tuple[ReducedSystem, Err
         _finished(rom, selection.training, errors, None),
         errors.overall,
     )
+
+
+def _as_scenarios(given: Any) -> list[Scenario]:
+    """Return the scenarios, if nothing else is given."""
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    return listed if all(isinstance(each, Scenario) for each in listed) else []
+
+
+def _from_grown(
+    system: System, grown: Grown, method: HyperReduction | None, tol: float | None, log: SearchLog
+) -> ReducedSystem:
+    surrogate, subspace, uncertainty = grown
+    training, rest = surrogate.training(), None if tol is None else tol - uncertainty
+    system = _verified(system, training)
+    rom = ReducedSystem.galerkin(system, surrogate.basis(subspace)).noting(
+        f"grew a basis of dim {2 * surrogate.pairs} with no full run, to an estimated error of "
+        f"{uncertainty:.2g}, and chose the {subspace.method} basis inside it"
+    )
+    rom, errors = _hyper_reduced(rom, subspace.errors, method, training, rest, log)
+    if method is not None:
+        _warn_of_full_cost(rom)
+    errors = errors._replace(
+        overall=errors.overall + uncertainty, drift=errors.drift + np.array([uncertainty**2, 0])
+    )
+    rom = _finished(rom, training, errors, tol, "estimated error {} on its scenarios")
+    return _within(tol, _warned_if_poor(rom, errors, training, chosen=True), errors, method)
+
+
+def _within(tol: float | None, rom: ReducedSystem, errors: Errors, method: Any) -> ReducedSystem:
+    if tol is not None and not errors.overall <= tol:
+        raise ToleranceError(
+            f"With {method} the least error reached is {errors.overall:.3g}, above tol={tol:g}. "
+            'Use more points, or hyper="auto".',
+            rom,
+            errors.overall,
+        )
+    return rom
 
 
 def _simulated(system: System, given: Any, progress: bool | None) -> Any:
@@ -204,8 +251,9 @@ def _verified(system: System, training: Training) -> System:
 
 
 def _warn_of_full_cost(rom: ReducedSystem) -> None:
-    terms = rom.full_model("reduce").split.terms
-    if opaque := [f"{term.line} {term.obstacle}" for term in terms if term.local is None]:
+    split = rom.full_model("reduce").split
+    terms = [split.terms[x.position] for x in rom.hamiltonian.of_kind(ExactTerm) if not x.rows]
+    if opaque := [f"{term.line} {term.obstacle}" for term in terms]:
         warn(
             f"Part of the energy cannot be sampled: {'; '.join(dict.fromkeys(opaque))}. It stays "
             "exact, so a reduced step costs about as much as a full one. If it is a sum over rows, "
@@ -226,30 +274,35 @@ def _hyper_reduced(
     method: HyperReduction | None,
     training: Training,
     tol: float | None,
-    bar: Any,
+    log: SearchLog,
 ) -> tuple[ReducedSystem, Errors]:
     """Apply a method to an exact model, and measure the result unless that is done."""
-    if method is not None and (local := rom.hamiltonian.local_terms):
+    if method is not None and rom.hamiltonian.of_kind(ExactTerm):
+        local = rom.hamiltonian.local_terms
         time = len(array_leaves(rom.args))
         if any(x.reads_operand(time) for x in local) and not all(x.ts.any() for x in training.runs):
             raise ValueError(
                 "A nonlinear term depends on time, so it cannot be sampled on snapshots that have "
                 "no times. Pass scenarios or trajectories, or keep it exact with hyper=None."
             )
-        rom, errors = method.apply(rom, errors, training, tol, bar)
+        rom, errors = method.apply(rom, errors, training, tol, log)
     if errors is None:
         errors = training.errors(rom) if training.timed else training.projection_errors(rom)
     return rom, errors
 
 
 def _finished(
-    rom: ReducedSystem, training: Training, errors: Errors, tol: float | None
+    rom: ReducedSystem,
+    training: Training,
+    errors: Errors,
+    tol: float | None,
+    claim: str = "error {} on the training runs",
 ) -> ReducedSystem:
     """Return the model with its notes and its record of the training."""
     notes = rom.full_model("reduce").notes
     if training.timed:
-        norm = "" if training.by_parts else f', in the norm "{training.norm.criterion.name}"'
-        notes += (f"error {errors.overall:.2g} on the training runs{norm}",)
+        norm = "" if training.norm.by_parts else f', in the norm "{training.norm.criterion.name}"'
+        notes += (claim.format(f"{errors.overall:.2g}") + norm,)
     # A user who asks for a loose tolerance needs no warning about runs that meet it.
     tolerance = max(TOLERANCE, 1.5 * float(tol or 0))
     with training.on_device():
@@ -259,7 +312,7 @@ def _finished(
 def _warned_if_poor(
     rom: ReducedSystem, errors: Errors, training: Training, chosen: bool
 ) -> ReducedSystem:
-    if (errors.parts.max() if training.by_parts else errors.overall) <= POOR:
+    if (errors.parts.max() if training.norm.by_parts else errors.overall) <= POOR:
         return rom
     if math.isinf(errors.score):
         found = "The reduced model fails on its own training runs"

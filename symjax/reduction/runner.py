@@ -29,7 +29,7 @@ class ReducedRunner(Runner):
         system: System | None,
     ) -> None:
         self.basis, self.runnable, self.provenance = basis, equations, provenance
-        self.args, self.system = args, system
+        self.args, self.system, self.size = args, system, basis.dim
         self.layout, self.loads = equations.structure.layout, equations.structure.loads
 
     def as_start(self, x0: Any) -> Array:

@@ -12,10 +12,12 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis, as_state
 from symjax.bases.svd import truncated_svd
 from symjax.errors import warn
+from symjax.progress import SearchLog
 from symjax.reduction.criterion import Positions
 from symjax.reduction.geometry import geometry_of
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.training import Errors, Training
+from symjax.reduction.trials import padded_dim, padded_model
 from symjax.systems.parameters import with_leaves
 from symjax.systems.system import System
 
@@ -31,14 +33,27 @@ SPAN_PAIRS, SPAN_ENTRIES = 800, 10_000_000
 # The search for a tolerance: its largest dimension, its growth in a trial, and its final gap.
 MAX_DIM = 600
 GROWTH, PRECISION = 1.25, 0.05
+# Its first span has at least this many pairs.
+FIRST_PAIRS = 64
+# It turns to bases that mix q and p once the others fail at this many times the least dimension.
+MIXING_REACH = 4
+# In a nonlinear search, a kind of basis that is this many times worse than another is dropped.
+DROPPED = 2.0
+# Sampling gets this share of a tolerance, since the last digits would take many points.
+SAMPLING_SHARE = 0.2
+# Padding a trial may cost this many multiplications, which take about as long as compiling.
+PADDING_WORK = 2e9
+
+INTERRUPTED = "the search was interrupted, so this is its best model so far, with exact terms"
 
 
 class Choice(NamedTuple):
-    """An exact Galerkin model and its errors: from runs, if it `ran`, and else of projection."""
+    """A basis and its errors: from runs, if it `ran`, and else of projection."""
 
-    rom: ReducedSystem
+    basis: Basis
     errors: Errors
     ran: bool
+    note: str = ""
 
 
 class Selection:
@@ -53,15 +68,28 @@ class Selection:
         system: System,
         training: Training,
         reference: Any,
-        bar: Any,
+        log: SearchLog,
         stand_in: Callable[[ReducedSystem, Training], ReducedSystem] | None,
     ) -> None:
         self.stand_in = stand_in or (lambda exact, _: exact)
-        self.system, self.training, self.reference, self.bar = system, training, reference, bar
-        self.geometry = geometry_of(system)
+        self.system, self.training, self.reference, self.log = system, training, reference, log
+        self.geometry, self.mixing, self.dropped = geometry_of(system), True, set[str]()
 
     def model(self, basis: Basis) -> ReducedSystem:
         return ReducedSystem.galerkin(self.system, basis, self.geometry.casimirs)
+
+    def chosen(self, choice: Choice) -> ReducedSystem:
+        return self.model(choice.basis).noting(*self.geometry.notes, choice.note)
+
+    def on_trial(self, basis: Basis, searching: bool) -> ReducedSystem:
+        """Return the model; if other dimensions will be tried, padded, unless that is dear."""
+        dim, runs = padded_dim(basis.dim), self.training.runs
+        if searching and not self.system.is_linear:
+            steps = sum(run.scenario.grid.steps for run in runs if run.scenario is not None)
+            searching = steps * self.system.n * (dim - basis.dim) <= PADDING_WORK
+        if not searching:
+            return self.model(basis)
+        return padded_model(self.system, basis, self.geometry.casimirs, dim)
 
     def given(self, basis: Basis) -> ReducedSystem:
         return self.model(self.geometry.adapt(basis, self.training))
@@ -110,27 +138,42 @@ class Selection:
     def for_tolerance(self, tol: float) -> Choice:
         """Grow the dimension, from the least that could be enough, until `tol` is met.
 
-        If no dimension meets it, the closest model is returned.
+        A nonlinear separable system first tries the bases that keep it so, since they run several
+        times faster. If no dimension meets `tol`, the closest model is returned.
         """
-        spans = self.spans(MAX_DIM // 2, 1)
-        most = max(2, min(span.max_dim for span in spans))
-        dim, tried = min(most, self._least_dim(tol)), []
-        failed = dim - 2
+        system, least = self.system, self._least_dim(tol)
+        if system.is_linear or not system.is_separable:
+            return self._grown(least, MAX_DIM, tol)
+        self.mixing = False
+        first = self._grown(least, min(MAX_DIM, max(MIXING_REACH * least, 2 * FIRST_PAIRS)), tol)
+        if first.errors.overall <= tol:
+            return first
+        self.mixing, self.dropped = True, set()
+        return min(first, self._grown(least, MAX_DIM, tol), key=lambda x: x.errors.overall)
+
+    def _grown(self, dim: int, largest: int, tol: float) -> Choice:
+        pairs, failed, tried, spans = 0, dim - 2, [], list[Any]()
         while True:
+            # Ritz modes sharpen as the span grows, which only a linear system rewards.
+            wanted = MAX_DIM // 2 if self.system.is_linear else min(dim, MAX_DIM // 2)
+            if pairs < wanted:
+                pairs = min(max(2 * wanted, FIRST_PAIRS), MAX_DIM // 2)
+                spans = self.spans(pairs, 1)
+            most = max(2, min(largest, *(span.max_dim for span in spans)))
+            dim = min(dim, most)
             choice = self.best(spans, dim, "overall", tol, last=dim >= most)
             if choice.errors.overall <= tol:
-                return self._narrowed(spans, failed, choice, tol)
+                return self._narrowed(spans, min(failed, dim - 2), choice, tol)
             if choice.ran:
                 tried.append(choice)
             if dim >= most:
-                break
-            failed, dim = dim, min(most, max(dim + 2, 2 * int(GROWTH * dim / 2)))
-        return min(tried, key=lambda choice: choice.errors.overall)
+                return min(tried, key=lambda choice: choice.errors.overall)
+            failed, dim = dim, max(dim + 2, 2 * int(GROWTH * dim / 2))
 
     def _narrowed(self, spans: list[Any], failed: int, met: Choice, tol: float) -> Choice:
         """Bisect between a dimension that `failed` and a model that `met` the tolerance."""
-        while met.rom.dim - failed > max(2, PRECISION * met.rom.dim):
-            middle = (met.rom.dim + failed) // 4 * 2
+        while met.basis.dim - failed > max(2, PRECISION * met.basis.dim):
+            middle = (met.basis.dim + failed) // 4 * 2
             choice = self.best(spans, middle, "overall", tol, last=False)
             failed, met = (failed, choice) if choice.errors.overall <= tol else (middle, met)
         return met
@@ -141,9 +184,10 @@ class Selection:
         if pairs := isinstance(self.training.norm.criterion, Positions):
             # The diagonal of a consistent mass gives lengths only roughly.
             rows, tol = (rows * self.training.norm.weights[None])[:, : self.system.n], 2 * tol
-        elif not self.training.by_parts:
+        elif not self.training.norm.by_parts:
             return 2
-        values = np.asarray(truncated_svd(rows, min(MAX_DIM, *rows.shape))[1], float)
+        # If the first so many do not meet it, the search starts after them.
+        values = np.asarray(truncated_svd(rows, min(2 * FIRST_PAIRS, *rows.shape))[1], float)
         tails = np.cumsum(values[::-1] ** 2)[::-1]
         count = int((tails > tol**2 * tails[0]).sum()) - 1
         return max(2, 2 * count if pairs else count // 2 * 2)
@@ -161,13 +205,15 @@ class Selection:
         def unsatisfied() -> bool:
             if best is None or self.system.is_linear or not self.system.is_separable:
                 return True
-            return enough > 0 or best.errors.score > GOOD
+            return self.mixing and (enough > 0 or best.errors.score > GOOD)
 
         bases = (
             x for span in spans if dim <= span.max_dim for x in span.candidates(dim, unsatisfied)
         )
-        for rom in map(self.model, bases):
-            self.bar.set_postfix_str(f"{rom.basis.method} basis, dim {dim}")
+        for basis in bases:
+            if best is not None and basis.method in self.dropped:
+                continue
+            rom = self.on_trial(basis, searching=enough > 0)
             mixes = self.system.is_separable and not rom.basis.block_diagonal
             penalty = MIXING_PENALTY if mixes else 1.0
             errors = training.projection_errors(rom)
@@ -177,11 +223,13 @@ class Selection:
             if ran := training.timed and (last or bound <= enough):
                 errors = training.errors(self.stand_in(rom, training))
             value = getattr(errors, measure)
-            tried.append(f"{rom.basis.method} {value:.2g}")
-            self.bar.update()
+            tried.append((basis.method, value, ran))
+            if ran:
+                offer = functools.partial(_offered, self, basis)
+                self.log.tried(f"{basis.method} basis, dim {dim}", errors.overall, offer)
             # Near ties go to the earlier candidate, so that rounding does not decide them.
             if best is None or penalty * value < 0.99 * lowest or value <= enough:
-                best, lowest = Choice(rom, errors, ran), penalty * value
+                best, lowest = Choice(basis, errors, ran), penalty * value
             # Without a run, a small projection error is no evidence: keep the likeliest.
             if value <= enough or not training.timed:
                 break
@@ -189,12 +237,18 @@ class Selection:
             raise ValueError(
                 f"No symplectic basis of dim={dim} fits these snapshots. Try a smaller dim."
             )
-        how = f"by its simulated error (tried: {', '.join(tried)})"
+        if enough and best.ran and lowest < 0.1 and not self.system.is_linear:
+            self.dropped |= {name for name, x, ran in tried if ran and x > DROPPED * lowest}
+        listed = ", ".join(f"{name} {value:.2g}" for name, value, _ in tried)
+        how = f"by its simulated error (tried: {listed})"
         if not training.timed:
             how = "without a trial, since the snapshots have no times"
-        about = "" if best.rom.basis.reference is None else " about a reference state"
-        note = f"chose the {best.rom.basis.method} basis{about}, {how}"
-        return best._replace(rom=best.rom.noting(*self.geometry.notes, note))
+        about = "" if best.basis.reference is None else " about a reference state"
+        return best._replace(note=f"chose the {best.basis.method} basis{about}, {how}")
+
+
+def _offered(selection: Selection, basis: Basis) -> ReducedSystem:
+    return selection.model(basis).noting(INTERRUPTED).untrained()
 
 
 def is_automatic(reference: Any) -> bool:

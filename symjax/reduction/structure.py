@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis
-from symjax.compiling import setup_jit
+from symjax.compiling import is_transforming, run_compiled
 from symjax.systems.phase_space import Layout
-from symjax.terms.local import LocalTerm
+from symjax.terms.graph import Graph
+from symjax.terms.local import LocalTerm, affine_values
+
+# Columns are mapped so many at a time, by an optimised program if a term has so many inputs.
+BATCH, MANY_INPUTS = 4, 50_000
 
 
 class Frame(eqx.Module):
@@ -29,10 +34,32 @@ class Frame(eqx.Module):
     layout: Layout = eqx.field(static=True)
     symplectic: bool = eqx.field(static=True)
 
+    def reaching(self, reads: str) -> np.ndarray:
+        """Return which columns move the halves `reads` of the state."""
+        halves = self.layout.operands(np.asarray(self.columns).T)
+        return np.any([halves["qp".index(half)].any(axis=1) for half in reads], axis=0)
+
     def row_maps(self, term: LocalTerm, index: Any, columns: Any = None) -> "RowMaps":
         """Return the inputs `index` of a local term, as affine functions along `columns`."""
         columns = self.columns if columns is None else columns
-        return _row_maps(term, index, self.origin, columns, self.layout)
+        if is_transforming():
+            offsets, changes = _images(term.affine, self.layout, self.origin, columns.T)
+            return RowMaps(offsets[index], changes.T[index])
+        offsets, changes = self.row_changes(term, np.asarray(index), np.asarray(columns))
+        return RowMaps(*jax.device_put((offsets, np.moveaxis(changes, 0, -1))))
+
+    def row_changes(
+        self, term: LocalTerm, index: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same on the host, with the columns first. New ones compile nothing."""
+        read = "".join(half for i, half in enumerate("qp") if term.affine.reads(i))
+        used = np.flatnonzero(dataclasses.replace(self, columns=columns).reaching(read))
+        changes = np.zeros((columns.shape[1], *index.shape), columns.dtype)
+        for batch in np.resize(used, (max(-(-len(used) // BATCH), 1), BATCH)):
+            given = term.affine, self.layout, self.origin, columns.T[batch]
+            found = run_compiled(_images, *given, optimise=term.index.size > MANY_INPUTS)
+            changes[batch] = np.take(np.asarray(found[1]), index, axis=1)
+        return np.asarray(found[0])[index], changes
 
 
 class RowMaps(NamedTuple):
@@ -40,12 +67,9 @@ class RowMaps(NamedTuple):
     maps: Float[Array, "rows width columns"]
 
 
-@setup_jit
-def _row_maps(
-    term: LocalTerm, index: Array, state: Array, columns: Array, layout: Layout
-) -> RowMaps:
-    offsets, change = jax.linearize(lambda x: term.inputs(*layout.operands(x), index), state)
-    return RowMaps(offsets, jnp.moveaxis(jax.lax.map(change, columns.T), 0, -1))
+def _images(affine: Graph, layout: Layout, state: Array, changes: Array) -> tuple[Array, Array]:
+    offsets, change = jax.linearize(lambda x: affine_values(affine, *layout.operands(x)), state)
+    return offsets, jax.lax.map(change, changes)
 
 
 class Structure(eqx.Module):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from symjax.compiling import is_transforming
 from symjax.integration.nonlinearity import InnerEnergy
 from symjax.reduction.quadratic import Quadratic
 from symjax.reduction.structure import Frame
@@ -19,6 +20,7 @@ from symjax.systems.parameters import Leaves
 from symjax.terms.graph import Graph
 from symjax.terms.local import BoundDensity, Density, LocalTerm
 from symjax.terms.split import Split
+from symjax.terms.sums import Outer
 
 
 class QuadraticPart(NamedTuple):
@@ -179,11 +181,17 @@ class ExactTerm(NonlinearTerm):
     """A term that is evaluated on the lifted state, at the cost of the full model.
 
     Attributes:
-        rows: How many rows it has if it is local, and 0 if it is opaque.
+        rows: How many rows it offers for sampling. At first only a local term has any.
     """
 
     total: Graph
     rows: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(split: Split, position: int) -> "ExactTerm":
+        term = split.terms[position]
+        rows = 0 if term.local is None else len(term.local.index)
+        return ExactTerm(position, term.reads, term.total, rows)
 
     def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
         return [LiftedPart(self.total, self.reads)]
@@ -231,22 +239,31 @@ class RowTerm(NonlinearTerm):
         kept, reads = jax.device_put(rows.astype(np.int32)), split.terms[position].reads
         return RowTerm(position, reads, term.density.select(rows), kept, *maps)
 
-    def weighted(self, frame: Frame, split: Split, weights: Array) -> "SampledTerm":
+    def weighted(self, frame: Frame, split: Split, weights: Array) -> NonlinearTerm:
         """Return the sum over these rows, with a weight for each."""
+        if (sums := split.terms[self.position].sums) is not None:
+            sampled = SampledSums(**self.row_fields, weights=weights, outer=sums.outer)
+            return sampled if frame.symplectic else ExactTerm.of(split, self.position)
         if frame.symplectic:
             return SampledTerm(**self.row_fields, weights=weights)
         term = local_term(split, self.position)
-        tests = (
-            weights[:, None, None] * frame.row_maps(term, term.index[self.rows], frame.tests).maps
-        )
+        tests = weights[:, None, None] * frame.row_maps(term, self.index(split), frame.tests).maps
         return PetrovSampledTerm(**self.row_fields, weights=weights, tests=tests)
+
+    def index(self, split: Split) -> Any:
+        """Return where the inputs of its rows lie."""
+        index = local_term(split, self.position).index
+        return index[self.rows] if is_transforming() else np.asarray(index)[np.asarray(self.rows)]
 
     @property
     def row_fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(RowTerm)}
 
+    def inner(self, operands: Leaves, weights: Array | None) -> InnerEnergy:
+        return _RowEnergy(self.offsets.size, self.density.bind(operands), weights, self.points)
+
     def part(self, operands: Leaves, weights: Array | None, tests: Array) -> NonlinearPart:
-        inner = _RowEnergy(self.offsets.size, self.density.bind(operands), weights, self.points)
+        inner = self.inner(operands, weights)
         # The same input of all rows lies together, so that a density reads it as one vector.
         maps, tests = (x.swapaxes(0, 1).reshape(inner.size, -1) for x in (self.maps, tests))
         return NonlinearPart(inner, maps, self.offsets.T.ravel(), tests, self.reads)
@@ -274,8 +291,20 @@ class SampledTerm(RowTerm):
 
     def reprojected(self, frame: Frame, split: Split) -> NonlinearTerm:
         term = local_term(split, self.position)
-        maps = frame.row_maps(term, term.index[self.rows])
+        maps = frame.row_maps(term, self.index(split))
         return RowTerm(**self.row_fields | maps._asdict()).weighted(frame, split, self.weights)
+
+
+class SampledSums(SampledTerm):
+    """An `outer` function of a few such sums. The density takes their multipliers first."""
+
+    outer: Outer
+
+    def inner(self, operands: Leaves, weights: Array | None) -> InnerEnergy:
+        return _SumsEnergy(self.offsets.size, self, operands)
+
+    def reads_operand(self, index: int) -> bool:
+        return self.density.parameters.reads(1 + index) or self.outer.function.reads(1 + index)
 
 
 class PetrovSampledTerm(SampledTerm):
@@ -314,8 +343,25 @@ class _RowEnergy(InnerEnergy):
         return self.density.gradients(y.reshape(-1, self.points).T).T.ravel()
 
 
+class _SumsEnergy(InnerEnergy):
+    term: SampledSums
+    operands: Leaves
+
+    def _sums(self, y: Array) -> tuple[Array, Array]:
+        term, inputs = self.term, y.reshape(-1, self.term.points).T
+        return inputs, term.outer.sums(term.density, inputs, term.weights, self.operands)
+
+    def energy(self, y: Array) -> Array:
+        return self.term.outer(self._sums(y)[1], self.operands)
+
+    def gradient(self, y: Array) -> Array:
+        inputs, sums = self._sums(y)
+        multipliers = jax.grad(self.term.outer)(sums, self.operands)
+        return self.term.density.bind([multipliers, *self.operands]).gradients(inputs).T.ravel()
+
+
 def local_term(split: Split, position: int) -> LocalTerm:
-    """Return the rows of a term of the full energy, which must be local."""
-    term = split.terms[position].local
+    """Return the rows of a term of the full energy, which must have some."""
+    term = split.terms[position].rows
     assert term is not None
     return term

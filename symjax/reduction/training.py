@@ -14,17 +14,14 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.bases.snapshots import as_snapshots, split_parts
 from symjax.compiling import over_rows, setup_jit
-from symjax.integration.scenario import Scenario, attempt
+from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
-from symjax.reduction.criterion import Criterion, relative_error
+from symjax.reduction.criterion import relative_error
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
-from symjax.reduction.terms import ExactTerm, RowTerm
+from symjax.reduction.trials import trial
 from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System
-
-# A trial run of fewer multiplications than this takes less time than optimising its program.
-SHORT_TRIAL = 1e9
 
 
 class Motion(NamedTuple):
@@ -51,13 +48,10 @@ class Motion(NamedTuple):
         xs = np.asarray(self.xs)
         return float(np.sqrt(np.einsum("ti,ti->t", xs, xs).max()))
 
-    def repeat(self, rom: ReducedSystem) -> Trajectory:
+    def repeat(self, rom: ReducedSystem) -> np.ndarray | None:
+        """Return the reduced states of the same run; `None` if it fails."""
         assert self.scenario is not None
-        energy = rom.hamiltonian
-        values = sum(term.offsets.size for term in energy.of_kind(RowTerm))
-        values += rom.n * len(energy.of_kind(ExactTerm))
-        work = self.scenario.grid.steps * (values + rom.dim) * rom.dim
-        return attempt(self.scenario, rom, optimise=work >= SHORT_TRIAL)[0]
+        return trial(self.scenario, rom)
 
 
 class Errors(NamedTuple):
@@ -76,11 +70,50 @@ class Errors(NamedTuple):
     drift: np.ndarray
 
 
-class Training:
-    """The motions that a model must reproduce, and the norm in which it is judged."""
+class Squares(NamedTuple):
+    """Squared lengths at each time of a run, from which its `Errors` follow.
 
-    def __init__(self, runs: list[Motion], norm: Norm) -> None:
-        self.runs, self.norm = runs, norm
+    Attributes:
+        error, state: By the user's criterion.
+        errors, variations, states: Of each part. A variation is the state less its mean.
+        energy_error, energy_variation: In the energy norm; zero where there is none.
+    """
+
+    error: np.ndarray
+    state: np.ndarray
+    errors: np.ndarray
+    variations: np.ndarray
+    states: np.ndarray
+    energy_error: np.ndarray
+    energy_variation: np.ndarray
+
+    def summed(self, ts: np.ndarray, by_parts: bool) -> Errors:
+        weighted, variation, magnitude, energy, total = (x.sum(0) for x in self[2:])
+        # A part that hardly varies is judged against its size, and one that is zero not at all.
+        scale = np.maximum(variation, np.finfo(weighted.dtype).eps * magnitude)
+        parts = np.sqrt(np.divide(weighted, scale, out=np.zeros(len(scale)), where=scale > 0))
+        # The geometric mean rewards either part, whichever the user's units make the larger.
+        score = np.sqrt(parts.max() * max(parts.min(), parts.max() / 100))
+        if total > 0 and energy >= 0:
+            score = np.sqrt((parts[0] ** 2 + energy / total) / 2)
+        overall = relative_error(self.error, self.state)
+        drift = _drift(ts, self.error / (self.state.mean() or 1))
+        return Errors(overall, parts, float(score) if by_parts else overall, drift)
+
+
+def failed(parts: int) -> Errors:
+    return Errors(math.inf, np.full(parts, math.inf), math.inf, np.array([math.inf, 0]))
+
+
+class Training:
+    """The motions that a model must reproduce, and the norm in which it is judged.
+
+    Attributes:
+        stiffness: That at the start of the typical run, if it has been assembled already.
+    """
+
+    def __init__(self, runs: list[Motion], norm: Norm, stiffness: Any = None) -> None:
+        self.runs, self.norm, self.stiffness = runs, norm, stiffness
 
     @staticmethod
     def of(system: System, snapshots: Any, norm: Any = "state") -> "Training":
@@ -93,11 +126,6 @@ class Training:
     @property
     def timed(self) -> bool:
         return all(run.scenario is not None for run in self.runs)
-
-    @property
-    def by_parts(self) -> bool:
-        """Whether no norm was asked for, so that models are judged by `q` and `p` apart."""
-        return type(self.norm.criterion) is Criterion
 
     def require_times(self, purpose: str) -> None:
         if not self.timed:
@@ -125,33 +153,20 @@ class Training:
         """Run the model, and measure it against the runs."""
         results = []
         for run in self.runs:
-            trajectory = run.repeat(rom)
-            if int(trajectory.status):
-                parts = np.full(len(rom.layout.names), math.inf)
-                return Errors(math.inf, parts, math.inf, np.array([math.inf, 0]))
-            results.append(self._measure(run, trajectory.basis, trajectory.states))
-        return _worst(results)
+            if (zs := run.repeat(rom)) is None:
+                return failed(len(rom.layout.names))
+            results.append(self._measure(run, rom.basis_for(run.x0), zs))
+        return worst(results)
 
     def projection_errors(self, rom: ReducedSystem) -> Errors:
         bases = [(run, rom.basis_for(run.x0)) for run in self.runs]
-        return _worst([self._measure(run, basis, basis.project(run.xs)) for run, basis in bases])
+        return worst([self._measure(run, basis, basis.project(run.xs)) for run, basis in bases])
 
-    def _measure(self, run: Motion, basis: Basis, zs: Array) -> Errors:
+    def _measure(self, run: Motion, basis: Basis, zs: Any) -> Errors:
         rows = _squares(
             self.norm, run._replace(scenario=None), Basis(basis.matrix, basis.reference), zs
         )
-        squares = [np.asarray(each) for each in rows]
-        weighted, variation, magnitude, energy, total = (x.sum(0) for x in squares[2:])
-        # A part that hardly varies is judged against its size, and one that is zero not at all.
-        scale = np.maximum(variation, np.finfo(weighted.dtype).eps * magnitude)
-        parts = np.sqrt(np.divide(weighted, scale, out=np.zeros(len(scale)), where=scale > 0))
-        # The geometric mean rewards either part, whichever the user's units make the larger.
-        score = np.sqrt(parts.max() * max(parts.min(), parts.max() / 100))
-        if total > 0 and energy >= 0:
-            score = np.sqrt((parts[0] ** 2 + energy / total) / 2)
-        overall = relative_error(*squares[:2])
-        drift = _drift(run.ts, squares[0] / (squares[1].mean() or 1))
-        return Errors(overall, parts, float(score) if self.by_parts else overall, drift)
+        return Squares(*map(np.asarray, rows)).summed(run.ts, self.norm.by_parts)
 
 
 def _drift(ts: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -165,7 +180,7 @@ def _device_of(array: Array) -> contextlib.AbstractContextManager:
     return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
 
 
-def _worst(results: list[Errors]) -> Errors:
+def worst(results: list[Errors]) -> Errors:
     overall, parts, score, drift = (
         np.nan_to_num(np.max(x, axis=0), nan=np.inf, posinf=np.inf)
         for x in zip(*results, strict=True)

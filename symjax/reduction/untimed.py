@@ -9,10 +9,11 @@ from jaxtyping import Array
 
 from symjax.compiling import over_rows, setup_jit
 from symjax.errors import warn
-from symjax.integration.scenario import Scenario
+from symjax.integration.scenario import Scenario, attempt
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm
 from symjax.reduction.training import Motion, Training
+from symjax.reduction.trials import is_long
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, with_leaves
 from symjax.systems.system import System
@@ -28,7 +29,7 @@ def stand_in_runs(rom: ReducedSystem, training: Training) -> Training:
     runs = []
     for run in training.runs:
         scenario = run.scenario or _guess(rom.full_model("Sampling"), training.norm, run)
-        trajectory = run._replace(scenario=scenario).repeat(rom)
+        trajectory = attempt(scenario, rom, optimise=is_long(scenario, rom))[0]
         runs.append(Motion(trajectory.xs, np.asarray(trajectory.ts), run.args, scenario))
     return Training(runs, training.norm)
 

@@ -32,6 +32,11 @@ class Layout:
         return self.n * len(self.names)
 
     @property
+    def sizes(self) -> tuple[int, int]:
+        """The lengths of the `operands`."""
+        return self.n, self.size - self.n
+
+    @property
     def canonical(self) -> bool:
         """Whether the state is `[q; p]`."""
         return self.names == ("q", "p")

@@ -6,13 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.compiling import run_compiled
+from symjax.compiling import is_traced, run_compiled
 from symjax.systems.checks import as_inputs, as_state, as_time
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import array_leaves, override
 from symjax.systems.phase_space import Layout
 from symjax.terms.graph import Graph
-from symjax.terms.split import Split
+from symjax.terms.split import Split, Term
 
 
 class System(eqx.Module):
@@ -71,7 +71,7 @@ class System(eqx.Module):
 
     def describe(self) -> str:
         """Say what was found in the energy. Print the result to read it."""
-        equations, split, names = self.equations, self.split, self.layout.names
+        equations, split = self.equations, self.split
         traits = ["linear" if self.is_linear else "nonlinear"]
         if self.layout.canonical:
             traits.append("separable" if self.is_separable else "not separable")
@@ -85,16 +85,7 @@ class System(eqx.Module):
         if split.field is not None:
             quadratic += ", anew for each value of a parameter field"
         lines.append(quadratic)
-        for term in split.terms:
-            if term.local is None:
-                lines.append(f"  opaque term at {term.line}: {term.obstacle}")
-                continue
-            rows, width = term.local.index.shape
-            of = " and ".join(names["qp".index(half)] for half in term.reads)
-            lines.append(
-                f"  local term at {term.line}: {_count(rows, 'row')}, "
-                f"each of {_count(width, 'value')} of {of}"
-            )
+        lines += [f"  {_described(term, self.layout)}" for term in split.terms]
         band = equations.band
         shape = "dense" if band.width == band.size else f"half-bandwidth {band.width}"
         if equations.assembly is not None:
@@ -124,6 +115,23 @@ class System(eqx.Module):
     def as_start(self, x0: Any) -> Array:
         """Check an initial state."""
         return as_state(self.layout, x0, "x0")
+
+
+def _described(term: Term, layout: Layout) -> str:
+    of = " and ".join(layout.names["qp".index(half)] for half in term.reads)
+    polynomial = None if is_traced(term) else term.polynomial(layout.sizes)
+    degree = "" if polynomial is None else f"degree {polynomial.degree}"
+    if term.rows is None:
+        found = f"polynomial term at {term.line}: of {degree} in {of}"
+        return found if degree else f"opaque term at {term.line}: {term.obstacle}"
+    rows, width = term.rows.index.shape
+    kind = "local term"
+    if term.sums is not None:
+        kind = f"function of {_count(term.sums.outer.count, 'sum')}"
+    found = (
+        f"{kind} at {term.line}: {_count(rows, 'row')}, each of {_count(width, 'value')} of {of}"
+    )
+    return f"{found}; a polynomial of {degree}" if degree else found
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,7 +1,7 @@
 """A function as data: a flat list of named operations, with its arrays as pytree leaves."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from symjax.compiling import float_dtype
 from symjax.terms.operations import OPERATIONS
 
 
@@ -87,15 +88,24 @@ class Program:
         return f"Program({len(self.nodes)} nodes)"
 
     def run(self, arrays: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        values = self.values(arrays, inputs)
+        return [values[i] for i in self.outputs]
+
+    def values(
+        self, arrays: Sequence[Array], inputs: Sequence[Array], given: Mapping[int, Array] = {}
+    ) -> list[Array]:
+        """Return that of each node, where those at some positions may be `given`."""
         values: list[Array] = []
-        for node in self.nodes:
-            if node.op == "input":
+        for position, node in enumerate(self.nodes):
+            if position in given:
+                values.append(given[position])
+            elif node.op == "input":
                 values.append(jnp.asarray(inputs[node.options["index"]], node.dtype))
             elif node.op == "array":
                 values.append(arrays[node.options["index"]])
             else:
                 values.append(node.apply(*(values[i] for i in node.operands)))
-        return [values[i] for i in self.outputs]
+        return values
 
     def with_arrays_as_inputs(self, first: int) -> "Program":
         """Return the program that takes its arrays as inputs, from position `first` on."""
@@ -143,6 +153,12 @@ class Graph(eqx.Module):
             nodes.append(node._replace(operands=tuple(len(own.nodes) + i for i in node.operands)))
         outputs = [*own.outputs, *(len(own.nodes) + i for i in other.program.outputs)]
         return Graph(Program([*own.nodes, *nodes], outputs), self.arrays + other.arrays)
+
+    def input_shapes(self, least: int = 0) -> list[Any]:
+        """Return those of at `least` so many inputs. One that is not read counts as a number."""
+        read = {x.options["index"]: x for x in self.program.nodes if x.op == "input"}
+        unread = Node("input", (), (), (), float_dtype())
+        return [read.get(i, unread) for i in range(max(least, max(read, default=-1) + 1))]
 
     def reads(self, index: int) -> bool:
         """Return whether input `index` reaches any output, whatever the values of the arrays."""

@@ -101,7 +101,11 @@ class LocalTerm(eqx.Module):
 
 
 def row_inputs(affine: Graph, index: Array, q: Array, p: Array) -> Float[Array, "rows width"]:
-    return jnp.concatenate([each.ravel() for each in affine(q, p)])[index]
+    return affine_values(affine, q, p)[index]
+
+
+def affine_values(affine: Graph, q: Array, p: Array) -> Array:
+    return jnp.concatenate([each.ravel() for each in affine(q, p)])
 
 
 def local_sum(density: Callable[..., Any], *rows: Any) -> Array:

@@ -13,9 +13,11 @@ from symjax.terms.graph import Graph
 from symjax.terms.grouping import Summand, arrange
 from symjax.terms.indexing import Unreadable
 from symjax.terms.local import LocalTerm
+from symjax.terms.polynomial import Polynomial, as_polynomial
 from symjax.terms.roots import find_roots, is_quadratic
 from symjax.terms.rows import read_rows
 from symjax.terms.sparsity import Inputs
+from symjax.terms.sums import Sums, read_sums
 from symjax.terms.tracing import trace
 
 
@@ -24,10 +26,11 @@ class Term(eqx.Module):
 
     Attributes:
         total: `(q, p, *args) ↦` its value.
-        local: Its form as a sum over rows; `None` if it is opaque.
+        local: Its form as a sum over rows, if it has one.
         reads: The halves of the state that it depends on: `"q"`, `"p"` or `"qp"`.
         line: Where the user wrote it.
-        obstacle: Why it is opaque, if it is.
+        obstacle: Why it is not local.
+        sums: Its form as a function of a few sums over rows, if it is not local but has that.
     """
 
     total: Graph
@@ -35,6 +38,22 @@ class Term(eqx.Module):
     reads: str = eqx.field(static=True)
     line: str = eqx.field(static=True)
     obstacle: str = eqx.field(static=True, default="")
+    sums: Sums | None = None
+
+    def __call__(self, q: Array, p: Array, args: Sequence[Array]) -> Array:
+        """Return the value, taken row by row where there are rows."""
+        if self.local is not None:
+            return self.local.density.bind(args)(self.local.inputs(q, p)).sum()
+        return self.total(q, p, *args)[0] if self.sums is None else self.sums(q, p, args)
+
+    @property
+    def rows(self) -> LocalTerm | None:
+        """What can be sampled."""
+        return self.local if self.sums is None else self.sums.rows
+
+    def polynomial(self, sizes: Sequence[int]) -> Polynomial | None:
+        """Return it as a polynomial, if it is one. `sizes` are those of `q` and `p`."""
+        return as_polynomial(self.total, self.local, sizes)
 
 
 class Split(eqx.Module):
@@ -60,12 +79,7 @@ class Split(eqx.Module):
         return parts if self.field is None else parts + self.field(q, p, *args)
 
     def nonlinear(self, q: Array, p: Array, args: Sequence[Array]) -> list[Array]:
-        return [
-            term.total(q, p, *args)[0]
-            if term.local is None
-            else term.local.density.bind(args)(term.local.inputs(q, p)).sum()
-            for term in self.terms
-        ]
+        return [term(q, p, args) for term in self.terms]
 
 
 def weigh(builder: Builder, energy: int) -> tuple[int, dict[int, int]]:
@@ -136,13 +150,16 @@ def split_energy(
         except Unreadable as error:
             blamed, obstacle = min(error.node, blamed), str(error)
         builder.fold([total])
-        line = builder.line(blamed)
-        terms.append(Term(builder.graph([total]), local, summand.reads, line, obstacle))
+        graph, line = builder.graph([total]), builder.line(blamed)
+        sums = read_sums(graph) if local is None else None
+        terms.append(Term(graph, local, summand.reads, line, obstacle, sums))
 
-    sums = [factoring(each) for each in quadratic]
-    fields = [each for each, factored in zip(quadratic, sums, strict=True) if factored is None]
+    factored = [factoring(each) for each in quadratic]
+    fields = [each for each, form in zip(quadratic, factored, strict=True) if form is None]
     zero = builder.literal(0, (), builder.nodes[affine].dtype)
-    pieces = factoring.collect([((), zero), *(x for each in sums for x in (each or {}).items())])
+    pieces = factoring.collect(
+        [((), zero), *(x for each in factored for x in (each or {}).items())]
+    )
     coefficients = [factoring.coefficient(scalars) for scalars in pieces]
     builder.fold([*pieces.values(), *coefficients, *fields])
     return Split(

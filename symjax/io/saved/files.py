@@ -24,7 +24,7 @@ from symjax.io.saved.witness import encode_witness
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.system import System
 
-VERSION = 2
+VERSION = 3
 
 Content: TypeAlias = Basis | Trajectory | ReducedSystem
 

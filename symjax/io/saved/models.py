@@ -15,6 +15,7 @@ from symjax.io.saved.parameters import decode_args, encode_args
 from symjax.reduction.criterion import NAMED, Criterion, Sensors
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.model import ReducedSystem
+from symjax.reduction.polynomial import PolynomialTerm, product_count
 from symjax.reduction.provenance import Provenance
 from symjax.reduction.quadratic import Quadratic
 from symjax.reduction.structure import PetrovGalerkin, Structure
@@ -27,6 +28,7 @@ from symjax.reduction.terms import (
     PetrovSampledTerm,
     QuadraticTerm,
     RowTerm,
+    SampledSums,
     SampledTerm,
     Term,
 )
@@ -34,6 +36,7 @@ from symjax.systems.parameters import array_leaves
 from symjax.systems.phase_space import Layout
 from symjax.terms.graph import Graph
 from symjax.terms.local import Density
+from symjax.terms.sums import Outer
 
 READS = ("q", "p", "qp")
 KINDS = (
@@ -45,6 +48,8 @@ KINDS = (
     SampledTerm,
     PetrovSampledTerm,
     InterpolatedTerm,
+    SampledSums,
+    PolynomialTerm,
 )
 
 
@@ -86,10 +91,12 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "coefficients": encode_graph(quadratic.coefficients),
         "field": encode_graph(fields[0].total) if fields else None,
         "sampled": [_encode_rows(term) for term in energy.of_kind(RowTerm)],
+        "polynomials": [_encode_polynomial(term) for term in energy.of_kind(PolynomialTerm)],
         "exact": [_encode_exact(term) for term in energy.of_kind(ExactTerm)],
         "interpolated": [_encode_exact(term.exact) for term in energy.of_kind(DeferredTerm)],
         "galerkin": galerkin,
-        "training_residual": encode_scalar(rom.provenance.training_residual),
+        "training_residual": encode_scalar(rom.provenance.training_level),
+        "estimated_error": encode_scalar(rom.estimated_error),
         "norm": _encode_criterion(rom.provenance.criterion),
         "monitor": encode_monitor(rom),
         "notes": list(rom.notes),
@@ -111,6 +118,7 @@ def decode_model(entry: Entry) -> ReducedSystem:
         notes=tuple(each.text() for each in entry["notes"].members()),
         criterion=_decode_criterion(entry.optional("norm"), layout),
         training_residual=entry["training_residual"].maybe(Entry.real),
+        estimated_error=entry.optional("estimated_error").maybe(Entry.real),
     )
     rom = ReducedSystem(basis, energy, structure, provenance, args, system=None)
     return with_monitor(rom, entry.optional("monitor"))
@@ -164,6 +172,8 @@ def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> Re
         terms.append(FieldTerm(decode_graph(entry["field"], inputs, [()])))
     terms += [_decode_exact(each, inputs) for each in entry["exact"].members()]
     terms += [_decode_rows(each, parameters, dim, columns) for each in entry["sampled"].members()]
+    polynomials = entry.optional("polynomials").maybe(Entry.members) or []
+    terms += [_decode_polynomial(each, parameters, columns) for each in polynomials]
     terms += [DeferredTerm.of(_decode_exact(x, inputs)) for x in entry["interpolated"].members()]
     separable, mechanical = entry["separable"].flag(), entry["mechanical"].flag()
     stiffening = bool(entry.optional("stiffening").maybe(Entry.flag))
@@ -202,7 +212,34 @@ def _decode_exact(entry: Entry, inputs: Shapes) -> ExactTerm:
     )
 
 
+def _encode_polynomial(term: PolynomialTerm) -> dict[str, Any]:
+    return {
+        "term": int(term.position),
+        "reads": term.reads,
+        "coefficients": encode_graph(term.coefficients),
+        "matrices": term.matrices,
+        "inputs": term.inputs,
+        "offsets": term.offsets,
+    }
+
+
+def _decode_polynomial(entry: Entry, parameters: Shapes, columns: int) -> PolynomialTerm:
+    offsets = entry["offsets"].array((None,))
+    matrices = entry["matrices"].array((None, *[product_count(len(offsets))] * 2))
+    return PolynomialTerm(
+        position=entry["term"].integer(),
+        reads=entry["reads"].choice(READS),
+        coefficients=decode_graph(entry["coefficients"], parameters, [()] * len(matrices)),
+        matrices=matrices,
+        inputs=entry["inputs"].array((len(offsets), columns)),
+        offsets=offsets,
+    )
+
+
 def _encode_rows(term: RowTerm) -> dict[str, Any]:
+    outer = None
+    if isinstance(term, SampledSums):
+        outer = {"function": encode_graph(term.outer.function), "sums": term.outer.count}
     return {
         "term": int(term.position),
         "reads": term.reads,
@@ -215,6 +252,7 @@ def _encode_rows(term: RowTerm) -> dict[str, Any]:
         "constants": list(term.density.coefficients),
         "parameters": encode_graph(term.density.parameters),
         "lookups": list(term.density.lookups),
+        "outer": outer,
     }
 
 
@@ -223,6 +261,10 @@ def _decode_rows(entry: Entry, parameters: Shapes, dim: int, columns: int) -> Ro
     offsets = entry["offsets"].array((len(rows), None))
     weights = entry["weights"].maybe(Entry.array, rows.shape)
     tests = entry["tests"].maybe(Entry.array, (*offsets.shape, dim))
+    outer = None
+    if (given := entry.optional("outer")).value is not None:
+        parameters = [(count := given["sums"].integer(1),), *parameters]
+        outer = Outer(decode_graph(given["function"], parameters, [()]), count)
     fields: dict[str, Any] = {
         "position": entry["term"].integer(),
         "reads": entry["reads"].choice(READS),
@@ -231,6 +273,8 @@ def _decode_rows(entry: Entry, parameters: Shapes, dim: int, columns: int) -> Ro
         "offsets": offsets,
         "maps": entry["maps"].array((*offsets.shape, columns)),
     }
+    if outer is not None:
+        return SampledSums(**fields, weights=entry["weights"].array(rows.shape), outer=outer)
     if weights is not None and tests is not None:
         return PetrovSampledTerm(**fields, weights=weights, tests=tests)
     if weights is not None:

@@ -41,13 +41,18 @@ Samples = dict[int, tuple[np.ndarray, np.ndarray]]
 
 
 class _Cases(NamedTuple):
-    """Reduced states, a time and a direction for each, and the parameters of all."""
+    """Reduced states, a time and a direction for each, and the parameters of all.
+
+    Attributes:
+        multipliers: For a function of sums, those of the sums at each state.
+    """
 
     zs: np.ndarray
     ts: np.ndarray
     directions: np.ndarray
     args: Leaves
     weight: float
+    multipliers: np.ndarray | None = None
 
 
 class Cubature:
@@ -93,7 +98,8 @@ class Cubature:
 
 class _TermFit:
     def __init__(self, rom: ReducedSystem, exact: ExactTerm, training: Training) -> None:
-        term = local_term(rom.full_model("Sampling").split, exact.position)
+        split = rom.full_model("Sampling").split
+        term, sums = local_term(split, exact.position), split.terms[exact.position].sums
         rows, width = term.index.shape
         cases, scales = _cases(rom, training, rows * width)
         offsets, maps = map(np.asarray, rom.frame.row_maps(term, term.index))
@@ -101,7 +107,7 @@ class _TermFit:
 
         def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
             density, inputs = term.density.select(block), (maps[block], offsets[block])
-            parts = [_evaluate(density, *inputs, x.zs, x.ts, x.directions, x.args) for x in cases]
+            parts = [_evaluate(density, *inputs, x._replace(weight=0)) for x in cases]
             values, slopes, curvatures = (
                 np.concatenate(x, -1, dtype=float) for x in zip(*parts, strict=True)
             )
@@ -109,6 +115,10 @@ class _TermFit:
             return values, data, inputs[0][..., used] @ scales[np.ix_(used, used)]
 
         size = max(BLOCK // width, 2000)
+        if sums is not None:
+            some = np.linspace(0, rows - 1, min(size, rows)).astype(int)
+            given = term.density.select(some), maps[some], offsets[some]
+            cases = _with_multipliers(cases, sums.outer.count, given)
         value_goal: Any = 0.0
         slope_goal: Any = 0.0
         activity = np.zeros(rows)
@@ -127,9 +137,7 @@ class _TermFit:
             )
             values, data, tests = evaluate(self.pool)
 
-        value_weights, slope_weights = _balance(
-            cases, np.asarray(value_goal), np.asarray(slope_goal)
-        )
+        value_weights, slope_weights = _balance(cases, value_goal, slope_goal)
         value_goal = np.nan_to_num(value_goal) * value_weights
         slope_goal = np.nan_to_num(slope_goal) * slope_weights[:, None]
         self.values = np.nan_to_num(values) * value_weights
@@ -237,6 +245,17 @@ def _cases(rom: ReducedSystem, training: Training, inputs: int) -> tuple[list[_C
     return cases, motions
 
 
+def _with_multipliers(cases: list[_Cases], count: int, rows: tuple) -> list[_Cases]:
+    """Mix the sums at random, each in the unit that its `rows` suggest."""
+    first, rng, sizes = cases[0]._replace(weight=0), np.random.default_rng(0), []
+    for unit in np.eye(count, dtype=first.zs.dtype):
+        case = first._replace(multipliers=np.tile(unit, (len(first.zs), 1)))
+        sizes.append(np.abs(np.nan_to_num(_evaluate(*rows, case)[0])).mean() or 1)
+    mixtures = (rng.standard_normal((len(x.zs), count)) / sizes for x in cases)
+    pairs = zip(cases, mixtures, strict=True)
+    return [case._replace(multipliers=x.astype(case.zs.dtype)) for case, x in pairs]
+
+
 def _motions(zs: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """Return how far `z` moves: by the size of its half, and less along its stiff directions.
 
@@ -274,26 +293,24 @@ def _balance(
 
     gradients, hessians = np.split(slopes, 2)
     both = [weights(gradients, 1.0), weights(hessians, HESSIAN_WEIGHT)]
-    return weights(values, VALUE_WEIGHT), np.concatenate(both)
+    # The values of sums enter the forces.
+    share = VALUE_WEIGHT if cases[0].multipliers is None else 1.0
+    return weights(values, share), np.concatenate(both)
 
 
 @setup_jit
 def _evaluate(
-    density: Density,
-    maps: Array,
-    offsets: Array,
-    zs: Array,
-    ts: Array,
-    directions: Array,
-    args: Leaves,
+    density: Density, maps: Array, offsets: Array, cases: _Cases
 ) -> tuple[Array, Array, Array]:
     """Return each row's density, its derivative, and the change of that along the directions."""
 
-    def one(case: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, t, direction = case
-        bound, y = density.bind([*args, t]), maps @ z + offsets
+    def one(case: tuple) -> tuple[Array, Array, Array]:
+        z, t, direction, multipliers = case
+        operands = [*([] if multipliers is None else [multipliers]), *cases.args, t]
+        bound, y = density.bind(operands), maps @ z + offsets
         slope, curvature = jax.jvp(bound.gradients, (y,), (maps @ direction,))
         return bound(y), slope, curvature
 
-    values, slopes, curvatures = jax.lax.map(one, (zs, ts, directions))
+    each = cases.zs, cases.ts, cases.directions, cases.multipliers
+    values, slopes, curvatures = jax.lax.map(one, each)
     return values.T, jnp.moveaxis(slopes, 0, -1), jnp.moveaxis(curvatures, 0, -1)

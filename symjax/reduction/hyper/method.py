@@ -5,10 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from symjax.bases.basis import Basis
+from symjax.progress import SearchLog
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.terms import NonlinearTerm
 from symjax.reduction.training import Errors, Training
 from symjax.systems.system import System
+
+NEEDS_SNAPSHOTS = (
+    "Choosing a basis or points needs concrete snapshots, so it cannot be done without them or "
+    "inside jit, grad or vmap. Pass basis= with hyper=None for a canonical system, or reduce once "
+    "outside and vary the basis with rom.with_basis."
+)
 
 
 class HyperReduction:
@@ -25,6 +32,12 @@ class HyperReduction:
         """Return the basis to use for a given `dim`; `None` for the default."""
         return None
 
+    def untrained(self, exact: ReducedSystem) -> ReducedSystem:
+        """Return the final model where there are no snapshots, or raise `ValueError`."""
+        if exact.hamiltonian.local_terms:
+            raise ValueError(NEEDS_SNAPSHOTS)
+        return exact
+
     def stand_in(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
         """Return a model that runs as the exact one does, for the trials of a basis."""
         return exact
@@ -35,7 +48,7 @@ class HyperReduction:
         errors: Errors | None,
         training: Training,
         tol: float | None,
-        bar: Any,
+        log: SearchLog,
     ) -> tuple[ReducedSystem, Errors | None]:
         """Return the final model, and its errors if fitting it measured them.
 
@@ -44,8 +57,10 @@ class HyperReduction:
         Args:
             exact, errors: The exact Galerkin model, and the errors of its `stand_in` if known.
             tol: The error that the user asked for, if any.
-            bar: The progress bar.
+            log: Where trials are reported.
         """
+        if not exact.hamiltonian.local_terms:
+            return exact, errors
         rom = exact.replacing(self.fit(exact, training))
         return rom.noting(f"{type(self).__name__} at {rom.num_points} points"), None
 

@@ -1,0 +1,240 @@
+"""Finding a basis of a mechanical system with no full run, by growing it from the residual.
+
+Each round runs the model, and adds the deflections under the forces that it leaves out of balance.
+The changes from round to round say how far the last model is from the full one. That model then
+stands for the full one, and the answer is a smaller model inside it.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from symjax.bases.basis import Basis
+from symjax.compiling import float_dtype, run_once
+from symjax.integration.scenario import Scenario, prepare
+from symjax.progress import SearchLog
+from symjax.reduction.criterion import Criterion
+from symjax.reduction.hyper.polynomial import Polynomial
+from symjax.reduction.hyper.quadrature import FLOOR, MANY_ROWS, Quadrature, amply_sampled
+from symjax.reduction.loading import Flexibility
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.norm import norm_of
+from symjax.reduction.selection import INTERRUPTED, SAMPLING_SHARE
+from symjax.reduction.surrogate import Case, Subspace, Surrogate
+from symjax.reduction.training import Motion, Training
+from symjax.reduction.trials import padded_dim, padded_model, trial
+from symjax.systems.equations import Equations
+from symjax.systems.system import System
+
+# A full run of a plain lattice takes this many seconds for each unknown and step, and growing a
+# nonlinear model takes this many in all.
+FULL_STEP, GROWING = 2e-7, 20.0
+# A system of so few unknowns has little to grow into.
+FEW_UNKNOWNS = 24
+# The most pairs of a nonlinear and of a linear model, and the most that stay a polynomial.
+MOST_PAIRS, MOST_LINEAR_PAIRS, POLYNOMIAL_PAIRS = 64, 384, 48
+# A round adds at least this many pairs, from the residual at so many times.
+NEW_PAIRS, SAMPLES = 8, 32
+# It adds no fewer than this to fill a padded size, and a surrogate has so many more than `dim`.
+SPARE_PAIRS = 6
+# The last model is taken to be this many times its change from the full one, or more if the
+# changes fall slowly. On the benchmark's solids the true factor is 0.003 to 1.
+SAFETY, MOST_SAFETY = 1.25, 4.0
+# Where each change is below this share of the one before, that factor is far too large.
+FAST = 0.3
+# The surrogate may take this share of a tolerance.
+SURROGATE_SHARE = 0.75
+# Given a dimension, a surrogate this good is better than a full run is worth.
+GOOD = 0.02
+
+
+class Grown(NamedTuple):
+    """A `subspace` of a `surrogate`, whose own error is estimated as `uncertainty`."""
+
+    surrogate: Surrogate
+    subspace: Subspace
+    uncertainty: float
+
+    @property
+    def error(self) -> float:
+        return self.uncertainty + self.subspace.errors.overall
+
+
+class Stalled(Exception):
+    """Why growth gives no answer."""
+
+
+def reason_for_full_runs(system: System, scenarios: list[Scenario]) -> str | None:
+    """Say why the full model should be run, if it should."""
+    equations, steps = system.equations, [x.grid.steps for x in scenarios]
+    if not equations.mechanical:
+        return "only a mechanical system, with a mass and a potential, can be reduced without"
+    lattice = not system.is_linear and equations.assembly is None
+    # With no load to follow, such a motion travels, and its shapes are many.
+    quick = lattice and FULL_STEP * system.n * sum(steps) < GROWING
+    unloaded = all(x.forcing is None for x in scenarios)
+    if (quick and unloaded) or system.n <= FEW_UNKNOWNS or not all(steps):
+        return "that takes less time than growing a basis"
+    if equations.pattern is None and not equations.band.affordable:
+        return "the stiffness is too full to factorise"
+    if any(x.args is not None for x in scenarios[1:] + scenarios[:-1]):
+        masses = (run_once(Equations.mass, equations, system.leaves(x.args)) for x in scenarios)
+        shapes = [np.asarray(x.diagonal) / np.asarray(x.diagonal).max() for x in masses]
+        if not all(np.allclose(x, shapes[0], rtol=1e-6, atol=0) for x in shapes):
+            return "the runs differ in how their mass is spread"
+    return None
+
+
+class Growth:
+    """The rounds for one system and its scenarios."""
+
+    def __init__(
+        self, system: System, scenarios: list[Scenario], criterion: Criterion, log: SearchLog
+    ) -> None:
+        self.system, self.log, self.cases = system, log, [Case.of(x) for x in scenarios]
+        self.runs = [prepare(x, system) for x in scenarios]
+        typical = self.runs[len(self.runs) // 2]
+        self.norm = norm_of(system.equations, typical.args, criterion)
+        self.flexibility = Flexibility(system.equations, typical)
+        self.most = MOST_LINEAR_PAIRS if system.is_linear else MOST_PAIRS
+        self.random = np.random.default_rng(0)
+
+    def for_tolerance(self, tol: float) -> Grown:
+        found = None
+        for surrogate, uncertainty, fast in self._rounds():
+            if uncertainty <= SURROGATE_SHARE * tol:
+                rest = tol - uncertainty
+                rest *= 1 - SAMPLING_SHARE if surrogate.rom.num_points else 1
+                found = Grown(surrogate, surrogate.for_tolerance(rest), uncertainty)
+                self._tried(found)
+                # A further round is cheap there, and makes the estimate sharp.
+                vague = fast and uncertainty > max(found.subspace.errors.overall, 1e-3 * tol)
+                if not (vague and 2 * surrogate.pairs < surrogate.rom.dim):
+                    break
+        if found is None:
+            raise Stalled(f"the grown basis did not show an error below {tol:g}")
+        return found
+
+    def for_dim(self, dim: int) -> Grown:
+        found, self.most = None, max(self.most, dim)
+        for surrogate, uncertainty, _ in self._rounds():
+            large = surrogate.pairs >= dim // 2 + SPARE_PAIRS * bool(uncertainty)
+            if large and uncertainty < math.inf and (subspace := surrogate.for_dim(dim)):
+                self._tried(found := Grown(surrogate, subspace, uncertainty))
+                own, full = subspace.errors.overall, 2 * surrogate.pairs == surrogate.rom.dim
+                if uncertainty <= max(own / 2, FLOOR / 10) or (
+                    full and uncertainty <= max(2 * own, FLOOR)
+                ):
+                    return found
+        if found is None or not found.uncertainty <= max(found.subspace.errors.overall, GOOD):
+            raise Stalled("the grown basis did not settle")
+        return found
+
+    def _rounds(self) -> Iterator[tuple[Surrogate, float, bool]]:
+        """Yield ever larger models, each with its estimated error, and whether that falls fast."""
+        modes, last, changes = self.flexibility.first_modes(self.runs), None, list[float]()
+        if not 0 < modes.shape[1] <= self.most // 2:
+            raise Stalled("the starts and the loads give no small set of shapes")
+        while (surrogate := self._surrogate(modes, last)) is not None:
+            if last is not None:
+                changes.append(surrogate.errors(last.runs).overall)
+            uncertainty = _uncertainty(changes)
+            whole = Subspace(np.eye(surrogate.pairs), "grown", surrogate.errors(surrogate.runs))
+            self._tried(Grown(surrogate, whole, uncertainty))
+            yield surrogate, uncertainty, len(changes) > 1 and changes[-1] < FAST * changes[-2]
+            stuck = len(changes) > 3 and min(changes[-2:]) > 0.8 * min(changes[:-2])
+            if surrogate.pairs >= self.most or (stuck and not self.system.is_linear):
+                return
+            modes, last = self._extended(modes, surrogate), surrogate
+            if modes.shape[1] == surrogate.pairs:
+                # The forces have no direction left, so the model is exact.
+                yield surrogate, 0.0, False
+                return
+
+    def _tried(self, grown: Grown) -> None:
+        error = grown.error if grown.error < math.inf else math.nan
+        what = f"{grown.subspace.method} basis, dim {2 * grown.subspace.columns.shape[1]}"
+        self.log.tried(what, error, functools.partial(_offered, self.system, grown))
+
+    def _surrogate(self, modes: np.ndarray, last: Surrogate | None) -> Surrogate | None:
+        """Return the model of these modes, with its runs; `None` if one fails."""
+        matrix = scipy.linalg.block_diag(modes, self.flexibility.mass @ modes)
+        basis = Basis(matrix.astype(float_dtype()), block_diagonal=True)
+        rom = padded_model(self.system, basis, None, padded_dim(basis.dim))
+        if modes.shape[1] <= POLYNOMIAL_PAIRS:
+            rom = Polynomial().untrained(rom)
+        if (offered := Quadrature().prepared(rom)).num_points > MANY_ROWS:
+            rom = amply_sampled(offered, self._states(last))
+        runs = [trial(case.watched, rom) for case in self.cases]
+        if any(zs is None for zs in runs):
+            return None
+        return Surrogate(rom, self.flexibility.stiffness, self.cases, runs, self.norm)
+
+    def _states(self, last: Surrogate | None) -> Training:
+        """Return states to sample on: those of the last round, or else static guesses."""
+        motions = []
+        for i, (case, run) in enumerate(zip(self.cases, self.runs, strict=True)):
+            rows = self._rows(case, 3 * SAMPLES)
+            if last is None:
+                xs = self.flexibility.guesses(run, case.ts[rows])
+            else:
+                xs = last.runs[i][rows] @ last.matrix.T
+            xs = jax.device_put(xs.astype(float_dtype()))
+            motions.append(Motion(xs, case.ts[rows], run.args, None))
+        return Training(motions, self.norm)
+
+    def _rows(self, case: Case, count: int) -> np.ndarray:
+        """Return one watched row, past the first, from each of so many intervals."""
+        rows = np.arange(1, len(case.ts))
+        return np.array(
+            [self.random.choice(x) for x in np.array_split(rows, min(count, len(rows)))]
+        )
+
+    def _extended(self, modes: np.ndarray, surrogate: Surrogate) -> np.ndarray:
+        """Add the leading deflections under the residual, by the mass and the energy in turn."""
+        flexibility, pairs, residuals = self.flexibility, modes.shape[1], []
+        momenta = flexibility.mass @ modes
+        for case, run, zs in zip(self.cases, self.runs, surrogate.runs, strict=True):
+            rows = self._rows(case, max(SAMPLES // len(self.cases), SAMPLES // 3))
+            # Stiff modes change their sign from step to step, and cancel halfway.
+            earlier = rows - (case.watched.save_every == 1)
+            xs, ts = (
+                (zs[rows] + zs[earlier]) / 2 @ surrogate.matrix.T,
+                (case.ts[rows] + case.ts[earlier]) / 2,
+            )
+            forces = flexibility.forces(run, xs, ts) / (np.linalg.norm(zs[:, :pairs]) or 1)
+            residuals.append(forces - momenta @ (modes.T @ forces))
+        residual = np.nan_to_num(np.hstack(residuals))
+        deflections = flexibility.deflections(residual)
+        outside = deflections - modes @ (momenta.T @ deflections)
+        grams = outside.T @ (flexibility.mass @ outside), deflections.T @ residual
+        candidates = np.stack([deflections @ _leading(gram) for gram in grams], axis=-1)
+        most = pairs + max(NEW_PAIRS, pairs // (2 if self.system.is_linear else 3))
+        most = min(most, self.most, padded_dim(2 * (pairs + SPARE_PAIRS)) // 2)
+        modes = flexibility.extended(modes, candidates.reshape(len(modes), -1), most)
+        return flexibility.continued(modes, modes.shape[1] - pairs, most)
+
+
+def _leading(gram: np.ndarray) -> np.ndarray:
+    """Return the eigenvectors from the largest down, with zeros for those of rounding."""
+    squares, vectors = np.linalg.eigh(gram)
+    return (vectors * (squares > 1e3 * np.finfo(float_dtype()).eps * squares[-1]))[:, ::-1]
+
+
+def _uncertainty(changes: list[float]) -> float:
+    """Return what the changes that are still to come add up to. One alone may be small by luck."""
+    if len(changes) < 2:
+        return math.inf
+    rate = changes[-1] / changes[-2] if changes[-2] else 1.0
+    tail = rate / (1 - rate) if rate < 1 else math.inf
+    return changes[-1] * min(max(tail, SAFETY), MOST_SAFETY)
+
+
+def _offered(system: System, grown: Grown) -> ReducedSystem:
+    rom = ReducedSystem.galerkin(system, grown.surrogate.basis(grown.subspace))
+    return rom.noting(INTERRUPTED).untrained()

@@ -1,0 +1,110 @@
+"""Projecting polynomial terms exactly, and the default method, which does so where that pays."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from symjax.compiling import is_transforming
+from symjax.progress import SearchLog
+from symjax.reduction.hyper.method import HyperReduction
+from symjax.reduction.hyper.quadrature import Quadrature
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.polynomial import PolynomialTerm, product_count
+from symjax.reduction.terms import ExactTerm, NonlinearTerm
+from symjax.reduction.training import Errors, Training
+from symjax.terms.graph import Graph
+from symjax.terms.split import Term
+
+# Whatever its terms, a step takes as long as this many multiplications.
+OVERHEAD = 30_000
+# A term that cannot be sampled is projected up to this many, so that its cost ignores the grid.
+AFFORDABLE = 1e6
+# A matrix of this many entries takes 400 MB.
+MOST_ENTRIES = 5e7
+
+
+class Costs(NamedTuple):
+    """The multiplications in one force of a term, in each form. `sampled` is a forecast."""
+
+    polynomial: float
+    sampled: float
+    exact: float
+
+    @staticmethod
+    def of(term: Term, values: int, size: int) -> "Costs":
+        exact = sampled = 2.0 * size * values + _operations(term.total)
+        if (local := term.rows) is None:
+            sampled = max(exact, AFFORDABLE)
+        else:
+            rows, width = local.index.shape
+            each = 2 * width * values + _operations(local.density.function)
+            sampled = min(rows, 2.5 * values * width**0.5) * each
+        return Costs(product_count(values) ** 2, sampled + OVERHEAD, exact + OVERHEAD)
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomial(HyperReduction):
+    """Project each term that is a polynomial of degree up to 4 exactly, local or not.
+
+    That needs no snapshots, and its error is rounding. A step costs as `dim⁴`. Other terms, and
+    those in which parameters act as fields, stay exact.
+    """
+
+    def fit(self, exact: ReducedSystem, training: Training | None) -> Sequence[NonlinearTerm]:
+        return _projected(exact, lambda costs: True)
+
+    def untrained(self, exact: ReducedSystem) -> ReducedSystem:
+        return _noting(exact, self.fit(exact, None))
+
+    def stand_in(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+        return exact.replacing(self.fit(exact, training))
+
+    def apply(
+        self,
+        exact: ReducedSystem,
+        errors: Errors | None,
+        training: Training,
+        tol: Any,
+        log: SearchLog,
+    ) -> tuple[ReducedSystem, Errors | None]:
+        return self.untrained(exact), errors
+
+
+@dataclasses.dataclass(frozen=True)
+class Automatic(Quadrature):
+    """`hyper="auto"`: for each term, the polynomial or the quadrature, by the cost of a step."""
+
+    def untrained(self, exact: ReducedSystem) -> ReducedSystem:
+        return super().untrained(Polynomial().untrained(exact))
+
+    def prepared(self, exact: ReducedSystem) -> ReducedSystem:
+        terms = _projected(exact, lambda costs: costs.polynomial <= costs.sampled)
+        return super().prepared(_noting(exact, terms))
+
+    def unsampled(self, rom: ReducedSystem) -> ReducedSystem:
+        return _noting(rom, _projected(rom, lambda costs: costs.polynomial <= costs.exact))
+
+
+def _projected(rom: ReducedSystem, pays: Callable[[Costs], bool]) -> list[NonlinearTerm]:
+    """Return polynomials for those exact terms that have one that `pays`."""
+    split, frame, found = rom.full_model("Projecting").split, rom.frame, list[NonlinearTerm]()
+    for exact in (
+        rom.hamiltonian.of_kind(ExactTerm) if frame.symplectic and not is_transforming() else ()
+    ):
+        term = split.terms[exact.position]
+        costs = Costs.of(term, int(frame.reaching(term.reads).sum()), rom.n * len(term.reads))
+        if costs.polynomial <= MOST_ENTRIES and pays(costs):
+            polynomial = term.polynomial(frame.layout.sizes)
+            if polynomial is not None:
+                found.append(PolynomialTerm.of(frame, split, exact.position, polynomial))
+    return found
+
+
+def _noting(rom: ReducedSystem, terms: Sequence[NonlinearTerm]) -> ReducedSystem:
+    count = "a polynomial term" if len(terms) == 1 else f"{len(terms)} polynomial terms"
+    return rom.replacing(terms).noting(f"projected {count} exactly") if terms else rom
+
+
+def _operations(graph: Graph) -> float:
+    """Return roughly how many a gradient takes."""
+    return 3.0 * sum(node.size for node in graph.program.nodes if node.operands)
