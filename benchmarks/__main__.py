@@ -13,7 +13,18 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import symjax as sj
-from benchmarks import growth, kink, large, linear, optimising, solids, sweep
+from benchmarks import (
+    growing,
+    growth,
+    kink,
+    large,
+    linear,
+    nonlocal_terms,
+    optimising,
+    solids,
+    sweep,
+    waiting,
+)
 from benchmarks.departures.score import departures
 from benchmarks.timing import ROOT, Row
 
@@ -23,15 +34,13 @@ SECTIONS = {
     "Building a sine-Gordon model": [kink.tuning, kink.cold_start],
     "Errors of optimised bases": [optimising.optimised_wave, optimising.optimised_kink],
     "Leaving the model": [kink.monitoring, departures],
-    "Sweeps": [sweep.sweep],
+    "Sweeps": [sweep.sweep, sweep.members],
     "Large systems": [kink.finer_grid, large.protein, large.plane_wave, large.large_file],
-    "Solids": [
-        solids.full_pipe,
-        solids.plain_cantilever,
-        solids.reduced_pipe,
-        solids.conservation,
-        growth.strip_growth,
-    ],
+    "Solids": [solids.plain_cantilever, solids.conservation, growth.strip_growth],
+    "The pipe": [solids.full_pipe, growing.grown_pipe, solids.reduced_pipe],
+    "Without a full run": [growing.grown_strips, growing.estimates],
+    "Polynomials and sums": [nonlocal_terms.polynomial_chain, nonlocal_terms.five_energies],
+    "Waiting": [waiting.first_program, waiting.structure_to_tolerance, waiting.kink_to_tolerance],
     "Growth": [growth.growth],
 }
 
@@ -60,9 +69,20 @@ untrained runs have the wave speed 0.12 and the kink speed 0.17.
     "Large systems": """Moved by the example's default of 1 Å, the protein spreads its energy over
 so many modes that a model of dim 30 is poor, so its row is for a quarter of that.
 """,
-    "Solids": """The pipe is AMfe's, of 2,596 bricks, shaken near its first two frequencies. Its
-long runs are timed once, without compilation. CalculiX takes the trapezoidal rule with SPOOLES on
-all cores, and symjax has the `cholmod` extra. Errors of `q` are weighted by the mass.
+    "The pipe": """It is AMfe's, of 2,596 bricks, shaken near its first two frequencies. Its long
+runs are timed once. "From the mesh to the motion" is a new process with no cache, and the model is
+grown with no full run. CalculiX takes the trapezoidal rule with SPOOLES on all cores, and symjax
+has the `cholmod` extra. Errors of `q` are weighted by the mass.
+""",
+    "Without a full run": """Each strip is timed in a new process with no cache, from the mesh to
+the motion. Errors are of `q`, against a full run that the model never saw. The scenarios of the
+last row are a pulse, a sine and a step on a strip, a tapered blade, an arch and a frame.
+""",
+    "Polynomials and sums": """The five energies have `n` = 10,000, and run 1,000 steps against
+exact Galerkin on the same basis.
+""",
+    "Waiting": """Each program runs once in a new process with no cache, against the same program
+with the package of the first release, commit 85344fa.
 """,
     "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. A first
 form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so

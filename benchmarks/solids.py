@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,75 +12,72 @@ import numpy as np
 
 import symjax as sj
 from benchmarks import calculix, peers
-from benchmarks.timing import DATA, Row, Timing, duration, error, faster, once, timed
+from benchmarks.parts import PIPE_STEP, PLASTIC, TIP, error_of_positions, history, own_load, part
+from benchmarks.processes import in_new_process
+from benchmarks.timing import Row, Timing, duration, error, faster, once, timed
+from symjax.analysis import compare
 
-PLASTIC, TIP, DT = (200e6, 0.3, 1000.0), (-0.5, 0, 6), 0.005
 UNTRAINED = 0.7
 
 
-def history(t: Any) -> Any:
-    return jnp.sin(4.8 * jnp.pi * t) + jnp.sin(6 * jnp.pi * t)
+def full_program(material: str, output: str) -> float:
+    """Go from the pipe's mesh to its motion, and return the time of the steps alone."""
+    body = part("pipe", material)
+    made = compare.timed(functools.partial(own_load("pipe", body).run, body))
+    sj.save(output, made.run)
+    return made.seconds
 
 
 @functools.cache
-def pipe(kind: Any) -> Any:
-    mesh = DATA / "meshes" / "pipe.msh"
-    return sj.solid(mesh, kind(*PLASTIC), fixed=83, loads=sj.Traction(85, (1e5, 1e5, 0)))
+def cold_run(material: str) -> tuple[Timing, Any]:
+    """Return the timing of that in a new process, and the run."""
+    part("pipe", material)
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "run.symjax"))
+        return in_new_process("solids", "full_program", material, path), sj.load(path)
 
 
-def shaken(body: Any, size: float = 1.0, t_end: float = 2.0) -> sj.Scenario:
-    rest = np.zeros(body.state_size)
-    return sj.Scenario(rest, dt=DT, t_end=t_end, forcing=lambda t: size * history(t))
-
-
-def _long_run(body: Any, t_end: float) -> Timing:
-    """Time one run, after one under no load has compiled it."""
-    compiling = once(lambda: shaken(body, 0.0, t_end).run(body)).seconds
-    return once(lambda: shaken(body, 1.0, t_end).run(body))._replace(compiling=compiling)
-
-
-def full_pipe() -> Iterator[Row]:
-    body = pipe(sj.StVenantKirchhoff)
-    mesh, ours = body.geometry.mesh, _long_run(body, 1.0)
-    theirs = calculix.run(
+@functools.cache
+def calculix_pipe() -> Timing:
+    body = part("pipe", "StVenantKirchhoff")
+    return calculix.run(
         body.points,
-        mesh.blocks[0].nodes,
+        body.geometry.mesh.blocks[0].nodes,
         PLASTIC,
-        clamped=mesh.nodes_of(83),
+        clamped=body.geometry.mesh.nodes_of(83),
         forces=np.asarray(body.equations.loads).reshape(-1, 3),
         forcing=history,
-        dt=DT,
+        dt=PIPE_STEP,
         steps=200,
         watched=int(np.linalg.norm(body.points - TIP, axis=1).argmin()),
     )
-    gap = error(body.displacements(ours.result, TIP)[:, 0], theirs.result)
+
+
+def full_pipe() -> Iterator[Row]:
+    body, theirs = part("pipe", "StVenantKirchhoff"), calculix_pipe()
+    run, seconds, compiling = compare.timed(lambda: own_load("pipe", body, t_end=1.0).run(body))
+    gap = error(body.displacements(run, TIP)[:, 0], theirs.result)
     work = "Full pipe, 15,576 unknowns, 200 steps, against CalculiX"
-    yield faster(work, ours._replace(compiling=0), theirs, f"tips differ by {gap:.0e}", 5)
+    yield faster(work, Timing(None, seconds, compiling), theirs, f"tips differ by {gap:.0e}", 5)
 
 
 def reduced_pipe() -> Iterator[Row]:
-    for kind in (sj.StVenantKirchhoff, sj.NeoHookean):
-        body = pipe(kind)
-        full = _long_run(body, 2.0)._replace(compiling=0)
-        built = once(functools.partial(sj.reduce, body, full.result, dim=28, norm="q"))
-        rom = built.result
-        trained = sj.Scenario.of(full.result)
-        reduced = timed(functools.partial(trained.run, rom))
-        unseen = sj.compare(body, rom, shaken(body, UNTRAINED))
+    runs = []
+    for material in ("StVenantKirchhoff", "NeoHookean"):
+        body, (full, trained) = part("pipe", material), cold_run(material)
+        built = once(functools.partial(sj.reduce, body, trained, dim=28, norm="q"))
+        rom, unseen = built.result, own_load("pipe", body, UNTRAINED)
+        runs.append(timed(functools.partial(own_load("pipe", body).run, rom)))
         text = (
-            f"error of `q` {unseen.error:.1e} under {UNTRAINED} times the trained load, and "
-            f"{_error_of_positions(body, reduced.result, full.result):.1e} in training; "
+            f"error of `q` {error_of_positions(body, unseen.run(rom).q, unseen.run(body).q):.1e} "
+            f"under {UNTRAINED} times the trained load, and {rom.estimated_error:.1e} in training; "
             f"`reduce` took {duration(built.seconds)}"
         )
-        work = f"Reduced pipe, `{kind.__name__}`, dim 28, {rom.num_points} points, against full"
-        yield faster(work, reduced, full, text, 1000)
-
-
-def _error_of_positions(body: Any, found: Any, expected: Any) -> float:
-    mass, gap = body.equations.mass([]).sparse(), np.asarray(found.q - expected.q)
-    return float(
-        np.sqrt(np.vdot(gap @ mass, gap) / np.vdot(np.asarray(expected.q) @ mass, expected.q))
-    )
+        form = f"{rom.num_points} points" if rom.num_points else "a polynomial"
+        work = f"Reduced pipe, `{material}`, dim 28, {form}, 400 steps, against full"
+        yield faster(work, runs[-1], Timing(None, full.result), text, 1000)
+    theirs = Timing(None, 2 * calculix_pipe().seconds)
+    yield faster("The first of those, against twice CalculiX's 200 steps", runs[0], theirs, "", 1e4)
 
 
 def plain_cantilever() -> Iterator[Row]:

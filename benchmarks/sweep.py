@@ -1,9 +1,11 @@
-"""A sweep over load frequencies, each given as a new function."""
+"""Sweeps: over load frequencies, each given as a new function, and under `vmap`."""
 
+import functools
 import gc
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ import numpy as np
 
 import symjax as sj
 from benchmarks.peers import second_difference
-from benchmarks.timing import Row, duration
+from benchmarks.timing import Row, Timing, duration, slower, timed
 
 
 def resident_megabytes() -> float:
@@ -24,7 +26,7 @@ def sweep() -> Iterator[Row]:
     compilations, sizes, seconds = [], [], []
 
     def listen(event: str, duration_secs: float, fun_name: str = "", **_: object) -> None:
-        if event.endswith("backend_compile_duration") and "run" in fun_name:
+        if event.endswith("backend_compile_duration") and "step" in fun_name:
             compilations.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -40,3 +42,21 @@ def sweep() -> Iterator[Row]:
     after, before = (f"{size:.0f} MB" for size in sizes[::-1])
     work = "Resident memory after the last of them, against after the tenth"
     yield Row(work, after, before, sizes[1] / sizes[0], most=1.02)
+
+
+def members() -> Iterator[Row]:
+    chain, kink = sj.examples.fput_chain(), sj.examples.sine_gordon()
+    for name, example, dim in (("FPUT chain", chain, 20), ("kink", kink, 80)):
+        rom = sj.reduce(example.system, example.scenario, dim=dim)
+        settings = example.settings | {"t_end": 1000 * example.dt, "save_every": 100}
+
+        def run(size: Any, rom: Any = rom, x0: Any = example.x0, settings: Any = settings) -> Any:
+            return sj.simulate(rom, size * x0, **settings).zs
+
+        single = timed(functools.partial(jax.jit(run), 1.0))
+        many = timed(functools.partial(jax.jit(jax.vmap(run)), jnp.linspace(0.99, 1, 1000)), 0)
+        form = f"{rom.num_points} points" if rom.num_points else "a polynomial"
+        work = f"Reduced {name}, dim {dim}, {form}: each of 1,000 under `vmap`, against one alone"
+        yield slower(
+            work, Timing(None, many.seconds / 1000), Timing(None, single.seconds), "", 0.25
+        )

@@ -92,8 +92,9 @@ def finish(model: Runnable, prepared: PreparedRun, stepped: Stepped) -> Result:
     """Keep the saved rows, and find when they left the model."""
     ts = prepared.grid.saved_times()
     states, energies = stepped.states[: len(ts)], stepped.energies[: len(ts)]
-    left = without_gradient(model).departure(*without_gradient((prepared, ts, states)))
-    return Result(ts, states, energies, *stepped[2:5], *left, stepped.slow)
+    departure, reason = without_gradient(model).departure(*without_gradient((prepared, ts, states)))
+    _, _, status, time, cause, slow = stepped
+    return Result(ts, states, energies, status, time, cause, departure, reason, slow)
 
 
 def evolve(

@@ -8,6 +8,7 @@ are small enough for each candidate to be fitted on the host.
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,8 @@ from symjax.systems.system import System
 # Errors in positions are amplified by the stiffness, and momenta are often the noisier half. So
 # the second cotangent lift, and the span of a nonlinear system, give the momenta these weights.
 LIGHT, FAINT = 0.1, 0.01
+# An SVD of this many operations takes as long as compiling one.
+HOST_WORK = 1.5e9
 
 
 class Span:
@@ -49,7 +52,7 @@ class Span:
         self.stiffening = system.equations.assembly is not None
         weights = np.asarray(training.norm.weights)[: system.n]
         rows = _rows(mass, states, reference, weights, 1.0 if self.linear else FAINT)
-        vectors, values = truncated_svd(rows, min(pairs, *rows.shape))
+        vectors, values = quick_svd(rows, min(pairs, *rows.shape), least)
         self.singular_values = values
         self.rank = min(numerical_rank(values), vectors.shape[1])
         kept = np.asarray(vectors)[:, : max(self.rank, least)] / weights[:, None]
@@ -155,10 +158,19 @@ class Span:
         )
 
 
+def quick_svd(rows: Array, rank: int, least: int = 0) -> tuple[Any, Array]:
+    """Do as `truncated_svd`; in NumPy if the data are small, and span `least` directions."""
+    if rows.size * min(rows.shape) <= HOST_WORK:
+        _, values, vectors = scipy.linalg.svd(np.asarray(rows), full_matrices=False)
+        if numerical_rank(values[:rank]) >= least:
+            return vectors[:rank].T, jax.device_put(values[:rank])
+    return truncated_svd(rows, rank)
+
+
 def balance(q: np.ndarray, p: np.ndarray) -> float:
     """Return the factor that makes `p` vary as much as `q`."""
     sizes = [np.linalg.norm(x - x.mean(axis=0)) or np.linalg.norm(x) for x in (q, p)]
-    return sizes[0] / sizes[1] if all(sizes) else 1.0
+    return float(sizes[0] / sizes[1]) if all(sizes) else 1.0
 
 
 def ritz_modes(

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from symjax.compiling import float_dtype, run_once
 from symjax.integration.model import PreparedRun
 from symjax.linalg.eigen import shifted_cholesky
-from symjax.reduction.trials import inputs_at
+from symjax.reduction.linear_trials import inputs_at
 from symjax.systems.equations import Equations
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves

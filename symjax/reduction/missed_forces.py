@@ -95,7 +95,7 @@ def _assembled_responses(
             factors = Factors(matrix, symmetric=not equations.gyroscopic)
         velocity = factors.solve(pushed - time * (stiffness @ moved), False)
         responses = time * np.vstack([moved + time * velocity, mass @ velocity])
-        yield np.linalg.qr(np.nan_to_num(responses), mode="r").astype(float_dtype())
+        yield np.asarray(np.linalg.qr(np.nan_to_num(responses), mode="r"), float_dtype())
 
 
 def _missed_loads(equations: Equations, basis: Basis) -> Array:

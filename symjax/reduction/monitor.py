@@ -83,9 +83,14 @@ class MissedLoad(Signal):
     def raised(self, run: Evidence, tolerance: Array) -> Array:
         if run.forcing is None or len(run.ts) < 2:
             return jnp.zeros(len(run.ts), bool)
-        count, gaps = max(1, min(SUBSAMPLES, LOAD_SAMPLES // len(run.ts))), jnp.diff(run.ts)
-        ts = run.ts[:-1, None] + gaps[:, None] * (jnp.arange(count)[None] + 0.5) / count
-        samples = jnp.nan_to_num(run.forcing.sample(ts.ravel())).reshape(*ts.shape, -1)
+        moves = self.moves(run.forcing, run.ts).max(axis=1)
+        return jnp.pad(moves > tolerance * run.size, (1, 0))
+
+    def moves(self, forcing: Forcing, saved: Array) -> Float[Array, "intervals scales"]:
+        """Return the response between each two `saved` times."""
+        count, gaps = max(1, min(SUBSAMPLES, LOAD_SAMPLES // len(saved))), jnp.diff(saved)
+        ts = saved[:-1, None] + gaps[:, None] * (jnp.arange(count)[None] + 0.5) / count
+        samples = jnp.nan_to_num(forcing.sample(ts.ravel())).reshape(*ts.shape, -1)
         gains = -jnp.expm1(-gaps[:, None] / self.times[None, 1:])[..., None]
 
         def low_pass(state: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -97,8 +102,8 @@ class MissedLoad(Signal):
         start = jnp.zeros((2, len(self.times) - 1, samples.shape[-1]))
         slow = jax.lax.scan(low_pass, start, (samples.mean(axis=1), gains))[1]
         quick = _lengths(samples @ self.responses[0].T).max(axis=1)
-        lasting = _lengths(jnp.einsum("kri,tki->tkr", self.responses[1:], slow)).max(axis=1)
-        return jnp.pad(jnp.maximum(quick, lasting) > tolerance * run.size, (1, 0))
+        lasting = _lengths(jnp.einsum("kri,tki->tkr", self.responses[1:], slow))
+        return jnp.column_stack([quick, lasting])
 
 
 class NewParameters(Signal):

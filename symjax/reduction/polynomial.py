@@ -64,7 +64,7 @@ class PolynomialTerm(NonlinearTerm):
     def compacted(self) -> "PolynomialTerm":
         """Return the same function of those coordinates that it reads, if they are fewer."""
         inputs, offsets = np.asarray(self.inputs, float), np.asarray(self.offsets, float)
-        used = inputs.any(axis=0)
+        used = np.count_nonzero(inputs, axis=0) > 0
         if used.sum() >= len(offsets):
             return self
         old = np.vstack([np.eye(1, used.sum() + 1), np.column_stack([offsets, inputs[:, used]])])

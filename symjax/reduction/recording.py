@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, setup_jit
+from symjax.compiling import float_dtype, run_once, setup_jit
 from symjax.reduction.indicator import training_residual
 from symjax.reduction.missed_forces import missed_forces
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import Drift, MissedStart, Monitor, Signal, Tail
+from symjax.reduction.monitor import Drift, MissedLoad, MissedStart, Monitor, Signal, Tail
 from symjax.reduction.structure import origin
 from symjax.reduction.training import Errors, Training
 from symjax.systems.equations import Equations
@@ -26,6 +26,8 @@ TAIL_SHARE = 0.05
 TAIL_GROWTH = 2.0
 # A basis that leaks less than this is invariant, up to the accuracy of an eigensolver.
 LEAK = 1e-6
+# A run's size is known to about 5%, so a training run stays this many times below the limit.
+LOAD_MARGIN = 1.25
 
 
 def recorded(
@@ -36,6 +38,8 @@ def recorded(
     signals: list[Signal] = [MissedStart()]
     if rom.dim + rom.structure.casimirs.shape[1] < rom.state_size:
         signals += missed_forces(equations, rom.basis.plain(), training)
+        if training.timed and errors.overall < tolerance:
+            signals = [_allowing(signal, training, tolerance) for signal in signals]
         if rom.dim > 2:
             signals.append(_tail(equations, rom, training))
     signals.append(Drift(*_arrays(*errors.drift)))
@@ -45,6 +49,20 @@ def recorded(
         training_residual=training_residual(rom, training) if training.timed else None,
         estimated_error=errors.overall if training.timed else None,
     )
+
+
+def _allowing(signal: Signal, training: Training, tolerance: float) -> Signal:
+    """Weaken the signal of loads on those scales of time where a good training run raises it."""
+    if not isinstance(signal, MissedLoad):
+        return signal
+    excess = np.ones(len(signal.times))
+    for run in training.runs:
+        if run.scenario is not None and run.scenario.forcing is not None and run.peak:
+            moves = run_once(MissedLoad.moves, signal, run.scenario.forcing, run.ts)
+            excess = np.maximum(
+                excess, LOAD_MARGIN * np.max(np.asarray(moves), 0) / (tolerance * run.peak)
+            )
+    return MissedLoad(signal.times, *_arrays(np.asarray(signal.responses) / excess[:, None, None]))
 
 
 def _arrays(*values: object) -> list[Array]:

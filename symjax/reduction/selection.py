@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis, as_state
-from symjax.bases.svd import truncated_svd
 from symjax.errors import warn
 from symjax.progress import SearchLog
+from symjax.reduction.candidates import quick_svd
 from symjax.reduction.criterion import Positions
 from symjax.reduction.geometry import geometry_of
+from symjax.reduction.judges import LinearSpan, ModelJudge, SpanJudge
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.training import Errors, Training
 from symjax.reduction.trials import padded_dim, padded_model
@@ -74,6 +75,7 @@ class Selection:
         self.stand_in = stand_in or (lambda exact, _: exact)
         self.system, self.training, self.reference, self.log = system, training, reference, log
         self.geometry, self.mixing, self.dropped = geometry_of(system), True, set[str]()
+        self.linear_spans: dict[Any, LinearSpan] = {}
 
     def model(self, basis: Basis) -> ReducedSystem:
         return ReducedSystem.galerkin(self.system, basis, self.geometry.casimirs)
@@ -81,15 +83,19 @@ class Selection:
     def chosen(self, choice: Choice) -> ReducedSystem:
         return self.model(choice.basis).noting(*self.geometry.notes, choice.note)
 
-    def on_trial(self, basis: Basis, searching: bool) -> ReducedSystem:
-        """Return the model; if other dimensions will be tried, padded, unless that is dear."""
-        dim, runs = padded_dim(basis.dim), self.training.runs
-        if searching and not self.system.is_linear:
-            steps = sum(run.scenario.grid.steps for run in runs if run.scenario is not None)
-            searching = steps * self.system.n * (dim - basis.dim) <= PADDING_WORK
-        if not searching:
-            return self.model(basis)
-        return padded_model(self.system, basis, self.geometry.casimirs, dim)
+    def judge(self, span: Any, basis: Basis, searching: bool) -> ModelJudge | SpanJudge:
+        """Return what measures a candidate; if `searching` over dimensions, with few programs."""
+        system, training, dim = self.system, self.training, padded_dim(basis.dim)
+        linear = system.equations.constant_jacobian and system.layout.canonical
+        if searching and linear and LinearSpan.suits(training):
+            if span not in self.linear_spans:
+                self.linear_spans[span] = LinearSpan(self.model(span.whole()), training)
+            return SpanJudge(self.linear_spans[span], basis)
+        steps = sum(run.scenario.grid.steps for run in training.runs if run.scenario is not None)
+        if searching and steps * system.n * (dim - basis.dim) <= PADDING_WORK:
+            rom = padded_model(system, basis, self.geometry.casimirs, dim)
+            return ModelJudge(rom, training, self.stand_in)
+        return ModelJudge(self.model(basis), training, self.stand_in)
 
     def given(self, basis: Basis) -> ReducedSystem:
         return self.model(self.geometry.adapt(basis, self.training))
@@ -187,7 +193,7 @@ class Selection:
         elif not self.training.norm.by_parts:
             return 2
         # If the first so many do not meet it, the search starts after them.
-        values = np.asarray(truncated_svd(rows, min(2 * FIRST_PAIRS, *rows.shape))[1], float)
+        values = np.asarray(quick_svd(rows, min(2 * FIRST_PAIRS, *rows.shape))[1], float)
         tails = np.cumsum(values[::-1] ** 2)[::-1]
         count = int((tails > tol**2 * tails[0]).sum()) - 1
         return max(2, 2 * count if pairs else count // 2 * 2)
@@ -207,21 +213,19 @@ class Selection:
                 return True
             return self.mixing and (enough > 0 or best.errors.score > GOOD)
 
-        bases = (
-            x for span in spans if dim <= span.max_dim for x in span.candidates(dim, unsatisfied)
-        )
-        for basis in bases:
+        spans = [span for span in spans if dim <= span.max_dim]
+        for span, basis in ((x, basis) for x in spans for basis in x.candidates(dim, unsatisfied)):
             if best is not None and basis.method in self.dropped:
                 continue
-            rom = self.on_trial(basis, searching=enough > 0)
-            mixes = self.system.is_separable and not rom.basis.block_diagonal
+            judge = self.judge(span, basis, searching=enough > 0)
+            mixes = self.system.is_separable and not basis.block_diagonal
             penalty = MIXING_PENALTY if mixes else 1.0
-            errors = training.projection_errors(rom)
+            errors = judge.projection()
             bound = getattr(errors, measure)
             if best is not None and bound > enough and (penalty * bound >= lowest or not last):
                 continue
             if ran := training.timed and (last or bound <= enough):
-                errors = training.errors(self.stand_in(rom, training))
+                errors = judge.run()
             value = getattr(errors, measure)
             tried.append((basis.method, value, ran))
             if ran:

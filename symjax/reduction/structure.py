@@ -34,9 +34,9 @@ class Frame(eqx.Module):
     layout: Layout = eqx.field(static=True)
     symplectic: bool = eqx.field(static=True)
 
-    def reaching(self, reads: str) -> np.ndarray:
-        """Return which columns move the halves `reads` of the state."""
-        halves = self.layout.operands(np.asarray(self.columns).T)
+    def reaching(self, reads: str, columns: Any = None) -> np.ndarray:
+        """Return which of its own or other columns move the halves `reads` of the state."""
+        halves = self.layout.operands(np.asarray(self.columns if columns is None else columns).T)
         return np.any([halves["qp".index(half)].any(axis=1) for half in reads], axis=0)
 
     def row_maps(self, term: LocalTerm, index: Any, columns: Any = None) -> "RowMaps":
@@ -45,15 +45,15 @@ class Frame(eqx.Module):
         if is_transforming():
             offsets, changes = _images(term.affine, self.layout, self.origin, columns.T)
             return RowMaps(offsets[index], changes.T[index])
-        offsets, changes = self.row_changes(term, np.asarray(index), np.asarray(columns))
-        return RowMaps(*jax.device_put((offsets, np.moveaxis(changes, 0, -1))))
+        levels, slopes = self.row_changes(term, np.asarray(index), np.asarray(columns))
+        return RowMaps(*jax.device_put((levels, np.moveaxis(slopes, 0, -1))))
 
     def row_changes(
         self, term: LocalTerm, index: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the same on the host, with the columns first. New ones compile nothing."""
         read = "".join(half for i, half in enumerate("qp") if term.affine.reads(i))
-        used = np.flatnonzero(dataclasses.replace(self, columns=columns).reaching(read))
+        used = np.flatnonzero(self.reaching(read, columns))
         changes = np.zeros((columns.shape[1], *index.shape), columns.dtype)
         for batch in np.resize(used, (max(-(-len(used) // BATCH), 1), BATCH)):
             given = term.affine, self.layout, self.origin, columns.T[batch]

@@ -158,7 +158,7 @@ class Surrogate:
         )
         terms = [x for x in rom.hamiltonian.terms if not isinstance(x, IdleTerm)]
         idle = idle_term(both.shape[1], dim, c.dtype)
-        terms = [x.restrict(c, np.zeros(dim, c.dtype)) for x in terms]
+        terms = [x.restrict(c, 0 * c[0]) for x in terms]
         terms.insert([type(x) for x in rom.hamiltonian.terms].index(IdleTerm), idle)
         basis = Basis(jax.device_put(np.asarray(rom.basis.matrix) @ c), block_diagonal=True)
         energy = rom.hamiltonian.with_terms(terms)

@@ -12,13 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis
-from symjax.compiling import run_once
-from symjax.integration.conserving import EnergyConserving
-from symjax.integration.forcing import Forcing
-from symjax.integration.integrators import ImplicitMidpoint, ImplicitRungeKutta
-from symjax.integration.scenario import Scenario, attempt, prepare
-from symjax.integration.tableau import Tableau
-from symjax.reduction.equations import ReducedEquations
+from symjax.integration.scenario import Scenario, attempt
+from symjax.reduction.linear_trials import LinearRun, host_tableau
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.polynomial import PolynomialTerm
 from symjax.reduction.structure import Frame
@@ -32,8 +27,6 @@ SHORT_TRIAL = 1e9
 SIZES = (64, 96, 128, 192)
 # In a run of few steps a polynomial is padded to this many values; in any, to a multiple of this.
 FEW_STEPS, COARSE, FINE = 2000, 32, 4
-# Python takes this many steps of a linear model in the time that compiling them takes.
-HOST_STEPS = 200_000
 
 
 class IdleTerm(Term):
@@ -63,16 +56,12 @@ def pad(columns: Any, dim: int) -> np.ndarray:
 
 def padded_model(system: System, basis: Basis, casimirs: Array | None, dim: int) -> ReducedSystem:
     """Return the exact Galerkin model of a symplectic basis, padded to `dim`."""
-    matrix, dual = (
-        x if x is None else jax.device_put(pad(x, dim)) for x in (basis.matrix, basis.dual)
-    )
-    rom = ReducedSystem.galerkin(
-        system, dataclasses.replace(basis, matrix=matrix, dual=dual), casimirs
-    )
-    energy = rom.hamiltonian.with_terms(
-        [*rom.hamiltonian.terms, idle_term(basis.dim, dim, matrix.dtype)]
-    )
-    return dataclasses.replace(rom, hamiltonian=energy)
+    matrix = jax.device_put(pad(basis.matrix, dim))
+    dual = None if basis.dual is None else jax.device_put(pad(basis.dual, dim))
+    padded = dataclasses.replace(basis, matrix=matrix, dual=dual)
+    rom = ReducedSystem.galerkin(system, padded, casimirs)
+    terms = [*rom.hamiltonian.terms, idle_term(basis.dim, dim, matrix.dtype)]
+    return dataclasses.replace(rom, hamiltonian=rom.hamiltonian.with_terms(terms))
 
 
 def idle_term(live: int, dim: int, dtype: Any) -> IdleTerm:
@@ -81,17 +70,17 @@ def idle_term(live: int, dim: int, dtype: Any) -> IdleTerm:
 
 def live_dim(rom: ReducedSystem) -> int:
     """Return the dimension without any padding."""
-    return rom.dim - sum(2 * np.count_nonzero(x.idle) for x in rom.hamiltonian.of_kind(IdleTerm))
+    return rom.dim - sum(
+        2 * int(np.count_nonzero(x.idle)) for x in rom.hamiltonian.of_kind(IdleTerm)
+    )
 
 
 def trial(scenario: Scenario, rom: ReducedSystem) -> np.ndarray | None:
     """Return the reduced states of a run; `None` if it fails."""
-    integrator, steps = scenario.integrator, scenario.grid.steps
-    integrator = ImplicitMidpoint() if isinstance(integrator, EnergyConserving) else integrator
-    steady = rom.is_linear and not rom.hamiltonian.time_dependent
-    few = (steps if scenario.forcing is not None else steps // scenario.save_every) <= HOST_STEPS
-    if steady and few and isinstance(integrator, ImplicitRungeKutta):
-        return _on_host(scenario, rom, integrator.tableau)
+    if rom.is_linear and not rom.hamiltonian.time_dependent and (tableau := host_tableau(scenario)):
+        zs = LinearRun.of(rom, scenario, tableau).states()
+        return None if zs is None else zs.astype(rom.basis.matrix.dtype)
+    steps = scenario.grid.steps
     unit = COARSE if steps <= FEW_STEPS and rom.hamiltonian.of_kind(IdleTerm) else FINE
     polynomials = [x.compacted() for x in rom.hamiltonian.of_kind(PolynomialTerm)]
     rom = rom.replacing(x.padded(_rounded(len(x.offsets), unit)) for x in polynomials)
@@ -110,61 +99,3 @@ def is_long(scenario: Scenario, rom: ReducedSystem) -> bool:
     values += rom.n * len(energy.of_kind(ExactTerm))
     products = sum(term.matrices[0].size for term in energy.of_kind(PolynomialTerm))
     return scenario.grid.steps * ((values + rom.dim) * rom.dim + products) >= SHORT_TRIAL
-
-
-@np.errstate(all="ignore")
-def _on_host(scenario: Scenario, rom: ReducedSystem, tableau: Tableau) -> np.ndarray | None:
-    """Run a linear model in NumPy."""
-    run, grid = prepare(scenario, rom), scenario.grid
-    found = run_once(_linear_form, rom.equations, run.x0, run.args)
-    matrix, drift, z = (np.asarray(x, float) for x in found)
-    dim, scaled = len(z), scenario.dt * tableau.matrix
-    system = np.eye(tableau.stages * dim) - np.kron(scaled, matrix)
-    try:
-        # What sources at each stage, added to the field, add to a step.
-        response = np.linalg.solve(system, np.kron(scaled, np.eye(dim)))
-    except np.linalg.LinAlgError:
-        return None
-    response = np.tensordot(tableau.update, response.reshape(-1, dim, tableau.stages, dim), 1)
-    step = np.eye(dim + 1)
-    step[:-1] += response.sum(axis=1) @ np.column_stack([matrix, drift])
-    counts = np.diff(
-        np.minimum(np.r_[0 : grid.steps + grid.save_every : grid.save_every], grid.steps)
-    )
-    states = [np.append(z, 1)]
-    if run.forcing is None:
-        powers = {count: np.linalg.matrix_power(step, count) for count in set(counts.tolist())}
-        for count in counts:
-            states.append(powers[count] @ states[-1])
-    else:
-        ts = grid.time(np.arange(grid.steps)[:, None] + np.array(tableau.nodes)).astype(
-            run.x0.dtype
-        )
-        loading = np.pad((response @ np.asarray(rom.loads)).reshape(dim, -1), ((0, 1), (0, 0)))
-        inputs = iter(inputs_at(run.forcing, ts.ravel()).reshape(grid.steps, -1))
-        for count in counts:
-            state = states[-1]
-            for _ in range(count):
-                state = step @ state + loading @ next(inputs)
-            states.append(state)
-    zs = np.array(states, run.x0.dtype)[:, :-1]
-    return zs if np.isfinite(zs).all() else None
-
-
-def inputs_at(forcing: Forcing, ts: np.ndarray) -> np.ndarray:
-    return np.asarray(run_once(_sample, forcing, ts), float)
-
-
-def _sample(forcing: Forcing, ts: Array) -> Array:
-    return forcing.sample(ts)
-
-
-def _linear_form(equations: ReducedEquations, x0: Array, args: Leaves) -> list[Array]:
-    """Return the matrix and the constant of the field, and the reduced start."""
-    fixed = equations.with_casimirs_of(x0)
-    part, structure = fixed.parts(fixed.hamiltonian.terms, args, jnp.zeros(()))[0], fixed.structure
-    return [
-        structure.matrix @ part.pull,
-        structure.matrix @ part.drift,
-        equations.basis.project(x0),
-    ]

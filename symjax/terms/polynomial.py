@@ -20,7 +20,7 @@ from symjax.terms.factoring import Factoring
 from symjax.terms.graph import Graph, Node
 from symjax.terms.local import LocalTerm
 from symjax.terms.operations import linear_groups
-from symjax.terms.tracing import trace
+from symjax.terms.tracing import retrace
 
 MAX_DEGREE = 4
 
@@ -92,7 +92,7 @@ def _of_state(total: Graph, sizes: Sequence[int]) -> Polynomial | None:
     def function(x: Array, *operands: Array) -> list[Array]:
         return total(x[: sizes[0]], x[sizes[0] :], *operands)
 
-    return _factored(builder, trace(builder, function, [state, *operands]), ())
+    return _factored(builder, retrace(builder, function, [state, *operands]), ())
 
 
 def _of_rows(term: LocalTerm) -> Polynomial | None:
@@ -111,7 +111,7 @@ def _of_rows(term: LocalTerm) -> Polynomial | None:
         graph = bound.function
         return (entrywise(graph) if pays(graph, width) else graph)(y, *row)
 
-    return _factored(builder, trace(builder, function, inputs), data)
+    return _factored(builder, retrace(builder, function, inputs), data)
 
 
 def _factored(builder: Builder, outputs: list[int], data: tuple[Array, ...]) -> Polynomial | None:

@@ -18,7 +18,7 @@ from symjax.terms.graph import Graph, Node
 from symjax.terms.indexing import Unreadable
 from symjax.terms.local import Density, LocalTerm
 from symjax.terms.rows import read_rows
-from symjax.terms.tracing import trace
+from symjax.terms.tracing import retrace
 
 # An array of up to this many entries is small, and a term may have as many sums.
 MAX_SUMS = 64
@@ -98,7 +98,7 @@ def _read(total: Graph) -> Sums:
 def _unnested(total: Graph) -> Graph:
     """Pull sums out of the sums that they are factors in, as in `Σ cos q · mean(cos q)`."""
     nodes, shapes = total.program.nodes, total.input_shapes(2)
-    varies, inner, above = _varying(total), [], set()
+    varies, inner, above = _varying(total), [], set[int]()
     for i, node in enumerate(nodes):
         if above & set(node.operands):
             above.add(i)
@@ -131,7 +131,7 @@ def _traced(shapes: Sequence[Any], *functions: Callable[..., Any]) -> tuple[Buil
     """Trace functions of `q`, `p` and parameters."""
     builder = Builder()
     inputs = [builder.input(x, "qp"[i] if i < 2 else None) for i, x in enumerate(shapes)]
-    return builder, [trace(builder, function, inputs)[0] for function in functions]
+    return builder, [retrace(builder, function, inputs)[0] for function in functions]
 
 
 def _varying(graph: Graph) -> list[bool]:

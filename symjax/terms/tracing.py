@@ -24,6 +24,11 @@ def trace(builder: Builder, function: Callable[..., Any], operands: Sequence[int
     return Tracer(builder, Rewriting.KEEP_RULES).function(function, operands)
 
 
+def retrace(builder: Builder, function: Callable[..., Any], operands: Sequence[int]) -> list[int]:
+    """Do as `trace`, for a function that runs graphs: what those left unread stays so."""
+    return Tracer(builder, Rewriting.NONE).function(function, operands)
+
+
 class Tracer(Inliner):
     """Inlines calls, hands loops and rules to their readers, and wraps the rest as `Foreign`."""
 

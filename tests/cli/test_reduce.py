@@ -41,7 +41,7 @@ def structure(arguments):
 def quick_reduce(monkeypatch):
     """Spares `reduce` its searches for a basis and for points, which have their own tests."""
 
-    def reduce(system, runs, dim=None, basis=None, hyper="auto"):
+    def reduce(system, runs, dim=None, basis=None, hyper="auto", progress=None):
         if basis is None:
             basis = sj.cotangent_lift(runs, dim) if dim < system.state_size else np.eye(dim)
         return sj.reduce(system, None, basis=basis, hyper=None)
@@ -122,8 +122,19 @@ def test_poor_model_is_saved_and_its_training_run_can_be_used_again(cli):
     assert result.data["run"]["t_end"] == 4 and result.data["report"]["poor"]
 
 
+def test_an_interrupted_search_keeps_its_best_model(cli, monkeypatch):
+    def reduce(system, snapshots, tol, hyper, progress):
+        interrupt = KeyboardInterrupt()
+        interrupt.best, interrupt.error = sj.reduce(system, None, basis=np.load("mode.npy")), 0.02
+        raise interrupt
+
+    monkeypatch.setattr("symjax.cli.reduce.reduce", reduce)
+    assert "best model so far" in cli(f"{FRAME} --tol 1e-3 --t-end 4 -o cut.symjax", 130).err
+    assert sj.load("cut.symjax").dim == 2
+
+
 def test_missed_tolerance_keeps_the_closest_model(cli, monkeypatch):
-    def reduce(system, snapshots, tol, hyper):
+    def reduce(system, snapshots, tol, hyper, progress):
         best = sj.reduce(system, None, basis=np.load("mode.npy"))
         raise sj.ToleranceError(f"No model meets tol={tol}.", best, 0.02)
 
@@ -166,7 +177,7 @@ def test_failed_training_run(cli):
     ],
 )
 def test_mistakes_are_found_before_any_run(cli, monkeypatch, command, message):
-    monkeypatch.setattr("symjax.cli.reduce.simulate", None)
+    monkeypatch.setattr("symjax.Scenario.run", None)
     np.save("square.npy", np.random.default_rng(0).normal(size=(2 * N, 2 * N)))
     np.save("negative.npy", -np.eye(2))
     Path("exits.py").write_text("raise SystemExit(0)")
@@ -185,7 +196,7 @@ def test_faults_and_interruptions(cli, monkeypatch):
         def simulate(*args, **kwargs):
             raise error
 
-        monkeypatch.setattr("symjax.cli.reduce.simulate", simulate)
+        monkeypatch.setattr("symjax.Scenario.run", simulate)
 
     raising(KeyboardInterrupt)
     cli(FRAME, 130)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from tests.helpers import bump, error, laplacian, midpoint, pendulums, rotors
+from tests.helpers import bump, cosine_basis, error, laplacian, midpoint, pendulums, rotors
 
 
 def midpoint_residual(system, run):
@@ -150,3 +150,24 @@ def test_progress_goes_to_standard_error_only_when_asked(capsys):
     assert capsys.readouterr() == ("", "")
     sj.simulate(pendulums(), bump(24), dt=0.01, t_end=0.07, progress=True)
     assert "simulating" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", ["full", "reduced", "linear"])
+def test_other_times_give_the_same_states_without_compiling_the_steps(kind):
+    model, basis, compiled = pendulums(), cosine_basis(24, 6), []
+    if kind != "full":
+        system = model if kind == "reduced" else sj.structural_system(np.diag(np.arange(1.0, 25)))
+        model = sj.reduce(system, None, basis=basis, hyper=None)
+    x0 = basis @ np.arange(6.0)
+    every = sj.simulate(model, x0, dt=0.1, t_end=30.0)
+
+    def listen(event, duration_secs, fun_name="", **_):
+        compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    some = sj.simulate(model, x0, dt=0.1, t_end=10.0, save_every=7)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert compiled and not [name for name in compiled if "step" in name]
+    rows = [*range(0, 100, 7), 100]
+    assert_allclose(some.xs, np.asarray(every.xs)[rows], atol=1e-10)
+    assert_allclose(some.energy, np.asarray(every.energy)[rows], rtol=1e-10)
