@@ -78,8 +78,8 @@ has the `cholmod` extra. Errors of `q` are weighted by the mass.
 the motion. Errors are of `q`, against a full run that the model never saw. The scenarios of the
 last row are a pulse, a sine and a step on a strip, a tapered blade, an arch and a frame.
 """,
-    "Polynomials and sums": """The five energies have `n` = 10,000, and run 1,000 steps against
-exact Galerkin on the same basis.
+    "Polynomials and sums": """The five energies have `n` = 10,000, and run against exact
+Galerkin on the same basis: by Störmer-Verlet, but for Schrödinger-Poisson.
 """,
     "Waiting": """Each program runs once in a new process with no cache, against the same program
 with the package of the first release, commit 85344fa.

@@ -47,7 +47,7 @@ def sweep() -> Iterator[Row]:
 def members() -> Iterator[Row]:
     chain, kink = sj.examples.fput_chain(), sj.examples.sine_gordon()
     for name, example, dim in (("FPUT chain", chain, 20), ("kink", kink, 80)):
-        rom = sj.reduce(example.system, example.scenario, dim=dim)
+        rom = sj.reduce(example.system, example.scenario.run(example.system), dim=dim)
         settings = example.settings | {"t_end": 1000 * example.dt, "save_every": 100}
 
         def run(size: Any, rom: Any = rom, x0: Any = example.x0, settings: Any = settings) -> Any:

@@ -44,6 +44,17 @@ def without_gradient(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+@jax.custom_batching.custom_vmap
+def shared(x: jax.Array) -> jax.Array:
+    """Return a constant as it is, and under `vmap` as one for all members: their mean."""
+    return x
+
+
+@shared.def_vmap
+def _mean_of_members(count: int, batched: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
+    return shared(jnp.nanmean(jnp.where(jnp.isfinite(x), x, jnp.nan), 0) if batched[0] else x), False
+
+
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     """Map over the first axis in batches of a few megabytes, if a row needs `size` numbers."""
     count, limit = len(jax.tree.leaves(rows)[0]), max(1, 2**18 // size)

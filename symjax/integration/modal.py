@@ -50,7 +50,7 @@ class Oscillators(Dynamics):
         duals = jax.scipy.linalg.solve_triangular(modes, jnp.eye(k), lower=True).T
         spring, squares = dynamics.matrix[k:, :k], jnp.zeros(k)
         if diagonalise:
-            stiffness = -modes.T @ (spring + extra.slope(z[:k])) @ modes
+            stiffness = -modes.T @ (spring + extra.frozen(z[:k])) @ modes
             squares, rotation = jnp.linalg.eigh(jax.lax.stop_gradient(stiffness))
             modes, duals = modes @ rotation, duals @ rotation
         rest = modes.T @ spring @ modes + jnp.diag(squares)

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from symjax.compiling import shared
+
 
 class InnerEnergy(eqx.Module):
     """An energy of `size` values, which are affine in the reduced state."""
@@ -59,6 +61,10 @@ class Nonlinearity(eqx.Module):
         parts = zip(fixed._slices(fixed.values(read)), fixed._slices(fixed.inputs), strict=True)
         columns = jnp.concatenate([inner.curvature(y, inputs) for (inner, y), (_, inputs) in parts])
         return jnp.nan_to_num(fixed.outputs @ columns, posinf=0, neginf=0)
+
+    def frozen(self, read: Array) -> Array:
+        """Return the `slope` for a whole run. A batch shares one, and so the matrices of a step."""
+        return shared(self.slope(read))
 
     def rounding(self, read: Array) -> Array:
         """Return the sizes to which the rounding errors of the gradient are relative."""

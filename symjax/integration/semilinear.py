@@ -215,7 +215,7 @@ def _prepare(dynamics: SemilinearDynamics, tableau: Tableau, start: Start, plan:
     matrix = dynamics.matrix
     if extra is not None:
         reads, writes = slice(*extra.reads), slice(*extra.writes)
-        frozen = extra.slope(z[reads])
+        frozen = extra.frozen(z[reads])
         matrix = matrix.at[writes, reads].add(frozen)
 
     # Increments of the stages, `(stages, dim)`, for sources `(stages, dim)` added to the field.

@@ -23,6 +23,8 @@ from symjax.systems.system import System
 
 # A trial run of fewer multiplications than this takes less time than optimising its program.
 SHORT_TRIAL = 1e9
+# A step of finite elements evaluates its rows about this many times, with its Jacobians.
+STIFF_WORK = 50
 # The padded dimensions. Past the last, they go up in steps of that.
 SIZES = (64, 96, 128, 192)
 # In a run of few steps a polynomial is padded to this many values; in any, to a multiple of this.
@@ -97,5 +99,6 @@ def is_long(scenario: Scenario, rom: ReducedSystem) -> bool:
     energy = rom.hamiltonian
     values = sum(term.offsets.size for term in energy.of_kind(RowTerm))
     values += rom.n * len(energy.of_kind(ExactTerm))
+    values *= STIFF_WORK if energy.stiffening else 1
     products = sum(term.matrices[0].size for term in energy.of_kind(PolynomialTerm))
     return scenario.grid.steps * ((values + rom.dim) * rom.dim + products) >= SHORT_TRIAL

@@ -60,7 +60,9 @@ class Dependence:
                 used = support(self.builder, weighted).ravel()
                 if root not in rows and not used.all():
                     a, b = a[used], b[used]
-                self.require_sparse(root, np.diff(a.indptr) @ np.diff(b.indptr).astype(float) / 20)
+                # The blocks of the entries overlap, as those of an element's points do.
+                blocks = np.diff(a.indptr) * np.diff(b.indptr).astype(float)
+                self.require_sparse(root, max(blocks.sum() / 20, blocks.max(initial=0)))
                 pattern = pattern + a.T @ b
         except Unreadable:
             return None
