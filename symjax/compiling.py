@@ -52,7 +52,9 @@ def shared(x: jax.Array) -> jax.Array:
 
 @shared.def_vmap
 def _mean_of_members(count: int, batched: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
-    return shared(jnp.nanmean(jnp.where(jnp.isfinite(x), x, jnp.nan), 0) if batched[0] else x), False
+    return shared(
+        jnp.nanmean(jnp.where(jnp.isfinite(x), x, jnp.nan), 0) if batched[0] else x
+    ), False
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:

@@ -46,7 +46,7 @@ def execute(
         return run_compiled(step, runner.runnable, opened, plan, bar, optimise=optimise)
 
     if traced:
-        result = run_compiled(run, runner.runnable, prepared, with_fallback, mask)
+        result = run_compiled(run, runner.runnable, runner.watch, prepared, with_fallback, mask)
         departure = jnp.where(jnp.isinf(result.departure), jnp.nan, result.departure)
         warnings = runner.warnings(None, 0)
     else:
@@ -60,7 +60,7 @@ def execute(
             stuck = int(stepped.status) == Status.NOT_CONVERGED
             if stuck and int(stepped.cause) == Cause.MOTION and plan != with_fallback:
                 stepped = attempt(with_fallback, bar)
-        result = run_compiled(finish, runner.runnable, prepared, stepped, optimise=optimise)
+        result = run_compiled(finish, runner.watch, prepared, stepped, optimise=optimise)
         departure, warnings = result.departure, _warnings(runner, result, steps)
     basis, energies = runner.readout(prepared, result.energies)
     trajectory = Trajectory(

@@ -34,6 +34,10 @@ class Runnable(eqx.Module):
         """Return the dynamics of a run, and its initial state in their coordinates."""
         raise NotImplementedError
 
+
+class Watch(eqx.Module):
+    """The part of a model that judges the saved states of a run. This one finds no fault."""
+
     def departure(self, run: PreparedRun, ts: Array, states: Array) -> tuple[Array, Array]:
         """Return when a run left what the model holds, or infinity, and a number for the reason."""
         return jnp.asarray(jnp.inf, ts.dtype), jnp.asarray(0)
@@ -44,6 +48,7 @@ class Runner:
 
     Attributes:
         runnable: What the compiled run reads.
+        watch: What judges its states.
         args: The default parameters.
         layout: That of a full state.
         loads: A column for each input.
@@ -52,6 +57,7 @@ class Runner:
     """
 
     runnable: Runnable
+    watch: Watch = Watch()
     args: Any
     layout: Layout
     loads: Array | None

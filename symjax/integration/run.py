@@ -20,7 +20,7 @@ from symjax.integration.baselines import DiffraxStep
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.integrators import Integrator
 from symjax.integration.loop import march, over_saved, propagate
-from symjax.integration.model import PreparedRun, Runnable
+from symjax.integration.model import PreparedRun, Runnable, Watch
 from symjax.integration.stepper import Plan, Start, Stepper
 from symjax.integration.trajectory import Cause, Status
 from symjax.progress import advance_bar
@@ -60,9 +60,9 @@ class Result(NamedTuple):
     slow: Array
 
 
-def run(model: Runnable, prepared: PreparedRun, plan: Plan, mask: bool) -> Result:
+def run(model: Runnable, watch: Watch, prepared: PreparedRun, plan: Plan, mask: bool) -> Result:
     """Simulate. With `mask`, the states of a failed run are NaN from its failure on."""
-    result = finish(model, prepared, step(model, prepared, plan, None))
+    result = finish(watch, prepared, step(model, prepared, plan, None))
     if not mask:
         return result
     failed = (result.status != Status.OK) & (result.ts >= result.failure_time)
@@ -88,11 +88,11 @@ def step(model: Runnable, prepared: PreparedRun, plan: Plan, bar: Any) -> Steppe
     return Stepped(evolution.states, energies, *verdict, evolution.slow)
 
 
-def finish(model: Runnable, prepared: PreparedRun, stepped: Stepped) -> Result:
+def finish(watch: Watch, prepared: PreparedRun, stepped: Stepped) -> Result:
     """Keep the saved rows, and find when they left the model."""
     ts = prepared.grid.saved_times()
     states, energies = stepped.states[: len(ts)], stepped.energies[: len(ts)]
-    departure, reason = without_gradient(model).departure(*without_gradient((prepared, ts, states)))
+    departure, reason = without_gradient(watch).departure(*without_gradient((prepared, ts, states)))
     _, _, status, time, cause, slow = stepped
     return Result(ts, states, energies, status, time, cause, departure, reason, slow)
 

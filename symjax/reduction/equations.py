@@ -20,7 +20,6 @@ from symjax.integration.semilinear import SemilinearDynamics, StiffeningDynamics
 from symjax.integration.stepper import Plan, Start, Stepper
 from symjax.integration.tableau import Tableau
 from symjax.reduction.energy import ReducedEnergy
-from symjax.reduction.monitor import Monitor
 from symjax.reduction.structure import Frame, Structure
 from symjax.reduction.terms import LiftedPart, NonlinearPart, Part, QuadraticPart, Term
 from symjax.systems.parameters import Leaves
@@ -33,17 +32,10 @@ class ReducedEquations(Runnable):
     basis: Basis
     hamiltonian: ReducedEnergy
     structure: Structure
-    monitor: Monitor | None = None
 
     def bind(self, run: PreparedRun) -> tuple[Dynamics, Array]:
         dynamics = self.with_casimirs_of(run.x0).dynamics(run.args, run.forcing)
         return dynamics, self.basis.project(run.x0)
-
-    def departure(self, run: PreparedRun, ts: Array, states: Array) -> tuple[Array, Array]:
-        if self.monitor is None:
-            return super().departure(run, ts, states)
-        casimirs = self.structure.casimir_values(self.basis, run.x0)
-        return self.monitor.departure(run, casimirs, ts, states)
 
     def for_energy(self) -> "ReducedEquations":
         """Return the equations whose energy a run reports: with interpolated terms exact."""

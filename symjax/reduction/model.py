@@ -230,9 +230,7 @@ class ReducedSystem(Model):
         return ReducedEquations(self.basis.plain(), self.hamiltonian, self.structure)
 
     def runner(self) -> ReducedRunner:
-        monitor = self.provenance.monitor
-        equations = ReducedEquations(self.basis.plain(), self.hamiltonian, self.structure, monitor)
-        return ReducedRunner(self.basis, equations, self.provenance, self.args, self.system)
+        return ReducedRunner(self.basis, self.equations, self.provenance, self.args, self.system)
 
     def _leaves(self, args: Any) -> list[Array]:
         return array_leaves(override(self.args, args))

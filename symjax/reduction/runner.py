@@ -8,10 +8,12 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.compiling import run_compiled
-from symjax.integration.model import PreparedRun, Runner
+from symjax.integration.model import PreparedRun, Runner, Watch
 from symjax.integration.stepper import Plan
 from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.monitor import Monitor
 from symjax.reduction.provenance import Provenance
+from symjax.reduction.structure import Structure
 from symjax.systems.checks import as_vector
 from symjax.systems.parameters import Leaves
 from symjax.systems.system import System
@@ -31,6 +33,8 @@ class ReducedRunner(Runner):
         self.basis, self.runnable, self.provenance = basis, equations, provenance
         self.args, self.system, self.size = args, system, basis.dim
         self.layout, self.loads = equations.structure.layout, equations.structure.loads
+        if provenance.monitor is not None:
+            self.watch = _Monitored(provenance.monitor, equations.structure, equations.basis)
 
     def as_start(self, x0: Any) -> Array:
         if self.system is not None:
@@ -56,6 +60,16 @@ class ReducedRunner(Runner):
                 f"wrong from there on: {monitor.signals[reason].explanation}."
             )
         return messages
+
+
+class _Monitored(Watch):
+    monitor: Monitor
+    structure: Structure
+    basis: Basis
+
+    def departure(self, run: PreparedRun, ts: Array, states: Array) -> tuple[Array, Array]:
+        casimirs = self.structure.casimir_values(self.basis, run.x0)
+        return self.monitor.departure(run, casimirs, ts, states)
 
 
 class LazyEnergy(eqx.Module):

@@ -15,8 +15,8 @@ from symjax.reduction.training import Errors, Training
 from symjax.terms.graph import Graph
 from symjax.terms.split import Term
 
-# Whatever its terms, a step takes as long as this many multiplications.
-OVERHEAD = 30_000
+# The further operations of a sampled force take as long as this many multiplications.
+OVERHEAD = 12_000
 # A term that cannot be sampled is projected up to this many, so that its cost ignores the grid.
 AFFORDABLE = 1e6
 # A matrix of this many entries takes 400 MB.
