@@ -38,7 +38,8 @@ SECTIONS = {
     "Large systems": [kink.finer_grid, large.protein, large.plane_wave, large.large_file],
     "Solids": [solids.plain_cantilever, solids.conservation, growth.strip_growth],
     "The pipe": [solids.full_pipe, growing.grown_pipe, solids.reduced_pipe],
-    "Without a full run": [growing.grown_strips, growing.estimates],
+    "Without a full run": [growing.grown_strips],
+    "The estimated error": [growing.estimates],
     "Polynomials and sums": [nonlocal_terms.polynomial_chain, nonlocal_terms.five_energies],
     "Waiting": [waiting.first_program, waiting.structure_to_tolerance, waiting.kink_to_tolerance],
     "Growth": [growth.growth],
@@ -75,8 +76,10 @@ grown with no full run. CalculiX takes the trapezoidal rule with SPOOLES on all 
 has the `cholmod` extra. Errors of `q` are weighted by the mass.
 """,
     "Without a full run": """Each strip is timed in a new process with no cache, from the mesh to
-the motion. Errors are of `q`, against a full run that the model never saw. The scenarios of the
-last row are a pulse, a sine and a step on a strip, a tapered blade, an arch and a frame.
+the motion. Errors are of `q`, against a full run that the model never saw.
+""",
+    "The estimated error": """The scenarios are a pulse, a sine and a step, with a `tol` of 1e-2,
+3e-3 and 3e-2, on a clamped strip, a tapered blade, an arch and a frame.
 """,
     "Polynomials and sums": """The five energies have `n` = 10,000, and run against exact
 Galerkin on the same basis: by Störmer-Verlet, but for Schrödinger-Poisson.

@@ -60,7 +60,7 @@ class FullDynamics(Dynamics):
 
     @property
     def stiffening(self) -> bool:
-        return self.equations.assembly is not None
+        return self.equations.stiffening
 
     def motion(self, gradient: Array, t: Array) -> Array:
         motion, u = self.equations.structure(gradient), self.inputs(t)

@@ -49,7 +49,7 @@ class Span:
         states, run = training.states, training.typical
         self.reference, self.linear = reference, system.is_linear
         self.separable, self.constrained = system.is_separable, mass.constrains
-        self.stiffening = system.equations.assembly is not None
+        self.stiffening = system.equations.stiffening
         weights = np.asarray(training.norm.weights)[: system.n]
         rows = _rows(mass, states, reference, weights, 1.0 if self.linear else FAINT)
         vectors, values = quick_svd(rows, min(pairs, *rows.shape), least)

@@ -27,7 +27,7 @@ def project(system: System, basis: Basis, casimirs: Array) -> tuple[ReducedEnerg
         separable=equations.separable and basis.symplectic,
         mechanical=equations.mechanical,
         time_dependent=equations.time_dependent,
-        stiffening=equations.assembly is not None,
+        stiffening=equations.stiffening,
     )
     return energy, structure
 

@@ -50,7 +50,7 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     if not 0 < float(rate) < np.inf:
         return []
     # The mean of bent shapes is compressed, and may be far past buckling.
-    state = mean if equations.assembly is None else jax.device_put(run.x0)
+    state = jax.device_put(run.x0) if equations.stiffening else mean
 
     def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
         start = Start(state, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
@@ -62,7 +62,7 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     signals: list[Signal] = []
     if equations.loads is not None:
         times = np.array(SCALES, float_dtype()) / float(rate)
-        if equations.assembly is None or equations.time_dependent:
+        if not equations.stiffening or equations.time_dependent:
             responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
         else:
             responses = list(_assembled_responses(equations, training, basis, times))

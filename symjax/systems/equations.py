@@ -64,6 +64,14 @@ class Equations(eqx.Module):
         return isinstance(self.energy, MechanicalEnergy)
 
     @property
+    def stiffening(self) -> bool:
+        """Whether it is a structure of finite elements, whose stiffness changes much as it moves.
+
+        An assembled energy that came with no mass matrix, such as a molecule's, is taken not to be.
+        """
+        return self.assembly is not None and not self.exportable
+
+    @property
     def constant_jacobian(self) -> bool:
         return self.linear and not self.time_dependent
 
