@@ -134,7 +134,7 @@ def within(tol: float | None, rom: ReducedSystem, errors: Errors, method: Any) -
     if tol is not None and not errors.overall <= tol:
         raise ToleranceError(
             f"With {method} the least error reached is {errors.overall:.3g}, above tol={tol:g}. "
-            'Use more points, or hyper="auto".',
+            "Loosen tol, or use more points; that model is this error's `best`.",
             rom,
             errors.overall,
         )

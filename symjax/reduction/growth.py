@@ -76,6 +76,8 @@ def reason_for_full_runs(system: System, scenarios: list[Scenario]) -> str | Non
     equations, steps = system.equations, [x.grid.steps for x in scenarios]
     if not equations.mechanical:
         return "only a mechanical system, with a mass and a potential, can be reduced without"
+    if equations.time_dependent:
+        return "the energy depends on time, so that a brief event in it could be overlooked"
     lattice = not system.is_linear and equations.assembly is None
     # With no load to follow, such a motion travels, and its shapes are many.
     quick = lattice and FULL_STEP * system.n * sum(steps) < GROWING
@@ -84,7 +86,7 @@ def reason_for_full_runs(system: System, scenarios: list[Scenario]) -> str | Non
         return "that takes less time than growing a basis"
     if equations.pattern is None and not equations.band.affordable:
         return "the stiffness is too full to factorise"
-    if any(x.args is not None for x in scenarios[1:] + scenarios[:-1]):
+    if system.args is not None and len(scenarios) > 1:
         masses = (run_once(Equations.mass, equations, system.leaves(x.args)) for x in scenarios)
         shapes = [np.asarray(x.diagonal) / np.asarray(x.diagonal).max() for x in masses]
         if not all(np.allclose(x, shapes[0], rtol=1e-6, atol=0) for x in shapes):
@@ -125,7 +127,9 @@ class Growth:
     def for_dim(self, dim: int) -> Grown:
         found, self.most = None, max(self.most, dim)
         for surrogate, uncertainty, _ in self._rounds():
-            large = surrogate.pairs >= dim // 2 + SPARE_PAIRS * bool(uncertainty)
+            large = surrogate.pairs >= dim // 2 + SPARE_PAIRS * (
+                uncertainty > self.flexibility.noise
+            )
             if large and uncertainty < math.inf and (subspace := surrogate.for_dim(dim)):
                 self._tried(found := Grown(surrogate, subspace, uncertainty))
                 own, full = subspace.errors.overall, 2 * surrogate.pairs == surrogate.rom.dim
@@ -145,7 +149,7 @@ class Growth:
         while (surrogate := self._surrogate(modes, last)) is not None:
             if last is not None:
                 changes.append(surrogate.errors(last.runs).overall)
-            uncertainty = _uncertainty(changes)
+            uncertainty = max(_uncertainty(changes), self.flexibility.noise)
             whole = Subspace(np.eye(surrogate.pairs), "grown", surrogate.errors(surrogate.runs))
             self._tried(Grown(surrogate, whole, uncertainty))
             yield surrogate, uncertainty, len(changes) > 1 and changes[-1] < FAST * changes[-2]
@@ -154,8 +158,8 @@ class Growth:
                 return
             modes, last = self._extended(modes, surrogate), surrogate
             if modes.shape[1] == surrogate.pairs:
-                # The forces have no direction left, so the model is exact.
-                yield surrogate, 0.0, False
+                # The forces have no direction left, so the model is exact but for rounding.
+                yield surrogate, self.flexibility.noise, False
                 return
 
     def _tried(self, grown: Grown) -> None:
@@ -167,7 +171,7 @@ class Growth:
         """Return the model of these modes, with its runs; `None` if one fails."""
         matrix = scipy.linalg.block_diag(modes, self.flexibility.mass @ modes)
         basis = Basis(matrix.astype(float_dtype()), block_diagonal=True)
-        rom = padded_model(self.system, basis, None, padded_dim(basis.dim))
+        rom = padded_model(self.system, basis, None, padded_dim(basis.dim, len(matrix)))
         if modes.shape[1] <= POLYNOMIAL_PAIRS[rom.num_points > MANY_ROWS]:
             rom = Polynomial().untrained(rom)
         if (offered := Quadrature().prepared(rom)).num_points > MANY_ROWS:
@@ -211,13 +215,14 @@ class Growth:
             )
             forces = flexibility.forces(run, xs, ts) / (np.linalg.norm(zs[:, :pairs]) or 1)
             residuals.append(forces - momenta @ (modes.T @ forces))
-        residual = np.nan_to_num(np.hstack(residuals))
+        if not np.isfinite(residual := np.hstack(residuals)).all():
+            raise Stalled("the forces along a reduced run are not finite")
         deflections = flexibility.deflections(residual)
         outside = deflections - modes @ (momenta.T @ deflections)
         grams = outside.T @ (flexibility.mass @ outside), deflections.T @ residual
         candidates = np.stack([deflections @ _leading(gram) for gram in grams], axis=-1)
         most = pairs + max(NEW_PAIRS, pairs // (2 if self.system.is_linear else 3))
-        most = min(most, self.most, padded_dim(2 * (pairs + SPARE_PAIRS)) // 2)
+        most = min(most, self.most, padded_dim(2 * (pairs + SPARE_PAIRS), 2 * len(modes)) // 2)
         modes = flexibility.extended(modes, candidates.reshape(len(modes), -1), most)
         return flexibility.continued(modes, modes.shape[1] - pairs, most)
 

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype, run_once
 from symjax.integration.model import PreparedRun
+from symjax.linalg.direct import Factors
 from symjax.linalg.eigen import shifted_cholesky
 from symjax.reduction.linear_trials import inputs_at
 from symjax.systems.equations import Equations
@@ -19,6 +21,8 @@ from symjax.systems.stiffness import Stiffness
 
 # A basis starts from this many load-driven shapes, at least, and their derivatives.
 RITZ_VECTORS = 3
+# Up to so many tones of a run get shapes of their own, from this multiple of the lowest frequency.
+MOST_TONES, HIGH_TONE = 3, 4.0
 
 
 class Flexibility:
@@ -41,10 +45,12 @@ class Flexibility:
         """Return that under each column."""
         if self.equations.held is not None:
             forces = forces * ~np.asarray(self.equations.held)[:, None]
-        shapes = self._solve(np.asarray(forces, float)) if forces.size else forces
+        return self._settled(self._solve(np.asarray(forces, float)) if forces.size else forces)
+
+    def _settled(self, shapes: np.ndarray) -> np.ndarray:
         if not self.inertia.constrains or not shapes.size:
             return shapes
-        settled = [run_once(_settled, self.inertia, x.astype(float_dtype())) for x in shapes.T]
+        settled = [run_once(_settle, self.inertia, x.astype(float_dtype())) for x in shapes.T]
         return np.column_stack(settled).astype(float)
 
     def extended(self, modes: np.ndarray, candidates: np.ndarray, most: int) -> np.ndarray:
@@ -68,7 +74,7 @@ class Flexibility:
 
     def first_modes(self, runs: list[PreparedRun]) -> np.ndarray:
         """Return shapes that hold the starts, load-driven Ritz vectors, and their derivatives."""
-        modes, forces = np.zeros((self.n, 0)), []
+        modes, forces, tones = np.zeros((self.n, 0)), [], []
         for run in runs:
             q, p = np.split(np.asarray(run.x0), 2)
             starts = np.column_stack(
@@ -77,12 +83,19 @@ class Flexibility:
             modes = self.extended(modes, starts.astype(float), self.n)
             forces += [self.forces(run, np.asarray(run.x0)[None], np.asarray([run.grid.t0]))]
             forces += [self._load_shapes(run)]
+            tones += self._tones(run)
         modes = self.extended(modes, self.deflections(np.hstack(forces)), self.n)
         modes = self.continued(modes, modes.shape[1], RITZ_VECTORS)
-        if self.equations.linear or not modes.size:
+        if not modes.size:
             return modes
+        squares, ritz = np.linalg.eigh(modes.T @ (self.stiffness @ modes))
         # The softest shapes move furthest, and so stretch the body most.
-        softest = modes @ np.linalg.eigh(modes.T @ (self.stiffness @ modes))[1][:, :RITZ_VECTORS]
+        softest = modes @ ritz[:, :RITZ_VECTORS]
+        for square, force in tones:
+            if square > HIGH_TONE**2 * squares[0]:
+                modes = self.extended(modes, self._resonant_shapes(square, force), self.n)
+        if self.equations.linear:
+            return modes
         pairs = itertools.combinations_with_replacement(softest.T.astype(float_dtype()), 2)
         given = self.equations, self.start, self.run.grid.t0, self.run.args
         bends = np.column_stack([run_once(_second_derivative, *given, *pair) for pair in pairs])
@@ -102,6 +115,34 @@ class Flexibility:
         xs[:, : self.n] += self.deflections(pushes).T * np.linspace(0, 1, len(ts))[:, None]
         return xs
 
+    def _tones(self, run: PreparedRun) -> list[tuple[float, np.ndarray]]:
+        """Return the loads' sharpest peaks: the square of a frequency that resonates, and a force.
+
+        A high mode that one of them drives can be large, and yet hide from a static solve.
+        """
+        if run.forcing is None:
+            return []
+        steps, dt = run.grid.steps, float(run.grid.dt)
+        loads = np.asarray(self.equations.loads, float)
+        inputs = inputs_at(run.forcing, run.grid.time(np.arange(steps) + 0.5).astype(float_dtype()))
+        spectra = np.fft.rfft(np.nan_to_num(inputs) * np.hanning(steps)[:, None], axis=0)
+        sizes = np.linalg.norm(spectra * np.linalg.norm(loads, axis=0), axis=1)
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(sizes, 8, "edge"), 17)
+        sharp = (sizes == around.max(axis=1)) & (sizes > 10 * np.median(around, axis=1))
+        peaks = np.flatnonzero((sharp & (sizes > 1e-3 * sizes.max()))[: (steps - 1) // 2])
+        peaks = peaks[np.argsort(-sizes[peaks])[:MOST_TONES]]
+        # The midpoint rule slows a mode, so a higher one than the tone's own resonates.
+        frequencies = 2 / dt * np.tan(np.pi * peaks / steps)
+        return [(w**2, loads @ spectra[i]) for w, i in zip(frequencies, peaks, strict=True)]
+
+    def _resonant_shapes(self, square: float, force: np.ndarray) -> np.ndarray:
+        """Return the steady response, as sharp as the run is long, and that to its own inertia."""
+        shift = square + 1j * (square * self.slowest) ** 0.5
+        factors = Factors(sp.csr_array(self.stiffness - shift * self.mass).sorted_indices(), False)
+        first = factors.solve(force, False)
+        both = np.column_stack([first, factors.solve(self.mass @ first, False)])
+        return self._settled(np.hstack([both.real, both.imag]))
+
     def _load_shapes(self, run: PreparedRun) -> np.ndarray:
         """Return the combinations of the loads that a run uses."""
         if run.forcing is None:
@@ -115,7 +156,7 @@ class Flexibility:
         return loads / np.where(sizes > 0, sizes, 1) @ used.T
 
 
-def _settled(mass: Mass, q: Array) -> Array:
+def _settle(mass: Mass, q: Array) -> Array:
     return mass.settle(q)
 
 

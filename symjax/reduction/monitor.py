@@ -56,13 +56,16 @@ class Signal(eqx.Module):
 
 
 class MissedStart(Signal):
+    """The basis misses more of `x0` than the tolerance, and than the `share` that is allowed."""
+
     explanation: ClassVar[str] = (
         "the basis misses part of x0, so the run starts from another state. Reduce again with a "
         "run from this start among the training runs, or with a larger dim"
     )
+    share: Any = eqx.field(default_factory=lambda: np.zeros((), float_dtype()))
 
     def raised(self, run: Evidence, tolerance: Array) -> Array:
-        return jnp.full(len(run.ts), run.missed > tolerance * run.size)
+        return jnp.full(len(run.ts), run.missed > jnp.maximum(tolerance, self.share) * run.size)
 
 
 class MissedLoad(Signal):

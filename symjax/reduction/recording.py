@@ -27,7 +27,7 @@ TAIL_GROWTH = 2.0
 # A basis that leaks less than this is invariant, up to the accuracy of an eigensolver.
 LEAK = 1e-6
 # A run's size is known to about 5%, so a training run stays this many times below the limit.
-LOAD_MARGIN = 1.25
+MARGIN = 1.25
 
 
 def recorded(
@@ -39,7 +39,7 @@ def recorded(
     if rom.dim + rom.structure.casimirs.shape[1] < rom.state_size:
         signals += missed_forces(equations, rom.basis.plain(), training)
         if training.timed and errors.overall < tolerance:
-            signals = [_allowing(signal, training, tolerance) for signal in signals]
+            signals = [_allowing(signal, rom, training, tolerance) for signal in signals]
         if rom.dim > 2:
             signals.append(_tail(equations, rom, training))
     signals.append(Drift(*_arrays(*errors.drift)))
@@ -51,8 +51,15 @@ def recorded(
     )
 
 
-def _allowing(signal: Signal, training: Training, tolerance: float) -> Signal:
-    """Weaken the signal of loads on those scales of time where a good training run raises it."""
+def _allowing(signal: Signal, rom: ReducedSystem, training: Training, tolerance: float) -> Signal:
+    """Weaken the signals of the start and of loads, so that no good training run raises them."""
+    if isinstance(signal, MissedStart) and not training.norm.by_parts:
+        starts = [(run.x0, run.peak or 1) for run in training.runs]
+        gaps = [
+            (x0 - np.asarray(rom.basis_for(x0).lift(rom.basis.project(x0)))) / peak
+            for x0, peak in starts
+        ]
+        return MissedStart(*_arrays(MARGIN * max(map(np.linalg.norm, gaps))))
     if not isinstance(signal, MissedLoad):
         return signal
     excess = np.ones(len(signal.times))
@@ -60,7 +67,7 @@ def _allowing(signal: Signal, training: Training, tolerance: float) -> Signal:
         if run.scenario is not None and run.scenario.forcing is not None and run.peak:
             moves = run_once(MissedLoad.moves, signal, run.scenario.forcing, run.ts)
             excess = np.maximum(
-                excess, LOAD_MARGIN * np.max(np.asarray(moves), 0) / (tolerance * run.peak)
+                excess, MARGIN * np.max(np.asarray(moves), 0) / (tolerance * run.peak)
             )
     return MissedLoad(signal.times, *_arrays(np.asarray(signal.responses) / excess[:, None, None]))
 

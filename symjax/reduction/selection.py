@@ -85,7 +85,8 @@ class Selection:
 
     def judge(self, span: Any, basis: Basis, searching: bool) -> ModelJudge | SpanJudge:
         """Return what measures a candidate; if `searching` over dimensions, with few programs."""
-        system, training, dim = self.system, self.training, padded_dim(basis.dim)
+        system, training = self.system, self.training
+        dim = padded_dim(basis.dim, system.state_size)
         linear = system.equations.constant_jacobian and system.layout.canonical
         if searching and linear and LinearSpan.suits(training):
             if span not in self.linear_spans:

@@ -45,8 +45,9 @@ class IdleTerm(Term):
         return False
 
 
-def padded_dim(dim: int) -> int:
-    return next((size for size in SIZES if dim <= size), -(-dim // SIZES[-1]) * SIZES[-1])
+def padded_dim(dim: int, state_size: int) -> int:
+    padded = next((size for size in SIZES if dim <= size), -(-dim // SIZES[-1]) * SIZES[-1])
+    return min(padded, state_size // 2 * 2)
 
 
 def pad(columns: Any, dim: int) -> np.ndarray:

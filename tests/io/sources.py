@@ -144,3 +144,10 @@ if __name__ == "__main__":
         path = Path(__file__).parent / f"format_{VERSION}" / f"{make.__name__}.symjax"
         if not path.exists():
             write_file(path, make(), False, late if make is trained else None)
+
+
+def rotors_in_a_mean_field():
+    def hamiltonian(q, p, args):
+        return p @ p / 2 + args * jnp.sum(q**4) - jnp.cos(q).sum() ** 2 / 100
+
+    return sj.HamiltonianSystem(hamiltonian, 100, args=2.0)

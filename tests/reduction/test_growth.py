@@ -52,6 +52,19 @@ def test_a_linear_structure_is_reduced_from_its_loads(no_full_run, norm, tol):
     assert_honest(rom, scenarios, frame(), tol)
 
 
+def test_a_faint_tone_that_drives_a_high_mode_is_not_overlooked(no_full_run):
+    system, dt = sj.structural_system(1e4 * laplacian(600), loads=np.eye(600)[200]), 5e-3
+    tone = 2 / dt * np.arctan(dt * 100 * np.sin(200 * np.pi / 1202))
+
+    def forcing(t):
+        return jnp.sin(0.3 * t) + 0.2 * jnp.sin(tone * t)
+
+    scenario = sj.Scenario(np.zeros(1200), dt=dt, t_end=60.0, save_every=7, forcing=forcing)
+    rom = sj.reduce(system, scenario, tol=2e-3, norm="q")
+    no_full_run()
+    assert_honest(rom, [scenario], system, 2e-3)
+
+
 def test_a_free_structure_is_reduced_from_its_start(no_full_run):
     system = sj.structural_system(1e3 * sp.csr_array(np.diff(np.eye(90)) @ np.diff(np.eye(90)).T))
     scenario = sj.Scenario(bump(90), dt=0.05, t_end=10.0)
@@ -59,6 +72,16 @@ def test_a_free_structure_is_reduced_from_its_start(no_full_run):
     no_full_run()
     assert rom.dim == 24
     assert_honest(rom, [scenario], system, 1e-2)
+
+
+@pytest.mark.parametrize("n", [12, 30])
+def test_a_basis_may_have_to_fill_a_small_system(n):
+    system = sj.mechanical_system(
+        lambda q: jnp.sum(jnp.diff(q) ** 2 + q**4), np.ones(n), loads=np.eye(n)[0]
+    )
+    scenario = sj.Scenario(np.zeros(2 * n), dt=0.2, t_end=20.0, forcing=lambda t: jnp.sin(t) / 9)
+    rom = sj.reduce(system, scenario, tol=1e-4, norm="q")
+    assert sj.compare(system, rom, scenario).error <= 1e-4
 
 
 def string(q, tension):

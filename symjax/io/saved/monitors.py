@@ -74,4 +74,5 @@ def _decode_signal(entry: Entry, rom: ReducedSystem) -> Signal:
             )
         case "drift":
             return Drift(entry["level"].array(()), entry["rate"].array(()))
-    return MissedStart()
+    share = entry.optional("share").maybe(Entry.array, ())
+    return MissedStart() if share is None else MissedStart(share)

@@ -70,12 +70,15 @@ class Polynomial(HyperReduction):
         return self.untrained(exact), errors
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Automatic(Quadrature):
     """`hyper="auto"`: for each term, the polynomial or the quadrature, by the cost of a step."""
 
     def untrained(self, exact: ReducedSystem) -> ReducedSystem:
         return super().untrained(Polynomial().untrained(exact))
+
+    def __repr__(self) -> str:
+        return 'hyper="auto"'
 
     def prepared(self, exact: ReducedSystem) -> ReducedSystem:
         terms = _projected(exact, lambda costs: costs.polynomial <= costs.sampled)
