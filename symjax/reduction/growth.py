@@ -38,8 +38,8 @@ FULL_STEP, GROWING = 2e-7, 20.0
 FEW_UNKNOWNS = 24
 # The most pairs of a nonlinear and of a linear model.
 MOST_PAIRS, MOST_LINEAR_PAIRS = 64, 384
-# The most at which a polynomial is quicker than exact terms on few rows, and than sampling many.
-POLYNOMIAL_PAIRS = (32, 48)
+# Up to this many, a polynomial is the quickest form of a term.
+POLYNOMIAL_PAIRS = 48
 # A round adds at least this many pairs, from the residual at so many times.
 NEW_PAIRS, SAMPLES = 8, 32
 # It adds no fewer than this to fill a padded size, and a surrogate has so many more than `dim`.
@@ -172,7 +172,7 @@ class Growth:
         matrix = scipy.linalg.block_diag(modes, self.flexibility.mass @ modes)
         basis = Basis(matrix.astype(float_dtype()), block_diagonal=True)
         rom = padded_model(self.system, basis, None, padded_dim(basis.dim, len(matrix)))
-        if modes.shape[1] <= POLYNOMIAL_PAIRS[rom.num_points > MANY_ROWS]:
+        if modes.shape[1] <= POLYNOMIAL_PAIRS:
             rom = Polynomial().untrained(rom)
         if (offered := Quadrature().prepared(rom)).num_points > MANY_ROWS:
             rom = amply_sampled(offered, self._states(last))

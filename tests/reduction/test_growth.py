@@ -52,6 +52,7 @@ def test_a_linear_structure_is_reduced_from_its_loads(no_full_run, norm, tol):
     assert_honest(rom, scenarios, frame(), tol)
 
 
+@pytest.mark.slow
 def test_a_faint_tone_that_drives_a_high_mode_is_not_overlooked(no_full_run):
     system, dt = sj.structural_system(1e4 * laplacian(600), loads=np.eye(600)[200]), 5e-3
     tone = 2 / dt * np.arctan(dt * 100 * np.sin(200 * np.pi / 1202))
@@ -74,10 +75,10 @@ def test_a_free_structure_is_reduced_from_its_start(no_full_run):
     assert_honest(rom, [scenario], system, 1e-2)
 
 
-@pytest.mark.parametrize("n", [12, 30])
+@pytest.mark.parametrize("n", [pytest.param(12, marks=pytest.mark.slow), 30])
 def test_a_basis_may_have_to_fill_a_small_system(n):
     system = sj.mechanical_system(
-        lambda q: jnp.sum(jnp.diff(q) ** 2 + q**4), np.ones(n), loads=np.eye(n)[0]
+        lambda q: jnp.sum(jnp.diff(q, prepend=0.0) ** 2 + q**4), np.ones(n), loads=np.eye(n)[0]
     )
     scenario = sj.Scenario(np.zeros(2 * n), dt=0.2, t_end=20.0, forcing=lambda t: jnp.sin(t) / 9)
     rom = sj.reduce(system, scenario, tol=1e-4, norm="q")
@@ -89,6 +90,7 @@ def string(q, tension):
     return jnp.sum(tension * slope**2 / 2 + jnp.cosh(slope) - slope**2 / 2)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_system_is_reduced_over_its_parameters(no_full_run):
     system = sj.mechanical_system(string, np.ones(60), args=1.0, loads=np.linspace(0, 1, 60))
     shaken = sj.Scenario(np.zeros(120), dt=0.05, t_end=5.0, forcing=lambda t: 2 * jnp.sin(t))

@@ -79,6 +79,7 @@ def test_a_polynomial_runs_and_changes_its_basis_as_the_exact_model_does():
     assert jax.jit(lambda x: rom.with_basis(x).energy(z))(other) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_default_samples_where_that_is_cheaper_and_a_field_of_parameters():
     example = sj.examples.fput_chain(400)
     full = sj.simulate(example.system, bump(400, 3.0), dt=0.5, t_end=100.0)
@@ -102,7 +103,7 @@ def nested(q, p, args):
 
 
 @may_leave
-@pytest.mark.parametrize("term", [order_parameter, nested])
+@pytest.mark.parametrize("term", [order_parameter, pytest.param(nested, marks=pytest.mark.slow)])
 def test_a_function_of_sums_is_sampled_inside_them(term, tmp_path):
     system = system_of(term)
     assert "opaque" not in system.describe()
@@ -117,6 +118,7 @@ def test_a_function_of_sums_is_sampled_inside_them(term, tmp_path):
         assert_allclose(copy.vector_field(z, args), exact.vector_field(z, args), atol=0.02)
 
 
+@pytest.mark.slow
 def test_sampling_aims_no_lower_than_its_floor():
     def saturable(q, p):
         rolled = (jnp.roll(q, 1) - q) ** 2 + (jnp.roll(p, 1) - p) ** 2
