@@ -16,6 +16,7 @@ from symjax.bases.basis import Basis
 from symjax.compiling import over_rows, setup_jit
 from symjax.errors import SimulationError, warn
 from symjax.geometry.symplectic import symplectic_defect
+from symjax.integration.execution import STEPPED
 from symjax.integration.scenario import Scenario, as_scenario, attempt
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.criterion import Criterion, relative_error
@@ -67,8 +68,11 @@ def compare(
         raise TypeError("compare takes the full system, then the reduced model, then x0.")
     times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
     made = x0 if isinstance(x0, Trajectory) else None
+    settings = times | {"integrator": integrator, "args": args, "forcing": forcing}
+    if made is not None and any(x is not None for x in settings.values()):
+        raise TypeError("A full run holds its own settings, so none can be given beside it.")
     x0 = x0 if made is None else _scenario_of(made)
-    scenario = as_scenario(x0, **times, integrator=integrator, args=args, forcing=forcing)
+    scenario = as_scenario(x0, **settings)
     check_own_system(rom, system, scenario)
     criterion = rom.criterion(norm)
     scenario = dataclasses.replace(scenario, x0=system.as_start(scenario.x0))
@@ -163,27 +167,31 @@ def report_on(
 
 
 def timed(run: Callable[[], Trajectory]) -> Timed:
+    """Time a run. Programs compile both before its steps and after them."""
     compiled: list[float] = []
+    stepped: list[float] = []
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:
-        if "compile" in event:
-            compiled.append(time.perf_counter())
+        if "compile" in event or event == STEPPED:
+            (stepped if event == STEPPED else compiled).append(time.perf_counter())
 
-    def once() -> tuple[Trajectory, float, float]:
+    def once() -> Timed:
         compiled.clear()
         start = time.perf_counter()
-        result = jax.block_until_ready(run())
-        return result, time.perf_counter() - start, (compiled[-1] - start if compiled else 0.0)
+        result, end = jax.block_until_ready(run()), time.perf_counter()
+        before = [start, *(x for x in compiled if x < stepped[-1])]
+        seconds = stepped[-1] - before[-1] if compiled else end - start
+        return Timed(result, seconds, end - start - seconds)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        result, total, compiling = once()
-        seconds = total - compiling
-        if seconds < SHORT_RUN:
-            seconds = min(once()[1] for _ in range(1 if seconds > SHORT_RUN / 5 else 3))
+        first = once()
+        if first.seconds >= SHORT_RUN:
+            return first
+        repeats = 1 if first.seconds > SHORT_RUN / 5 else 3
+        return first._replace(seconds=min(once().seconds for _ in range(repeats)))
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    return Timed(result, seconds, compiling)
 
 
 def _ratio(part: float, whole: float) -> float:

@@ -5,6 +5,7 @@ import math
 import sys
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +18,8 @@ from symjax.progress import numbered_bar
 
 # A run of this many entries times steps is long enough for a progress bar.
 LONG_RUN = 1e7
+# The event by which JAX's listeners learn that a run has taken its last step.
+STEPPED = "/symjax/stepped"
 
 
 def execute(
@@ -60,6 +63,7 @@ def execute(
             stuck = int(stepped.status) == Status.NOT_CONVERGED
             if stuck and int(stepped.cause) == Cause.MOTION and plan != with_fallback:
                 stepped = attempt(with_fallback, bar)
+        jax.monitoring.record_event_duration_secs(STEPPED, 0.0)
         result = run_compiled(finish, runner.watch, prepared, stepped, optimise=optimise)
         departure, warnings = result.departure, _warnings(runner, result, steps)
     basis, energies = runner.readout(prepared, result.energies)

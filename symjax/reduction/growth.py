@@ -88,8 +88,8 @@ def reason_for_full_runs(system: System, scenarios: list[Scenario]) -> str | Non
         return "the stiffness is too full to factorise"
     if system.args is not None and len(scenarios) > 1:
         masses = (run_once(Equations.mass, equations, system.leaves(x.args)) for x in scenarios)
-        shapes = [np.asarray(x.diagonal) / np.asarray(x.diagonal).max() for x in masses]
-        if not all(np.allclose(x, shapes[0], rtol=1e-6, atol=0) for x in shapes):
+        first, *others = (x.sparse() / np.asarray(x.diagonal).max() for x in masses)
+        if any((abs(x - first) > 1e-6 * abs(first)).nnz for x in others):
             return "the runs differ in how their mass is spread"
     return None
 

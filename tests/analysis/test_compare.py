@@ -1,11 +1,15 @@
 import dataclasses
 import json
+import sys
+import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import symjax as sj
+from symjax.analysis.compare import STEPPED, timed
 from tests.helpers import bump, cosine_basis, error
 
 
@@ -27,6 +31,19 @@ def test_the_report_on_the_cotangent_lift_of_the_wave(wave_run):
     assert report.speedup == report.full_time / report.reduced_time
     assert report.poor and "POOR" in str(report) and "<table>" in report._repr_html_()
     assert json.loads(json.dumps(report.as_dict()))["dim"] == 20
+
+
+def test_a_long_run_is_made_once_though_its_check_compiles_after_it(monkeypatch):
+    clock = []
+
+    def run():
+        for event, seconds in (("/compile", 3), (STEPPED, 60), ("/compile", 1)):
+            clock.append(seconds)
+            jax.monitoring.record_event_duration_secs(event, seconds)
+
+    time = types.SimpleNamespace(perf_counter=lambda: sum(clock))
+    monkeypatch.setattr(sys.modules[timed.__module__], "time", time)
+    assert timed(run)[1:] == (60, 4) and len(clock) == 3
 
 
 def test_a_model_of_another_system_is_refused(wave_run):
