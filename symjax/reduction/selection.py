@@ -34,8 +34,8 @@ SPAN_PAIRS, SPAN_ENTRIES = 800, 10_000_000
 # The search for a tolerance: its largest dimension, its growth in a trial, and its final gap.
 MAX_DIM = 600
 GROWTH, PRECISION = 1.25, 0.05
-# Its first span has at least this many pairs.
-FIRST_PAIRS = 64
+# Its first span has at least this many pairs, and its first dimension comes from so many snapshots.
+FIRST_PAIRS, FIRST_ROWS = 128, 384
 # It turns to bases that mix q and p once the others fail at this many times the least dimension.
 MIXING_REACH = 4
 # In a nonlinear search, a kind of basis that is this many times worse than another is dropped.
@@ -76,6 +76,7 @@ class Selection:
         self.system, self.training, self.reference, self.log = system, training, reference, log
         self.geometry, self.mixing, self.dropped = geometry_of(system), True, set[str]()
         self.linear_spans: dict[Any, LinearSpan] = {}
+        self.room = 0
 
     def model(self, basis: Basis) -> ReducedSystem:
         return ReducedSystem.galerkin(self.system, basis, self.geometry.casimirs)
@@ -86,15 +87,14 @@ class Selection:
     def judge(self, span: Any, basis: Basis, searching: bool) -> ModelJudge | SpanJudge:
         """Return what measures a candidate; if `searching` over dimensions, with few programs."""
         system, training = self.system, self.training
-        dim = padded_dim(basis.dim, system.state_size)
         linear = system.equations.constant_jacobian and system.layout.canonical
         if searching and linear and LinearSpan.suits(training):
             if span not in self.linear_spans:
                 self.linear_spans[span] = LinearSpan(self.model(span.whole()), training)
             return SpanJudge(self.linear_spans[span], basis)
         steps = sum(run.scenario.grid.steps for run in training.runs if run.scenario is not None)
-        if searching and steps * system.n * (dim - basis.dim) <= PADDING_WORK:
-            rom = padded_model(system, basis, self.geometry.casimirs, dim)
+        if searching and steps * system.n * (self.room - basis.dim) <= PADDING_WORK:
+            rom = padded_model(system, basis, self.geometry.casimirs, self.room)
             return ModelJudge(rom, training, self.stand_in)
         return ModelJudge(self.model(basis), training, self.stand_in)
 
@@ -152,7 +152,7 @@ class Selection:
         if system.is_linear or not system.is_separable:
             return self._grown(least, MAX_DIM, tol)
         self.mixing = False
-        first = self._grown(least, min(MAX_DIM, max(MIXING_REACH * least, 2 * FIRST_PAIRS)), tol)
+        first = self._grown(least, min(MAX_DIM, max(MIXING_REACH * least, FIRST_PAIRS)), tol)
         if first.errors.overall <= tol:
             return first
         self.mixing, self.dropped = True, set()
@@ -168,6 +168,9 @@ class Selection:
                 spans = self.spans(pairs, 1)
             most = max(2, min(largest, *(span.max_dim for span in spans)))
             dim = min(dim, most)
+            if dim > self.room or not tried:
+                # Trials are padded so that the next dimension, too, shares their program.
+                self.room = padded_dim(int(GROWTH * dim), self.system.state_size)
             choice = self.best(spans, dim, "overall", tol, last=dim >= most)
             if choice.errors.overall <= tol:
                 return self._narrowed(spans, min(failed, dim - 2), choice, tol)
@@ -187,14 +190,16 @@ class Selection:
 
     def _least_dim(self, tol: float) -> int:
         """Return the dimension below which not even POD, less one for a reference, meets `tol`."""
-        rows = self.training.states
+        rows = np.asarray(self.training.states)
+        # Fewer snapshots need fewer modes, so a sample still gives a bound from below.
+        rows = rows[np.random.default_rng(0).permutation(len(rows))[:FIRST_ROWS]]
         if pairs := isinstance(self.training.norm.criterion, Positions):
             # The diagonal of a consistent mass gives lengths only roughly.
-            rows, tol = (rows * self.training.norm.weights[None])[:, : self.system.n], 2 * tol
+            rows, tol = (rows * np.asarray(self.training.norm.weights))[:, : self.system.n], 2 * tol
         elif not self.training.norm.by_parts:
             return 2
         # If the first so many do not meet it, the search starts after them.
-        values = np.asarray(quick_svd(rows, min(2 * FIRST_PAIRS, *rows.shape))[1], float)
+        values = np.asarray(quick_svd(rows, min(FIRST_PAIRS, *rows.shape))[1], float)
         tails = np.cumsum(values[::-1] ** 2)[::-1]
         count = int((tails > tol**2 * tails[0]).sum()) - 1
         return max(2, 2 * count if pairs else count // 2 * 2)
