@@ -223,9 +223,9 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     fixed, *point = without_gradient((problem, y, known))
 
     def factorise(x: Array, replaced: Any) -> Any:
-        # Untied to the iterate, XLA would lift the work out of a loop that makes no trip.
-        (y, known), _ = jax.lax.optimization_barrier((point, x))
-        return fixed.factorise(y, known, replaced)
+        # Untied to the iterate, XLA would lift the work out of a loop that makes no trip. A barrier
+        # does not tie it, since outputs that nothing reads are dropped.
+        return fixed.factorise(jnp.where(jnp.isnan(x), x, point[0]), point[1], replaced)
 
     def size(change: Array, x: Array) -> Array:
         return relative(jnp.max(jnp.abs(change)), TANGENT_SLACK * jnp.max(jnp.abs(x)))

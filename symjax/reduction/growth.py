@@ -31,9 +31,9 @@ from symjax.reduction.trials import padded_dim, padded_model, trial
 from symjax.systems.equations import Equations
 from symjax.systems.system import System
 
-# A full run of a plain lattice takes this many seconds for each unknown and step, and growing a
-# nonlinear model takes this many in all.
-FULL_STEP, GROWING = 2e-7, 20.0
+# Growing a model of a nonlinear lattice takes as long as so many full steps, and compiling for it
+# as long as so many steps of one unknown.
+GROWING_STEPS, COMPILING = 5000, 1e8
 # A system of so few unknowns has little to grow into.
 FEW_UNKNOWNS = 24
 # The most pairs of a nonlinear and of a linear model.
@@ -78,9 +78,9 @@ def reason_for_full_runs(system: System, scenarios: list[Scenario]) -> str | Non
         return "only a mechanical system, with a mass and a potential, can be reduced without"
     if equations.time_dependent:
         return "the energy depends on time, so that a brief event in it could be overlooked"
-    lattice = not system.is_linear and equations.assembly is None
+    lattice = not (system.is_linear or equations.stiffening)
     # With no load to follow, such a motion travels, and its shapes are many.
-    quick = lattice and FULL_STEP * system.n * sum(steps) < GROWING
+    quick = lattice and system.n * (sum(steps) - GROWING_STEPS) < COMPILING
     unloaded = all(x.forcing is None for x in scenarios)
     if (quick and unloaded) or system.n <= FEW_UNKNOWNS or not all(steps):
         return "that takes less time than growing a basis"
