@@ -13,7 +13,7 @@ from symjax.compiling import float_dtype, is_traced
 
 # A run has room for this many saved states, or this many numbers if that is less. More room comes
 # in multiples of 4, and past the last number it is exactly what is needed.
-ROWS, NUMBERS, MOST_NUMBERS = 8192, 2**20, 2**24
+ROWS, NUMBERS, MOST_NUMBERS = 8192, 2**20, 2**22
 
 
 @jax.tree_util.register_dataclass
