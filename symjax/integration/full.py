@@ -111,7 +111,7 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
     band, pattern, stiffness = equations.band, equations.pattern, equations.frequency * dt / 2
     if stiffness <= (GENTLE if equations.mechanical else GENTLE**2):
         return "substitution"
-    if host and equations.assembly is not None:
+    if host and equations.stiffening:
         return "host"
     width, solves, steps = band.width, 1 if equations.constant_jacobian else 3, max(steps, 1)
     costs: dict[Solver, float] = {"krylov": 120 * math.hypot(1, min(stiffness, 1e6))}
@@ -120,7 +120,9 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
     if host and pattern is not None:
         setup = 20 * pattern.count + 0.02 * width**2
         costs["host"] = solves * (100 + 0.15 * width + CALLBACK / band.size) + setup / steps
-    return min(costs, key=costs.__getitem__)
+    cheapest = min(costs, key=costs.__getitem__)
+    # A band is probed with products for each new Jacobian, which assembling spares.
+    return "host" if cheapest == "direct" and host and equations.assembly is not None else cheapest
 
 
 def plan_for(equations: Equations, dt: float, steps: int, x: Array) -> Plan:

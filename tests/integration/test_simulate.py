@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import symjax as sj
+from symjax.integration.full import choose_solver
 from tests.helpers import bump, cosine_basis, error, laplacian, midpoint, pendulums, rotors
 
 
@@ -98,6 +99,12 @@ def test_each_solver_of_a_wide_band_matches_scipy(dt, traced):
 
     found = jax.jit(run)(x0) if traced else run(x0)
     assert error(found, midpoint(stiffness, sp.eye_array(n), x0, dt, 20)) < 1e-10
+
+
+def test_a_grid_is_factorised_only_where_its_step_is_very_stiff():
+    equations = sj.examples.nonlinear_wave_2d(100).system.equations
+    found = [choose_solver(equations, x / equations.frequency, 1000, True) for x in (1, 1000)]
+    assert found == ["krylov", "host"]
 
 
 def test_memory_follows_the_saved_steps():
