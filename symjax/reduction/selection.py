@@ -159,7 +159,7 @@ class Selection:
         return min(first, self._grown(least, MAX_DIM, tol), key=lambda x: x.errors.overall)
 
     def _grown(self, dim: int, largest: int, tol: float) -> Choice:
-        pairs, failed, tried, spans = 0, dim - 2, [], list[Any]()
+        pairs, failed, tried, spans = 0, dim - 2, list[Choice](), list[Any]()
         while True:
             # Ritz modes sharpen as the span grows, which only a linear system rewards.
             wanted = MAX_DIM // 2 if self.system.is_linear else min(dim, MAX_DIM // 2)
@@ -190,7 +190,7 @@ class Selection:
 
     def _least_dim(self, tol: float) -> int:
         """Return the dimension below which not even POD, less one for a reference, meets `tol`."""
-        rows = np.asarray(self.training.states)
+        rows: Any = np.asarray(self.training.states)
         # Fewer snapshots need fewer modes, so a sample still gives a bound from below.
         rows = rows[np.random.default_rng(0).permutation(len(rows))[:FIRST_ROWS]]
         if pairs := isinstance(self.training.norm.criterion, Positions):
