@@ -33,6 +33,8 @@ _EXPORTS = {
     "io.readers": ["read_matrix", "read_snapshots"],
     "io.saved.files": ["load", "save"],
     "io.xdmf": ["write_xdmf"],
+    "learning.learn": ["learn"],
+    "learning.recording": ["Recording"],
     "reduction.greedy": ["reduce_greedy"],
     "reduction.hyper.deim": ["DEIM", "SDEIM"],
     "reduction.hyper.polynomial": ["Polynomial"],

@@ -2,23 +2,22 @@
 
 import dataclasses
 import math
-import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from symjax.analysis.replay import replay, scenario_of
 from symjax.analysis.report import Report
+from symjax.analysis.timing import Timed, timed, timed_attempt
 from symjax.bases.basis import Basis
 from symjax.compiling import over_rows, setup_jit
-from symjax.errors import SimulationError, warn
 from symjax.geometry.symplectic import symplectic_defect
-from symjax.integration.execution import STEPPED
-from symjax.integration.scenario import Scenario, as_scenario, attempt
+from symjax.integration.scenario import Scenario, as_scenario
 from symjax.integration.trajectory import Trajectory
+from symjax.learning.recording import Recording, as_recording
 from symjax.reduction.criterion import Criterion, relative_error
 from symjax.reduction.identity import check_own_system
 from symjax.reduction.model import ReducedSystem
@@ -27,22 +26,11 @@ from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System
 
-# A run shorter than this, in seconds, is repeated to time it.
-SHORT_RUN = 0.25
-
-
-class Timed(NamedTuple):
-    """A run, its time, and the time that went to compiling it."""
-
-    run: Trajectory
-    seconds: float
-    compiling: float
-
 
 def compare(
-    system: System,
+    system: System | Recording | Trajectory,
     rom: ReducedSystem,
-    x0: Any,
+    x0: Any = None,
     *,
     dt: float | None = None,
     t_end: float | None = None,
@@ -61,11 +49,26 @@ def compare(
     reported, not raised.
     `norm` is that of `Report.error`, as for `reduce`; by default the model's.
 
+    In place of the system, a `Recording` or a `Trajectory` is compared with the model's run under
+    the same inputs and parameters. Only `x0`, `dt`, `integrator` and `norm` can then be given.
+
     Raises:
         ValueError: If `system` is not the one that `rom` was made from.
     """
-    if not isinstance(system, System) or not isinstance(rom, ReducedSystem):
-        raise TypeError("compare takes the full system, then the reduced model, then x0.")
+    if isinstance(rom, ReducedSystem) and hasattr(system, "ts"):
+        if any(x is not None for x in (t_end, t0, save_every, args, forcing)):
+            raise TypeError("A recording holds its own times, inputs and args. Leave those out.")
+        return replay(as_recording(system), rom, scenario_of(system, rom, x0, dt, integrator), norm)
+    if not isinstance(system, System) or not isinstance(rom, ReducedSystem) or x0 is None:
+        raise TypeError(
+            "compare takes the full system, then the reduced model, then x0; or a recording and "
+            "then the model."
+        )
+    if rom.provenance.learned is not None and rom.system is None:
+        raise ValueError(
+            "A learned model is no projection of a system. Compare it with a run of that: "
+            "compare(scenario.run(system), model)."
+        )
     times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
     made = x0 if isinstance(x0, Trajectory) else None
     settings = times | {"integrator": integrator, "args": args, "forcing": forcing}
@@ -98,22 +101,7 @@ def report_on(
 ) -> Report:
     """Run the model, and measure it against the full run that was `made`."""
     full = made.run
-    warnings: list[str] = []
-
-    def run_reduced() -> Trajectory:
-        trajectory, said = attempt(scenario, rom)
-        warnings.extend(said)
-        return trajectory
-
-    reduced, seconds, compiling = timed(run_reduced)
-    for message in dict.fromkeys(warnings):
-        warn(message)
-    failure = None
-    try:
-        reduced.raise_if_failed()
-    except SimulationError as error:
-        failure = str(error).partition(" Pass throw")[0]
-
+    (reduced, seconds, compiling), failure = timed_attempt(scenario, rom)
     basis = Basis(reduced.basis.matrix, reduced.basis.reference, reduced.basis.dual)
     equations, leaves = system.equations, array_leaves(full.args)
     rows = _measure(
@@ -164,34 +152,6 @@ def report_on(
         full_energies=full_energies,
         reduced_energies=energies,
     )
-
-
-def timed(run: Callable[[], Trajectory]) -> Timed:
-    """Time a run. Programs compile both before its steps and after them."""
-    compiled: list[float] = []
-    stepped: list[float] = []
-
-    def listen(event: str, duration_secs: float, **_: Any) -> None:
-        if "compile" in event or event == STEPPED:
-            (stepped if event == STEPPED else compiled).append(time.perf_counter())
-
-    def once() -> Timed:
-        compiled.clear()
-        start = time.perf_counter()
-        result, end = jax.block_until_ready(run()), time.perf_counter()
-        before = [start, *(x for x in compiled if x < stepped[-1])]
-        seconds = stepped[-1] - before[-1] if compiled else end - start
-        return Timed(result, seconds, end - start - seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        first = once()
-        if first.seconds >= SHORT_RUN:
-            return first
-        repeats = 1 if first.seconds > SHORT_RUN / 5 else 3
-        return first._replace(seconds=min(once().seconds for _ in range(repeats)))
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def _ratio(part: float, whole: float) -> float:

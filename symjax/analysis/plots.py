@@ -54,7 +54,8 @@ def energy(*runs: Report | Trajectory, ax: Any = None) -> Any:
     curves = {}
     for run in runs:
         if isinstance(run, Report):
-            curves["full"] = run.ts, run.full_energies
+            if not np.isnan(run.full_energies).all():
+                curves["full"] = run.ts, run.full_energies
             label, curve = f"{run.basis}, dim {run.dim}", (run.ts, run.reduced_energies)
         else:
             label = "full" if run.basis is None else f"{run.basis.method}, dim {run.basis.dim}"

@@ -15,11 +15,13 @@ ROUGH, POOR = 0.02, 0.1
 class Report:
     """How a reduced model did on one run. Errors are relative, over all saved steps.
 
+    What a recording cannot tell, such as its energy, is NaN.
+
     Attributes:
         error: In the `norm`; infinite if the reduced run failed.
         norm: `"state"`, for the Frobenius norm of the states; `"q"`; `"energy"`; or `"sensors"`.
         q_error: Of `q` alone; `None` for a Poisson system.
-        p_error: Of `p` alone; `None` for a Poisson system.
+        p_error: Of `p` alone; `None` for a Poisson system, or if it was not recorded.
         energy_norm_error: In the norm of a quadratic, non-negative energy; else `None`.
         projection_error: Of projecting the full run with the basis, with no reduced dynamics.
         energy_drift: The largest change of the true energy along the reduced run. Where the
@@ -129,7 +131,11 @@ class Report:
         return [
             ("size", f"{self.state_size} -> {self.dim}{points}"),
             ("basis", self.basis),
-            *((name, f"{value:.2e}") for name, value in numbers.items() if value is not None),
+            *(
+                (name, f"{value:.2e}")
+                for name, value in numbers.items()
+                if value is not None and not math.isnan(value)
+            ),
             *([] if self.left_at is None else [("left the model at", f"t = {self.left_at:.6g}")]),
             *[("full run", _timing(self.full_time, self.full_compile_time))] * timed,
             ("reduced run", _timing(self.reduced_time, self.reduced_compile_time)),

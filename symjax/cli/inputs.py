@@ -53,29 +53,38 @@ def load_kind(path: Path, kind: str, system: System | None = None) -> Any:
     return saved
 
 
-def read_runs(options: argparse.Namespace, system: System) -> list[Any]:
-    """Return a trajectory or an array of snapshots for each `--snapshots`."""
+def snapshot_options(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `read_snapshots` that the flags give."""
     time = options.time
     if time is not None and time.lower() == "none":
         time = False
     elif time is not None and re.fullmatch(r"-?\d+", time):
         time = int(time)
     names = ("variable", "q", "p", "layout", "decimal", "skip_rows")
-    reading = {name: getattr(options, name) for name in names}
+    return {name: getattr(options, name) for name in names} | {"time": time}
+
+
+def read_runs(options: argparse.Namespace, system: System) -> list[Any]:
+    """Return a trajectory or an array of snapshots for each `--snapshots`."""
 
     def read(path: Path) -> np.ndarray | Trajectory:
         if is_saved_file(path):
             return load_kind(path, "trajectory", system).content
         place, name = split_spec(str(path))
-        chosen: dict[str, Any] = reading | ({"variable": name} if name else {})
+        chosen = snapshot_options(options) | ({"variable": name} if name else {})
         try:
-            return read_snapshots(place, time=time, state_size=system.state_size, **chosen)
+            return read_snapshots(place, state_size=system.state_size, **chosen)
         except (ValueError, OSError) as error:
             message = re.sub(r"state_size=(\d+)", r"the system's \1 entries", str(error))
-            message = re.sub(r"(layout='\w+'), (?=time=)", r"\1 ", message)
-            raise ValueError(f"--snapshots {OPTION.sub(_as_flag, message)}") from error
+            raise ValueError(f"--snapshots {as_flags(message)}") from error
 
     return [read(path) for path in options.snapshots]
+
+
+def as_flags(message: str) -> str:
+    """Return a message of `read_snapshots` with flags in place of its arguments."""
+    message = re.sub(r"(layout='\w+'), (?=time=)", r"\1 ", message)
+    return OPTION.sub(_as_flag, message.replace(", or give state_size=", ""))
 
 
 def _as_flag(match: re.Match[str]) -> str:

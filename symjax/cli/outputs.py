@@ -5,8 +5,13 @@ import secrets
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from symjax.cli.console import Exit, Outcome
+from symjax.cli.scripts import split_spec
+from symjax.errors import ToleranceError
+from symjax.io.atomic import check_target
+from symjax.reduction.model import ReducedSystem
 
 
 def keep(
@@ -44,3 +49,29 @@ def check_apart(outputs: list[Path], inputs: list[Path]) -> None:
         if os.path.realpath(path) in taken:
             raise ValueError(f"This command already reads or writes {path}. Choose another name.")
         taken.add(os.path.realpath(path))
+
+
+def check_model_outputs(outputs: list[Path], specs: list[Any], overwrite: bool) -> None:
+    """Refuse places for files of symjax's own format, before any time is spent."""
+    check_apart(outputs, [Path(split_spec(str(spec))[0]) for spec in specs])
+    for path in outputs:
+        if path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5", ".csv", ".mat"):
+            raise ValueError(f"{path} would be in symjax's own format. End its name in .symjax.")
+        check_target(path, overwrite)
+
+
+def kept_best(search: Callable[[], ReducedSystem], outcome: Outcome) -> ReducedSystem:
+    """Return the model of a search, or its best if it misses its tolerance or is interrupted."""
+    try:
+        return search()
+    except ToleranceError as error:
+        if not isinstance(error.best, ReducedSystem):
+            raise ValueError(str(error)) from error
+        outcome.fail(Exit.INACCURATE, f"{error} The closest model was kept.")
+        return error.best.noting(f"misses its tolerance, with an error of {error.error:.2g}")
+    except KeyboardInterrupt as interrupt:
+        if (best := getattr(interrupt, "best", None)) is None:
+            raise
+        reached = f"with an error of {vars(interrupt)['error']:.2g}"
+        outcome.fail(Exit.INTERRUPTED, f"Interrupted. The best model so far was kept, {reached}.")
+        return best

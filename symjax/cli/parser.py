@@ -15,6 +15,7 @@ examples:
   symjax demo
   symjax reduce --stiffness K.mtx --mass M.mtx -o frame.symjax
   symjax reduce model.py:system --x0 x0.npy --dt 0.01 --t-end 50 --dim 40
+  symjax learn run1.csv run2.csv --holds q --inputs u1.csv --inputs u2.csv
   symjax run frame.symjax -o motion.h5
 
 exit codes:
@@ -33,7 +34,11 @@ with at least 200 steps in each. A model holds only motions like those that it w
 
 A FILE may be NumPy, MATLAB, HDF5, Matrix Market or text. FILE:NAME picks one of its variables.
 """
-RUN = "Run a saved model. What is not given is taken from the run that `symjax reduce` saved."
+LEARN = """\
+Learn a Hamiltonian model from the runs of another program, and save it. The first run is saved as
+the default of `symjax run`. A FILE holds snapshots as for `symjax reduce`, or an array
+(times, nodes, axes), or one of those for each of several runs. FILE:NAME picks a variable."""
+RUN = "Run a saved model. What is not given is taken from the run that was saved with it."
 
 
 class UsageError(Exception):
@@ -65,6 +70,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         epilog=REDUCE_NOTES,
         usage="symjax reduce (model.py:name | --stiffness FILE [--mass FILE]) [options]",
     )
+    learn = command(
+        "learn",
+        "learn a model from data alone",
+        LEARN,
+        usage="symjax learn FILE... --holds WHAT [options]",
+    )
     run = command("run", "run a saved model", RUN, usage="symjax run MODEL [-o FILE] [options]")
     info = command("info", "describe a saved file", "Check a saved file and say what it holds.")
     demo = command(
@@ -73,10 +84,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "Simulate a sine-Gordon kink, reduce it, and print the comparison.",
     )
     _add_reduce(reduce)
+    _add_learn(learn)
     _add_run(run)
     info.add_argument("file", type=_path, metavar="FILE", help="a model, trajectory or basis")
     _add_output(demo, "also save the model, for `symjax run`")
-    for each in (reduce, run, info, demo):
+    for each in (reduce, learn, run, info, demo):
         _add_general(each, compiles=each is not info)
     options, unknown = parser.parse_known_args(argv or ["--help"])
     if unknown:
@@ -131,6 +143,14 @@ def _add_reduce(parser: Parser) -> None:
         metavar="FILE",
         help="train on these: a file, a folder or a saved trajectory; repeat it for more runs",
     )
+    _add_reading(add)
+
+    add = _add_output(parser, "the model (default: the input's name with .symjax, in this folder)")
+    add("--save-snapshots", type=_path, metavar="FILE", help="also save the training trajectory")
+    add("--no-report", action="store_true", help="skip the comparison and its full run")
+
+
+def _add_reading(add: Callable[..., Any]) -> None:
     add("--variable", metavar="NAME", help="the array that holds the states")
     add("--q", metavar="NAME", help="the array, or the stem of the columns, of the positions")
     add("--p", metavar="NAME", help="the same for the momenta")
@@ -138,9 +158,53 @@ def _add_reduce(parser: Parser) -> None:
     add("--layout", choices=["rows", "columns"], help="which of the two are the snapshots")
     add("--skip-rows", type=_whole, metavar="N", help="lines to pass over at the top of a table")
 
-    add = _add_output(parser, "the model (default: the input's name with .symjax, in this folder)")
-    add("--save-snapshots", type=_path, metavar="FILE", help="also save the training trajectory")
-    add("--no-report", action="store_true", help="skip the comparison and its full run")
+
+def _add_learn(parser: Parser) -> None:
+    add = parser.add_argument_group("the data").add_argument
+    add("files", nargs="+", metavar="FILE", help="a run: a file, a folder or a saved trajectory")
+    add(
+        "--holds",
+        choices=["q", "q,v", "q,p"],
+        metavar="WHAT",
+        help="q for positions alone; q,v or q,p if velocities or momenta follow them",
+    )
+    add(
+        "--inputs",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="the load history of each run in turn, as the columns t, u1, u2, ... or as one value a snapshot; or one array with a row for each run",
+    )
+    add(
+        "--arg",
+        action="append",
+        default=[],
+        metavar="NAME=A,B,...",
+        help="a parameter, with its value in each run; may be repeated",
+    )
+    add("--mass", metavar="FILE", help="M, or its diagonal (default: it is learned)")
+    add("--dt", type=_positive, help="the spacing of snapshots that have no times")
+    _add_reading(add)
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text tables")
+
+    group = parser.add_argument_group("the model")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--dim", type=_count, metavar="N", help="its even dimension (default: as the data allow)")
+    add("--tol", type=_fraction, help="search for the least dim with this error on held-back data")
+    add = group.add_argument
+    add(
+        "--integrator",
+        choices=["midpoint", "gauss4"],
+        help="midpoint if one midpoint or trapezoidal step joins the snapshots, and gauss4 if finer steps do (default: read from the data, or else midpoint)",
+    )
+    add(
+        "--test",
+        type=_whole,
+        default=0,
+        metavar="N",
+        help="keep the last N runs out, and report on them",
+    )
+    _add_output(parser, "the model (default: the first input's name with .symjax, in this folder)")
 
 
 def _add_run(parser: Parser) -> None:

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from symjax.analysis.compare import Timed, compare, report_on, timed
+from symjax.analysis.compare import compare, report_on
+from symjax.analysis.timing import Timed, timed
 from symjax.bases.basis import as_basis, check_dim
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.info import model_facts
 from symjax.cli.inputs import load_kind, read_dense, read_runs
-from symjax.cli.outputs import check_apart, keep
+from symjax.cli.outputs import check_model_outputs, keep, kept_best
 from symjax.cli.parameters import grid
 from symjax.cli.parser import DEFAULT_DIM
 from symjax.cli.scripts import Scripts, split_spec
 from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
 from symjax.cli.structures import Structure
-from symjax.errors import SimulationError, ToleranceError, warn
+from symjax.errors import SimulationError, warn
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
-from symjax.io.atomic import check_target
 from symjax.io.saved.archive import is_saved_file
 from symjax.io.saved.files import write_file
 from symjax.reduction.hyper.deim import DEIM, SDEIM
@@ -51,20 +51,11 @@ def execute(options: argparse.Namespace) -> Outcome:
         kept = keep(options.save_snapshots, options.overwrite, _writer(snapshots[0]), outcome)
         outcome.data["snapshots"] = kept and str(kept)
     stage("Reducing")
-    try:
-        rom = reduce(system, snapshots, **request, progress=True if options.tol else None)
-    except ToleranceError as error:
-        if not isinstance(error.best, ReducedSystem):
-            raise ValueError(str(error)) from error
-        rom = error.best.noting(f"misses its tolerance, with an error of {error.error:.2g}")
-        outcome.fail(Exit.INACCURATE, f"{error} The closest model was kept.")
-    except KeyboardInterrupt as interrupt:
-        if (best := getattr(interrupt, "best", None)) is None:
-            raise
-        reached = f"with an error of {vars(interrupt)['error']:.2g}"
-        outcome.fail(Exit.INTERRUPTED, f"Interrupted. The best model so far was kept, {reached}.")
+    progress = True if options.tol else None
+    rom = kept_best(lambda: reduce(system, snapshots, **request, progress=progress), outcome)
+    if outcome.code == Exit.INTERRUPTED:
         # An earlier model of that name may be better than this unfinished one.
-        return conclude(outcome, best, run, output, overwrite=False, report=False)
+        return conclude(outcome, rom, run, output, overwrite=False, report=False)
     return conclude(outcome, rom, run, output, options.overwrite, not options.no_report, made)
 
 
@@ -114,11 +105,7 @@ def _checked_output(options: argparse.Namespace) -> Path:
     output = options.output or Path(f"{stem.partition('.')[0] or 'model'}.symjax")
     outputs = [output, *([options.save_snapshots] if options.save_snapshots else [])]
     specs = [spec for name in FILE_OPTIONS if (spec := getattr(options, name))]
-    check_apart(outputs, [Path(split_spec(str(x))[0]) for x in specs + options.snapshots])
-    for path in outputs:
-        if path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5", ".csv", ".mat"):
-            raise ValueError(f"{path} would be in symjax's own format. End its name in .symjax.")
-        check_target(path, options.overwrite)
+    check_model_outputs(outputs, specs + options.snapshots, options.overwrite)
     return output
 
 

@@ -54,6 +54,7 @@ class Runner:
         loads: A column for each input.
         size: The length of the states that it steps.
         step_size: Roughly how many numbers a step updates, to tell a long run from a short one.
+        bounded: Whether the energy is known to be bounded below, so that only steps can fail.
     """
 
     runnable: Runnable
@@ -63,6 +64,7 @@ class Runner:
     loads: Array | None
     size: int
     step_size: int = 1
+    bounded: bool = False
 
     def as_start(self, x0: Any) -> Array:
         """Check a full initial state."""

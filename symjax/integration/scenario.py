@@ -11,10 +11,11 @@ from jaxtyping import Array
 from symjax.compiling import is_traced, is_transforming
 from symjax.errors import warn
 from symjax.integration.baselines import check_integrator
+from symjax.integration.conserving import EnergyConserving
 from symjax.integration.execution import execute
 from symjax.integration.forcing import Forcing, as_forcing
 from symjax.integration.grid import TimeGrid
-from symjax.integration.integrators import ImplicitMidpoint
+from symjax.integration.integrators import ImplicitMidpoint, ImplicitRungeKutta
 from symjax.integration.model import Model, PreparedRun, Runner, runner_of
 from symjax.integration.trajectory import Trajectory
 from symjax.systems.checks import check_input_count
@@ -112,7 +113,19 @@ def attempt(
 ) -> tuple[Trajectory, list[str]]:
     """Run with the `options` of `execute`. A failure is not raised, and warnings are returned."""
     runner = runner_of(model)
-    return execute(runner, *_checked(scenario, runner), scenario.dt, **options)
+    prepared, args = _checked(scenario, runner)
+    run, warnings = execute(runner, prepared, args, scenario.dt, **options)
+    mendable = runner.bounded and isinstance(scenario.integrator, ImplicitRungeKutta)
+    if not mendable or is_transforming() or not int(run.status) or int(run.cause):
+        return run, warnings
+    message = (
+        f"By t = {float(run.failure_time):.6g} the steps of {type(scenario.integrator).__name__} "
+        "failed on this stiff motion, so the run was made with EnergyConserving(), which cannot "
+        "gain energy. Pass that as the integrator, or a smaller dt, to spare the first attempt."
+    )
+    prepared = prepared._replace(integrator=EnergyConserving())
+    run, warnings = execute(runner, prepared, args, scenario.dt, **options)
+    return run, [message, *warnings]
 
 
 def prepare(scenario: Scenario, model: System | Model) -> PreparedRun:

@@ -11,7 +11,7 @@ from symjax.progress import SearchLog
 from symjax.reduction.hyper.method import HyperReduction
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.monitor import TOLERANCE
-from symjax.reduction.recording import recorded
+from symjax.reduction.monitoring import recorded
 from symjax.reduction.terms import ExactTerm, FieldTerm
 from symjax.reduction.training import Errors, Training
 from symjax.reduction.untimed import warn_if_wrapped

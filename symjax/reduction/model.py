@@ -33,13 +33,13 @@ STATES = 32
 class ReducedSystem(Model):
     """A small model of the state `x ≈ basis.lift(z)`.
 
-    Make one with `reduce` or `load`. Its energy and structure are projections with `basis`, so
+    Make one with `reduce`, `learn` or `load`. Its energy and structure are projections with `basis`, so
     change that through `with_basis` alone.
 
     Attributes:
         basis: The basis.
         args: The default parameters.
-        system: The full model; `None` if this was loaded without it.
+        system: The full model; `None` if this was learned, or loaded without it.
     """
 
     basis: Basis
@@ -80,7 +80,7 @@ class ReducedSystem(Model):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What `reduce` and `tune` chose and measured."""
+        """What `reduce`, `learn` and `tune` chose and measured."""
         return self.provenance.notes
 
     @property
@@ -90,6 +90,11 @@ class ReducedSystem(Model):
         It was measured against the full runs if there were any, and is otherwise an estimate.
         """
         return self.provenance.estimated_error
+
+    @property
+    def learned_energy(self) -> Any:
+        """The module that `learn` took as `energy`, with its fitted arrays. Files do not keep it."""
+        return self.provenance.learned_energy
 
     def criterion(self, norm: Any) -> Criterion:
         """Return a user's `norm`, or for `None` the one that the model was made for."""
@@ -163,6 +168,9 @@ class ReducedSystem(Model):
         kind = f"{self.num_points} points" if self.num_points else "nonlinear"
         kind = "linear" if self.is_linear else kind
         traits = [f"dim {self.dim} of {self.state_size}", kind, f"{self.basis.method} basis"]
+        traits += ["state [q; v]"] * bool(
+            self.provenance.learned and self.provenance.learned.velocities
+        )
         traits += ["not Hamiltonian"] * (not self.is_hamiltonian)
         traits += ["time-dependent"] * self.hamiltonian.time_dependent
         traits += ["damped"] * self.structure.damped
@@ -173,6 +181,11 @@ class ReducedSystem(Model):
         return str(self.describe())
 
     def full_model(self, purpose: str) -> System:
+        if self.system is None and self.provenance.learned is not None:
+            raise ValueError(
+                f"{purpose} needs a full model, and this one was learned from data. To judge it, "
+                "use compare(recording, model); to improve it, learn again with more recordings."
+            )
         if self.system is None:
             raise ValueError(
                 f"{purpose} needs the full model. Load with load(path, system=system)."

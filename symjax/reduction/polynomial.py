@@ -80,9 +80,9 @@ class PolynomialTerm(NonlinearTerm):
     def padded(self, values: int) -> "PolynomialTerm":
         """Return the same function with this many values, the further ones zero."""
         spare, (first, second) = values - len(self.offsets), pairs(len(self.offsets))
-        places, count = _places(values)[first, second], product_count(values)
+        rows, count = places(values)[first, second], product_count(values)
         matrices = np.zeros((len(self.matrices), count, count), self.matrices.dtype)
-        matrices[:, places[:, None], places] = self.matrices
+        matrices[:, rows[:, None], rows] = self.matrices
         inputs, offsets = (
             np.pad(self.inputs, ((0, spare), (0, 0))),
             np.pad(self.offsets, (0, spare)),
@@ -110,23 +110,23 @@ class _QuarticEnergy(InnerEnergy):
 
     def gradient(self, y: Array) -> Array:
         extended, products = self._products(y)
-        slopes = (self.matrix @ products)[_places(self.size)[1:]]
+        slopes = (self.matrix @ products)[places(self.size)[1:]]
         return jnp.sum(
             slopes * (2 + 2 * np.eye(self.size + 1, dtype=y.dtype)[1:]) * extended[None], 1
         )
 
     def curvature(self, y: Array, directions: Array) -> Array:
         entries = self.hessian_map @ self._products(y)[1]
-        return entries[_places(self.size)[1:, 1:]] @ directions
+        return entries[places(self.size)[1:, 1:]] @ directions
 
 
 def _hessian_map(matrix: Array, values: int) -> Array:
     """Sum the quartic's coefficients over the three ways to pair four factors."""
-    (first, second), places = pairs(values), jnp.asarray(_places(values))
+    (first, second), at = pairs(values), jnp.asarray(places(values))
     twice = (2 - (first == second)).astype(matrix.dtype)
     tensor = matrix / twice[None] / twice[:, None]
     i, j, k, m = first[:, None], second[:, None], first[None], second[None]
-    crossed = tensor[places[i, k], places[j, m]] + tensor[places[i, m], places[j, k]]
+    crossed = tensor[at[i, k], at[j, m]] + tensor[at[i, m], at[j, k]]
     return 4 * (tensor + crossed) * twice[None]
 
 
@@ -139,7 +139,7 @@ def pairs(values: int) -> tuple[np.ndarray, ...]:
     return np.triu_indices(values + 1)
 
 
-def _places(values: int) -> np.ndarray:
+def places(values: int) -> np.ndarray:
     """Return where the product of each two factors lies."""
     table, (first, second) = np.zeros((values + 1, values + 1), int), pairs(values)
     table[first, second] = table[second, first] = np.arange(len(first))

@@ -1,6 +1,7 @@
 """The record of how a reduced model was made."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 
@@ -41,6 +42,22 @@ class Deferred:
         return (type(None), ()) if (value := self()) is None else (float, (value,))
 
 
+class Learned(NamedTuple):
+    """How a model that was learned from data relates to them.
+
+    Attributes:
+        velocities: Whether its full state is `[q; v]`.
+        stages: Those of the Gauss method by which it follows them: 1 for the midpoint rule, or 2.
+        substeps: How many of its steps lie between two samples.
+        bounded: Whether its energy is bounded below by construction.
+    """
+
+    velocities: bool
+    stages: int
+    substeps: int
+    bounded: bool = False
+
+
 class Provenance(eqx.Module):
     """How a model was made.
 
@@ -50,6 +67,8 @@ class Provenance(eqx.Module):
         training_residual: The largest value of `estimate_error`'s indicator in training.
         estimated_error: Its error on the runs that it was made for.
         incomplete: Says that the monitor lacks a record of the training, if it should have one.
+        learned: `None` for a projection of a system.
+        learned_energy: The user's module, with its fitted arrays.
     """
 
     notes: tuple[str, ...] = eqx.field(static=True, default=())
@@ -58,6 +77,8 @@ class Provenance(eqx.Module):
     training_residual: Deferred | float | None = eqx.field(static=True, default=None)
     estimated_error: float | None = eqx.field(static=True, default=None)
     incomplete: Reminder | None = eqx.field(static=True, default=None)
+    learned: Learned | None = eqx.field(static=True, default=None)
+    learned_energy: Any = None
 
     @property
     def training_level(self) -> float | None:

@@ -33,6 +33,7 @@ class ReducedRunner(Runner):
         self.basis, self.runnable, self.provenance = basis, equations, provenance
         self.args, self.system, self.size = args, system, basis.dim
         self.layout, self.loads = equations.structure.layout, equations.structure.loads
+        self.bounded = provenance.learned is not None and provenance.learned.bounded
         if provenance.monitor is not None:
             self.watch = _Monitored(provenance.monitor, equations.structure, equations.basis)
 

@@ -18,7 +18,7 @@ from symjax.reduction.criterion import Criterion
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.recording import recorded
+from symjax.reduction.monitoring import recorded
 from symjax.reduction.search_space import (
     Coordinates,
     Target,

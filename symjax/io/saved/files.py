@@ -24,7 +24,7 @@ from symjax.io.saved.witness import encode_witness
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.system import System
 
-VERSION = 3
+VERSION = 4
 
 Content: TypeAlias = Basis | Trajectory | ReducedSystem
 
@@ -173,6 +173,8 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
         return SavedFile(trajectory, *heading, entry["states"]["dtype"].text())
     rom, precision = decode_model(entry), entry["precision"].text()
     run, needed = document["run"].maybe(decode_scenario, rom), tuple(needs(rom))
+    if system is not None and rom.provenance.learned and document["system"].value is None:
+        raise Unloadable("it was learned from data, and has no system. Load it without one.")
     if system is not None:
         rom = attach(
             rom, system.as_given() if version == 1 else system, document["system"], precision

@@ -16,7 +16,7 @@ from symjax.reduction.criterion import NAMED, Criterion, Sensors
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.polynomial import PolynomialTerm, product_count
-from symjax.reduction.provenance import Provenance
+from symjax.reduction.provenance import Learned, Provenance
 from symjax.reduction.quadratic import Quadratic
 from symjax.reduction.structure import PetrovGalerkin, Structure
 from symjax.reduction.terms import (
@@ -98,6 +98,7 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "training_residual": encode_scalar(rom.provenance.training_level),
         "estimated_error": encode_scalar(rom.estimated_error),
         "norm": _encode_criterion(rom.provenance.criterion),
+        "learned": rom.provenance.learned and rom.provenance.learned._asdict(),
         "monitor": encode_monitor(rom),
         "notes": list(rom.notes),
     }
@@ -119,9 +120,15 @@ def decode_model(entry: Entry) -> ReducedSystem:
         criterion=_decode_criterion(entry.optional("norm"), layout),
         training_residual=entry["training_residual"].maybe(Entry.real),
         estimated_error=entry.optional("estimated_error").maybe(Entry.real),
+        learned=entry.optional("learned").maybe(_decode_learned),
     )
     rom = ReducedSystem(basis, energy, structure, provenance, args, system=None)
     return with_monitor(rom, entry.optional("monitor"))
+
+
+def _decode_learned(entry: Entry) -> Learned:
+    counts = entry["stages"].integer(1), entry["substeps"].integer(1)
+    return Learned(entry["velocities"].flag(), *counts, entry["bounded"].flag())
 
 
 def _encode_criterion(criterion: Criterion) -> dict[str, Any]:

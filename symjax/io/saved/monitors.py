@@ -3,6 +3,7 @@
 from typing import Any
 
 from symjax.io.saved.entries import Entry
+from symjax.reduction.extent import NewStart, OutsideData, OutsideParameters, PoorFit
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.monitor import (
     Drift,
@@ -22,6 +23,10 @@ SIGNALS: dict[str, Any] = {
     "parameters": NewParameters,
     "tail": Tail,
     "drift": Drift,
+    "data start": NewStart,
+    "data range": OutsideData,
+    "data parameters": OutsideParameters,
+    "data drift": PoorFit,
 }
 
 
@@ -50,7 +55,8 @@ def with_monitor(rom: ReducedSystem, entry: Entry) -> ReducedSystem:
 
 
 def _decode_signal(entry: Entry, rom: ReducedSystem) -> Signal:
-    match entry["kind"].choice(SIGNALS):
+    count = sum(x.size for x in array_leaves(rom.args) if x.dtype.kind == "f")
+    match kind := entry["kind"].choice(SIGNALS):
         case "load":
             inputs = 0 if rom.loads is None else rom.loads.shape[1]
             times = entry["times"].array((None,))
@@ -58,7 +64,6 @@ def _decode_signal(entry: Entry, rom: ReducedSystem) -> Signal:
                 raise entry["times"].fault("is too short")
             return MissedLoad(times, entry["responses"].array((len(times), None, inputs)))
         case "parameters":
-            count = sum(x.size for x in array_leaves(rom.args) if x.dtype.kind == "f")
             return NewParameters(
                 least=entry["least"].array((count,)),
                 most=entry["most"].array((count,)),
@@ -72,7 +77,10 @@ def _decode_signal(entry: Entry, rom: ReducedSystem) -> Signal:
                 growth=entry["growth"].array(()),
                 invariant=entry["invariant"].array((), "b"),
             )
-        case "drift":
-            return Drift(entry["level"].array(()), entry["rate"].array(()))
+        case "drift" | "data drift":
+            return SIGNALS[kind](entry["level"].array(()), entry["rate"].array(()))
+        case "data range" | "data parameters":
+            shape = (rom.dim // 2 if kind == "data range" else count,)
+            return SIGNALS[kind](entry["least"].array(shape), entry["most"].array(shape))
     share = entry.optional("share").maybe(Entry.array, ())
-    return MissedStart() if share is None else MissedStart(share)
+    return MissedStart() if share is None else SIGNALS[kind](share)

@@ -1,0 +1,64 @@
+"""`symjax learn`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from symjax.analysis.compare import compare
+from symjax.analysis.replay import scenario_of
+from symjax.cli.console import Exit, Outcome, stage, table
+from symjax.cli.info import model_facts
+from symjax.cli.inputs import read_array
+from symjax.cli.outputs import check_model_outputs, keep, kept_best
+from symjax.cli.recordings import read_recordings
+from symjax.cli.scripts import split_spec
+from symjax.cli.settings import run_facts, run_text
+from symjax.io.saved.files import write_file
+from symjax.io.saved.trajectories import INTEGRATORS
+from symjax.learning.learn import learn
+
+
+def execute(options: argparse.Namespace) -> Outcome:
+    stem = Path(split_spec(options.files[0])[0]).name.partition(".")[0]
+    output, outcome = options.output or Path(f"{stem or 'model'}.symjax"), Outcome()
+    inputs = [*options.files, *options.inputs, *filter(None, [options.mass])]
+    check_model_outputs([output], inputs, options.overwrite)
+    stage("Reading")
+    recordings = read_recordings(options)
+    if options.test >= len(recordings):
+        raise ValueError(
+            f"--test {options.test} leaves none of the {len(recordings)} runs to learn from."
+        )
+    training, tests = (
+        recordings[: len(recordings) - options.test],
+        recordings[len(recordings) - options.test :],
+    )
+    request: dict[str, Any] = {
+        "dim": options.dim,
+        "tol": options.tol,
+        "mass": options.mass and read_array(options.mass, "--mass", options.decimal),
+        "integrator": options.integrator and INTEGRATORS[options.integrator](),
+    }
+    stage("Learning")
+    rom = kept_best(lambda: learn(training, **request), outcome)
+    finished = outcome.code != Exit.INTERRUPTED
+    run = scenario_of(training[0], rom)
+    saved = keep(
+        output,
+        options.overwrite and finished,
+        lambda path, overwrite: write_file(path, rom, overwrite, run),
+        outcome,
+    )
+    reports = [compare(recording, rom) for recording in tests if finished]
+    if any(note.startswith("poor") for note in rom.notes) or any(x.poor for x in reports):
+        outcome.fail(Exit.INACCURATE, "The model is poor. Record more runs, or try a larger --dim.")
+    outcome.data = {
+        "output": saved and str(saved),
+        "model": model_facts(rom),
+        "held_back_error": rom.estimated_error,
+        "run": run_facts(run),
+        "reports": [report.as_dict() for report in reports],
+    }
+    ending = table([("run", run_text(run)), ("saved", saved)])
+    outcome.text = "\n\n".join([*map(str, [rom.describe(), *reports]), ending])
+    return outcome

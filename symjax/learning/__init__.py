@@ -1,0 +1,1 @@
+"""Reduced models from data alone."""

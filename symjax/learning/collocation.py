@@ -1,0 +1,147 @@
+"""The steps that join the samples of a run: Gauss collocation, of which midpoint is one stage."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from symjax.learning.ansatz import Ansatz, Matrices, Points
+
+NEWTON_ITERATIONS, NEWTON_TOLERANCE = 25, 1e-6
+
+
+class Run(NamedTuple):
+    """A recording in scaled, reduced coordinates.
+
+    Attributes:
+        samples: `a`, followed by `b` if that was recorded.
+        forcing: Gives the inputs at an array of times.
+        spline: Runs through the samples.
+    """
+
+    ts: np.ndarray
+    samples: np.ndarray
+    forcing: Callable[[np.ndarray], np.ndarray]
+    parameters: np.ndarray
+    spline: BSpline
+
+    def part(self, start: int, stop: int) -> "Run":
+        return self._replace(ts=self.ts[start:stop], samples=self.samples[start:stop])
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    """So many `substeps` from one sample to the next, each of the order `2 * stages`."""
+
+    stages: int = 1
+    substeps: int = 1
+
+    @functools.cached_property
+    def abscissae(self) -> np.ndarray:
+        return (np.polynomial.legendre.leggauss(self.stages)[0] + 1) / 2
+
+    @functools.cached_property
+    def interpolation(self) -> tuple[np.ndarray, np.ndarray]:
+        """What gives the values, and the slopes, at the stages from a step's equidistant nodes."""
+        powers = np.arange(self.stages + 1)
+        inverse = np.linalg.inv((powers[:, None] / self.stages) ** powers)
+        monomials = self.abscissae[:, None] ** powers
+        return monomials @ inverse, (powers * monomials / self.abscissae[:, None]) @ inverse
+
+
+class Grid:
+    """The steps of several runs, one after the other, and the nodes that hold their states.
+
+    Attributes:
+        nodes: `(steps, stages + 1)`, those of each step.
+        firsts: The first step of each run, and last the number of steps.
+        sampled: The nodes that have a sample.
+        guess: The states at all nodes, by splines through the samples.
+    """
+
+    def __init__(
+        self, runs: Sequence[Run], weights: Sequence[np.ndarray], scheme: Scheme, dim: int
+    ) -> None:
+        self.scheme, stages, stride = scheme, scheme.stages, scheme.stages * scheme.substeps
+        times = [_subdivided(run.ts, stride) for run in runs]
+        offsets = np.cumsum([0, *map(len, times)])
+        starts = [np.arange(a, b - 1, stages) for a, b in zip(offsets, offsets[1:], strict=False)]
+        self.nodes = np.concatenate(starts)[:, None] + np.arange(stages + 1)
+        self.firsts = np.cumsum([0, *map(len, starts)])
+        self.sampled = np.concatenate(
+            list(map(np.arange, offsets, offsets[1:], [stride] * len(runs)))
+        )
+        self.samples = np.vstack([run.samples for run in runs])
+        begin, end = np.concatenate(times)[self.nodes[:, [0, -1]].T]
+        self.dt = end - begin
+        at_stages = np.split(
+            begin[:, None] + self.dt[:, None] * scheme.abscissae, self.firsts[1:-1]
+        )
+        inputs = np.vstack([x.forcing(t.ravel()) for x, t in zip(runs, at_stages, strict=True)])
+        self.inputs = inputs.reshape(len(self.dt), stages, inputs.shape[1])
+        self.weights = np.repeat(weights, np.diff(self.firsts), axis=0)
+        self.guess = np.vstack(list(map(_splined, runs, times, [dim] * len(runs))))
+
+    def points(self, states: np.ndarray, steps: np.ndarray | slice = slice(None)) -> Points:
+        """Return the stages of some steps, given `(steps, stages + 1, dim)` at their nodes."""
+        (values, slopes), stages = self.scheme.interpolation, self.scheme.stages
+        count, rates = len(states) * stages, slopes @ states / self.dt[steps, None, None]
+        return Points(
+            (values @ states).reshape(count, -1),
+            rates.reshape(count, -1),
+            self.inputs[steps].reshape(count, self.inputs.shape[2]),
+            np.repeat(self.weights[steps], stages, axis=0),
+        )
+
+    def defects(
+        self,
+        ansatz: Ansatz,
+        model: Matrices,
+        states: np.ndarray,
+        steps: np.ndarray | slice = slice(None),
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return by how much each step misses the equations, and the Jacobian in its nodes."""
+        residual, in_state, in_rates = ansatz.residual(model, self.points(states, steps))
+        (values, slopes), dt, (count, _, dim) = (
+            self.scheme.interpolation,
+            self.dt[steps],
+            states.shape,
+        )
+        in_state = dt[:, None, None, None, None] * in_state.reshape(count, -1, dim, 1, dim)
+        jacobian = (
+            in_state * values[:, None, :, None] + in_rates[:, None] * slopes[:, None, :, None]
+        )
+        defects = dt[:, None] * residual.reshape(count, -1)
+        return defects, jacobian.reshape(count, defects.shape[1], -1)
+
+    def simulate(self, ansatz: Ansatz, model: Matrices, starts: np.ndarray) -> np.ndarray:
+        """Return the states at the samples, from each run's start; NaN where a step fails."""
+        states, dim = np.full(self.guess.shape, np.nan), starts.shape[1]
+        states[self.nodes[self.firsts[:-1], 0]] = starts
+        linear, steps, ends = not ansatz.form.nonlinear, self.firsts[:-1], self.firsts[1:]
+        while len(steps):
+            nodes = self.nodes[steps]
+            now = np.repeat(states[nodes[:, :1]], nodes.shape[1], axis=1)
+            for _ in range(NEWTON_ITERATIONS):
+                defects, jacobian = self.defects(ansatz, model, now, steps)
+                change = np.linalg.solve(jacobian[..., dim:], defects[..., None])
+                now[:, 1:] -= change.reshape(len(steps), -1, dim)
+                if linear or np.abs(change).max() < NEWTON_TOLERANCE:
+                    break
+            else:
+                break
+            states[nodes] = now
+            steps, ends = steps[steps + 1 < ends] + 1, ends[steps + 1 < ends]
+        return states[self.sampled]
+
+
+def _subdivided(ts: np.ndarray, parts: int) -> np.ndarray:
+    return np.interp(np.arange((len(ts) - 1) * parts + 1) / parts, np.arange(len(ts)), ts)
+
+
+def _splined(run: Run, ts: np.ndarray, dim: int) -> np.ndarray:
+    values = run.spline(ts)
+    return values if values.shape[1] == dim else np.hstack([values, run.spline(ts, 1)])

@@ -1,0 +1,150 @@
+"""`learn`."""
+
+import functools
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from symjax.bases.basis import check_dim
+from symjax.compiling import is_transforming
+from symjax.errors import ToleranceError, warn
+from symjax.learning.ansatz import Inertia
+from symjax.learning.candidates import Candidate, completed
+from symjax.learning.checks import check_alike
+from symjax.learning.dependence import Dependence
+from symjax.learning.models import model_of, monitored
+from symjax.learning.notes import error_note, form_note, scheme_note, warned_if_poor
+from symjax.learning.problem import Problem, Verdict
+from symjax.learning.recording import Recording, as_recording, listed
+from symjax.learning.schemes import MIDPOINT, evident_scheme, given_scheme
+from symjax.learning.search import Search, least_within
+from symjax.learning.subspace import Shapes
+from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
+from symjax.progress import SearchLog
+from symjax.reduction.model import ReducedSystem
+
+# Without `dim` or `tol`, the search aims at this error, with at most so many pairs.
+AIM, MOST_PAIRS = 1e-3, 30
+# With a `tol`, at most so many.
+MOST_PAIRS_FOR_TOL = 50
+
+
+def learn(
+    recordings: Any,
+    *,
+    dim: int | None = None,
+    tol: float | None = None,
+    mass: Any = None,
+    energy: Any = None,
+    integrator: Any = None,
+    progress: bool | None = None,
+) -> ReducedSystem:
+    """Return a Hamiltonian model of recorded motion, with passive damping and loads.
+
+    Its energy is quadratic or quartic, and bounded below. The end of each run is held back to
+    choose the form, and `estimated_error` is measured there. Without momenta or a `mass`, the
+    model's full state is `[q; v]`.
+
+    Args:
+        recordings: A `Recording`, a `Trajectory`, what `read_snapshots` returns, or a list of these.
+        dim: The reduced dimension. Without it or `tol`, the search aims at an error of 1e-3, and
+            stops where the data allow no better.
+        tol: The relative error of `q`, and of `p` or `v` if recorded, to meet on held-back data.
+        mass: The mass matrix, its diagonal or a number. Without it, the reduced mass is learned.
+        energy: In place of the polynomial, an Equinox module `H(q, p)` or `H(q, p, args)` of the
+            full state, whose arrays are fitted. The result is the model's `learned_energy`.
+        integrator: `ImplicitMidpoint()` if one midpoint or trapezoidal step joins the samples, or
+            `GaussLegendre4()` if finer steps do. By default it is read from the data, and where
+            they cannot tell it is the first.
+        progress: Whether to show the trials; by default on a terminal, or once they take long.
+
+    Raises:
+        ValueError: If the data are too coarse, too short, too poor or not Hamiltonian.
+        ToleranceError: If no model meets `tol`.
+        KeyboardInterrupt: As ever, but with the `best` model so far and its `error`.
+    """
+    if is_transforming():
+        raise TypeError("learn makes choices on the host, so it cannot run in jit, grad or vmap.")
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 < tol < 1):
+        raise ValueError(f"tol must be a relative error between 0 and 1, not {tol!r}.")
+    data = listed(recordings)
+    runs = [as_recording(each) for each in data]
+    check_alike(runs)
+    n, dependence = runs[0].q.shape[1], Dependence(runs)
+    mass = None if mass is None else _as_mass(mass, n)
+    pairs = None if dim is None else check_dim(dim, 2 * n) // 2
+    known = evident_scheme(data, runs, mass) if integrator is None else given_scheme(integrator)
+    shapes = Shapes(runs, mass, pairs or (MOST_PAIRS_FOR_TOL if tol else MOST_PAIRS))
+    inertia, velocities = _inertia(runs[0], mass), mass is None and runs[0].p is None
+
+    def problem(pairs: int) -> Problem:
+        return Problem(runs, shapes.subspace(pairs), dependence, inertia, known or MIDPOINT)
+
+    def finished(rom: ReducedSystem, problem: Problem, verdict: Verdict) -> ReducedSystem:
+        notes = scheme_note(problem, assumed=known is None), error_note(problem, verdict)
+        return monitored(rom, problem, verdict, tol, velocities).noting(*notes)
+
+    def polynomial(candidate: Candidate) -> ReducedSystem:
+        rom = model_of(candidate, velocities).noting(form_note(candidate))
+        return finished(rom, candidate.problem, candidate.verdict)
+
+    def report(candidate: Candidate) -> None:
+        what = f"dim {2 * candidate.problem.pairs}, {candidate.form}"
+        log.tried(what, candidate.verdict.error, functools.partial(polynomial, candidate))
+
+    def fit(pairs: int, earlier: Candidate | None) -> Candidate:
+        return Search(problem(pairs), report).best(earlier and earlier.form)
+
+    first, most = _sizes(shapes, pairs, tol)
+    # A trial may overflow, and is then rejected.
+    with SearchLog("learning", progress) as log, np.errstate(all="ignore"):
+        if energy is None:
+            dependence.check()
+            best = completed(least_within(tol or AIM, first, most, fit))
+            rom, verdict = polynomial(best), best.verdict
+        else:
+            from symjax.learning.given_form import fitted_energy
+
+            chosen = problem(first)
+            rom, verdict = fitted_energy(chosen, energy, mass, log)
+            rom = finished(rom, chosen, verdict)
+    rom = warned_if_poor(rom, verdict, tol)
+    if tol is not None and not verdict.error <= tol:
+        raise ToleranceError(
+            f"The least error on held-back data is {verdict.error:.3g}, above tol={tol:g}; without "
+            f"their noise it is about {verdict.motion:.2g}. Loosen tol, or record more runs; that "
+            "model is this error's `best`.",
+            rom,
+            verdict.error,
+        )
+    return rom
+
+
+def _as_mass(mass: Any, n: int) -> sp.csr_array:
+    matrix = symmetric_part(as_sparse(mass, "mass", n), "mass")
+    if not matrix.nnz or definiteness(matrix) == "indefinite":
+        raise ValueError("mass is zero or indefinite. Check that it is the mass matrix.")
+    return matrix
+
+
+def _inertia(recording: Recording, mass: sp.csr_array | None) -> Inertia:
+    if mass is not None:
+        return Inertia.KNOWN
+    return Inertia.FROM_VELOCITIES if recording.p is None else Inertia.FROM_MOMENTA
+
+
+def _sizes(shapes: Shapes, pairs: int | None, tol: float | None) -> Sequence[int]:
+    """Return the fewest and the most pairs to try."""
+    if pairs is None:
+        most = min(shapes.clear, shapes.most)
+        # The dynamics add an error of their own to that of the shapes.
+        return shapes.fewest(tol / 2 if tol else AIM / 3, most), most
+    if pairs > shapes.rank:
+        warn(
+            f"The data are too poor for dim={2 * pairs}: they move in only {shapes.rank} shapes, "
+            f"so the model has dim={2 * shapes.rank}. For more, add runs from other starts or loads."
+        )
+    return [min(pairs, shapes.rank)] * 2

@@ -1,0 +1,64 @@
+"""What a learned model says of itself."""
+
+import numpy as np
+
+from symjax.errors import warn
+from symjax.learning.ansatz import Inertia
+from symjax.learning.candidates import Candidate
+from symjax.learning.problem import Problem, Verdict
+from symjax.learning.schemes import FLOW
+from symjax.reduction.model import ReducedSystem
+
+# A model this far from its held-back data, beyond their noise, has not captured them.
+POOR = 0.1
+# An assumed scheme is worth a warning if it may shift the main frequency by this share.
+SHIFT = 0.01
+
+
+def form_note(candidate: Candidate) -> str:
+    problem = candidate.problem
+    traits = [
+        str(candidate.form),
+        "with the given mass" if problem.inertia is Inertia.KNOWN else "with its mass",
+    ]
+    if len(problem.dependence.varying):
+        traits.append(f"of degree {candidate.form.degree} in the parameters")
+    how = "by least squares" if candidate.horizon is None else "through the simulation"
+    return f"learned {how}, at regularisation {candidate.regularisation:g}: {', '.join(traits)}"
+
+
+def scheme_note(problem: Problem, assumed: bool) -> str:
+    if problem.scheme == FLOW:
+        return "it follows the data at fine steps, or by GaussLegendre4 at their spacing"
+    dt, shift = problem.dt / problem.units.frequency / problem.scheme.substeps, problem.dt**2 / 12
+    note = f"it follows the data by ImplicitMidpoint at dt = {dt:.6g}"
+    if not assumed:
+        return note
+    if shift > SHIFT:
+        warn(
+            "The data do not show how they were integrated, so one midpoint step between samples "
+            f"is assumed. If finer steps made them, the main frequency is {shift:.1%} too high: "
+            "then pass integrator=GaussLegendre4(), and otherwise integrator=ImplicitMidpoint()."
+        )
+    return f"{note}; if finer steps made them, its main frequency is {100 * shift:.1g}% too high"
+
+
+def error_note(problem: Problem, verdict: Verdict) -> str:
+    held = "the end of each run" + (
+        "" if all(problem.kept) else f" and all of run {np.argmin(problem.kept)}"
+    )
+    noise = max(part.noise for part in problem.subspace.recorded) ** 0.5
+    of_noise = f", where the noise is about {noise:.2g}" * (noise > verdict.error / 3)
+    return f"error {verdict.error:.2g} with {held} held back{of_noise}"
+
+
+def warned_if_poor(rom: ReducedSystem, verdict: Verdict, tol: float | None) -> ReducedSystem:
+    if verdict.motion <= max(POOR, tol or 0):
+        return rom
+    found = f"misses them by {verdict.error:.0%}" if np.isfinite(verdict.error) else "fails on them"
+    warn(
+        f"The learned model is poor: run on the data, with some held back, it {found}. They may "
+        "not be Hamiltonian, as when a load or a parameter acts that was not recorded; or be "
+        "chaotic, or too short; or need a larger dim, or an energy that is no quartic (energy=)."
+    )
+    return rom.noting("poor: it does not follow its data")
