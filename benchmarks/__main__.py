@@ -18,6 +18,7 @@ from benchmarks import (
     growth,
     kink,
     large,
+    learning,
     linear,
     nonlocal_terms,
     optimising,
@@ -42,6 +43,7 @@ SECTIONS = {
     "The estimated error": [growing.estimates],
     "Polynomials and sums": [nonlocal_terms.polynomial_chain, nonlocal_terms.five_energies],
     "Waiting": [waiting.first_program, waiting.structure_to_tolerance, waiting.kink_to_tolerance],
+    "Learning": [learning.strips, learning.waves],
     "Growth": [growth.growth],
 }
 
@@ -87,6 +89,12 @@ Galerkin on the same basis: by Störmer-Verlet, but for Schrödinger-Poisson.
     "Waiting": """Each program runs once in a new process with no cache, against the same program
 with the package of the first release, commit 85344fa.
 """,
+    "Learning": """These rows give errors on runs that no model saw, and their ratio. A strip is learned
+from two of CalculiX's runs with no options, and timed with its prediction in a new process. The
+waves are Gruber and Tezaur's: trained to `t` = 10, and tested to 100 at a larger step and, for eleven
+pulses, at six new widths. opinf's time is that of tuning it by its error on the training runs:
+over twelve regularisations, and for the strips also four dims and three degrees.
+""",
     "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. A first
 form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so
 only the held-out list is a blind test. `python -m benchmarks.departures.score` names the runs that
@@ -127,7 +135,7 @@ def _section(title: str, parts: list[Callable[[], Iterator[Row]]]) -> str:
 
 def _introduction() -> str:
     installed = {x.name.lower(): x.version for x in importlib.metadata.distributions()}
-    tools = ("JAX", "SciPy", "diffrax", "pyMOR", "Numba", "CVXOPT")
+    tools = ("JAX", "SciPy", "diffrax", "pyMOR", "opinf", "Numba", "CVXOPT")
     versions = [f"Python {platform.python_version()}"]
     versions += [f"{x} {installed[x.lower()]}" for x in tools if x.lower() in installed]
     return INTRODUCTION.format(machine=_processor(), versions=", ".join(versions))

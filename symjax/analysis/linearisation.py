@@ -77,6 +77,8 @@ def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
         return _Full(model, leaves)
     if isinstance(model, ReducedSystem) and model.hamiltonian.mechanical and model.is_hamiltonian:
         return (_Reduced if model.basis.block_diagonal else _Mixed)(model, leaves)
+    if isinstance(model, ReducedSystem) and model.provenance.learned is not None:
+        return _Mixed(model, leaves)
     raise ValueError(
         f"{purpose} needs a mechanical model, H = ½ pᵀM⁻¹p + V(q), and a reduced one must be "
         "Hamiltonian. Give the mass to mechanical_system, and reduce with a symplectic basis and "

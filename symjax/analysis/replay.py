@@ -30,7 +30,7 @@ def scenario_of(
     dt: float | None = None,
     integrator: Any = None,
 ) -> Scenario:
-    """Return the run of a model that repeats a recording, with the steps that it was learned for."""
+    """Return the run that repeats a recording, with the steps that the model was learned for."""
     own = Scenario.of(recording) if isinstance(recording, Trajectory) else None
     recording, learned = as_recording(recording), rom.provenance.learned or PROJECTED
     if not rom.layout.canonical or rom.n != recording.q.shape[1]:
@@ -140,7 +140,7 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
     k, ts, q = rom.dim // 2, recording.ts[:RUN_UP], recording.q[:RUN_UP]
     zs = np.array(rom.basis.project(np.hstack([q, 0 * q])), float)
     steps = max(1, math.ceil((ts[-1] - ts[0]) / settings["dt"] - 1e-6))
-    lengths = np.linalg.qr(np.asarray(rom.basis.matrix)[: rom.n, :k], mode="r")
+    lengths: Any = np.linalg.qr(np.asarray(rom.basis.matrix)[: rom.n, :k], mode="r")
 
     def misses(b: np.ndarray) -> np.ndarray:
         x0 = rom.basis.lift(np.r_[zs[0, :k], b])

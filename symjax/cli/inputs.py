@@ -71,7 +71,7 @@ def read_runs(options: argparse.Namespace, system: System) -> list[Any]:
         if is_saved_file(path):
             return load_kind(path, "trajectory", system).content
         place, name = split_spec(str(path))
-        chosen = snapshot_options(options) | ({"variable": name} if name else {})
+        chosen: dict[str, Any] = snapshot_options(options) | ({"variable": name} if name else {})
         try:
             return read_snapshots(place, state_size=system.state_size, **chosen)
         except (ValueError, OSError) as error:

@@ -173,7 +173,8 @@ def _add_learn(parser: Parser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="the load history of each run in turn, as the columns t, u1, u2, ... or as one value a snapshot; or one array with a row for each run",
+        help="the load history of each run in turn, as the columns t, u1, u2, ... "
+        "or as one value a snapshot; or one array with a row for each run",
     )
     add(
         "--arg",
@@ -195,7 +196,8 @@ def _add_learn(parser: Parser) -> None:
     add(
         "--integrator",
         choices=["midpoint", "gauss4"],
-        help="midpoint if one midpoint or trapezoidal step joins the snapshots, and gauss4 if finer steps do (default: read from the data, or else midpoint)",
+        help="midpoint if one midpoint or trapezoidal step joins the snapshots, and gauss4 "
+        "if finer steps do (default: read from the data, or else midpoint)",
     )
     add(
         "--test",

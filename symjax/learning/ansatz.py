@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from symjax.learning.semidefinite import Cone, Inequalities
 from symjax.learning.squares import Squares
+from symjax.reduction.polynomial import places
 
 # The regularisation draws the damping to this, in units of the motion's main frequency.
 TYPICAL_DAMPING = 0.1
@@ -24,6 +25,8 @@ TYPICAL_DAMPING = 0.1
 BLUR = 0.5
 # It draws the mass to the identity this many times as hard, since data show little of it.
 MASS_WEIGHT = 100.0
+# It hardly draws a linear stiffness or a damping, so that a mode may be free or undamped.
+FAINT = 1e-7
 # On the data, a disturbance may grow by at most so many e-folds from one sample to the next. That
 # is imposed in the leading pairs, on Hessians with about so many entries in all.
 FASTEST_GROWTH, BOUNDED_PAIRS, BOUNDED_ENTRIES = 0.4, 8, 800
@@ -105,12 +108,17 @@ class Ansatz:
         self.pieces = list(itertools.product(sums, range(data.weights.shape[1])))
         self.cones: list[Cone] = []
         for squares, _ in self.pieces:
-            self._cone(squares.moments(data.states, BLUR * dt))
+            moments = squares.moments(data.states, BLUR * dt)
+            if squares.second.min() > self.pairs:
+                # A kinetic energy is drawn to that of unit masses.
+                self._cone(np.diag(squares.scales**-2.0))
+            else:
+                self._cone(moments, FAINT if squares.linear else 1.0)
         identity = np.eye(self.pairs)
         self.mass = (
             self._cone(identity, MASS_WEIGHT) if inertia is Inertia.FROM_VELOCITIES else None
         )
-        self.damping = self._cone(identity) if form.damped else None
+        self.damping = self._cone(identity, FAINT) if form.damped else None
         self.loads = slice(self.cones[-1].entries.stop, None)
         self.size = self.loads.start + self.pairs * self.inputs
         centres = [np.linalg.inv(x.moments)[np.triu_indices(len(x.moments))] for x in self.cones]
@@ -146,41 +154,51 @@ class Ansatz:
             unknowns[self.loads].reshape(self.pairs, self.inputs),
         )
 
-    def residual(self, model: Matrices, at: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return it, its Jacobian in the state at each point, and the one in the rates."""
-        k, (count, dim) = self.pairs, at.states.shape
-        gradient, hessian = np.zeros((count, dim)), np.zeros((count, dim, dim))
+    def residual(self, model: Matrices, at: Points) -> np.ndarray:
+        k, gradient = self.pairs, np.zeros_like(at.states)
         for (squares, weight), matrix in zip(self.pieces, model.energies, strict=True):
-            first, second = squares.derivatives(matrix, at.states)
-            gradient += at.weights[:, weight, None] * first
-            hessian += at.weights[:, weight, None, None] * second
-        if self.inertia is not Inertia.FROM_MOMENTA:
-            gradient[:, k:], hessian[:, k:, k:] = at.states[:, k:], np.eye(k)
+            gradient += at.weights[:, weight, None] * squares.gradient(matrix, at.states)
+        velocity = gradient[:, k:] if self.inertia is Inertia.FROM_MOMENTA else at.states[:, k:]
         force = gradient[:, :k] + at.rates[:, :k] @ model.damping - at.inputs @ model.loads.T
-        residual = at.rates + np.hstack([-gradient[:, k:], force @ model.inverse_mass])
+        return at.rates + np.hstack([-velocity, force @ model.inverse_mass])
+
+    def jacobians(self, model: Matrices, at: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residual's in the state at each point, and its one in the rates."""
+        k, (count, dim) = self.pairs, at.states.shape
+        hessian = np.zeros((count, dim, dim))
+        for (squares, weight), matrix in zip(self.pieces, model.energies, strict=True):
+            hessian += at.weights[:, weight, None, None] * squares.hessian(matrix, at.states)
+        if self.inertia is not Inertia.FROM_MOMENTA:
+            hessian[:, k:, k:] = np.eye(k)
         in_state = np.concatenate([-hessian[:, k:], model.inverse_mass @ hessian[:, :k]], axis=1)
         in_rates = np.eye(dim)
         in_rates[k:, :k] = model.inverse_mass @ model.damping
-        return residual, in_state, in_rates
+        return in_state, in_rates
 
-    def features(self, model: Matrices, at: Points, residual: np.ndarray) -> np.ndarray:
-        """Return `(points, dim, features)`, the residual's Jacobian in `coefficients @ unknowns`."""
-        k = self.pairs
-        parts = [
-            at.weights[:, weight, None, None] * squares.monomial_gradients(at.states)
-            for squares, weight in self.pieces
-        ]
-        energies = np.concatenate(parts, axis=2)
-        forces = [energies[:, :k]]
-        if self.mass:
-            forces.append(_symmetric_features(at.rates[:, k:] - residual[:, k:]))
-        if self.damping:
-            forces.append(TYPICAL_DAMPING * _symmetric_features(at.rates[:, :k]))
-        forces.append(-np.kron(np.eye(k)[None], at.inputs[:, None]))
-        features = np.zeros((len(residual), 2 * k, sum(x.shape[2] for x in forces)))
-        features[:, :k, : energies.shape[2]] = -energies[:, k:]
-        features[:, k:] = model.inverse_mass @ np.concatenate(forces, axis=2)
-        return features
+    def features(
+        self, at: Points, row: int, accelerations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `coefficients` that one equation holds, and its slopes in them at each point.
+
+        An equation for `ḃ` is taken before it is divided by the mass.
+        """
+        k, found, start = self.pairs, [], 0
+        for squares, weight in self.pieces:
+            which, slopes = squares.monomial_slopes(at.states, (row + k) % (2 * k))
+            found.append((start + which, slopes * at.weights[:, [weight]] * (-1 if row < k else 1)))
+            start += squares.coefficients.shape[0]
+        if row >= k:
+            in_row = places(k - 1)[row - k]
+            for cone, vectors in (
+                (self.mass, accelerations),
+                (self.damping, TYPICAL_DAMPING * at.rates[:, :k]),
+            ):
+                if cone is not None:
+                    found.append((start + in_row, vectors))
+                    start += k * (k + 1) // 2
+            found.append((start + (row - k) * self.inputs + np.arange(self.inputs), -at.inputs))
+        columns, values = zip(*found, strict=True)
+        return np.concatenate(columns), np.hstack(values)
 
     @functools.cached_property
     def coefficients(self) -> sp.csr_array:
@@ -212,12 +230,3 @@ def _spread_out(points: np.ndarray, count: int) -> list[int]:
         rows.append(int(np.argmax(distances)))
         distances = np.minimum(distances, np.sum((points - points[rows[-1]]) ** 2, axis=1))
     return rows
-
-
-def _symmetric_features(vectors: np.ndarray) -> np.ndarray:
-    """Return the Jacobian of `X @ vector` in the upper triangle of a symmetric `X`."""
-    i, j = np.triu_indices(vectors.shape[1])
-    features = np.zeros((*vectors.shape, len(i)))
-    features[:, i, np.arange(len(i))] = vectors[:, j]
-    features[:, j, np.arange(len(i))] = vectors[:, i]
-    return features

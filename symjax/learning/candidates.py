@@ -1,7 +1,5 @@
 """One form, fitted to a problem and judged on its held-back data."""
 
-import dataclasses
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +7,8 @@ import numpy as np
 
 from symjax.learning.ansatz import Ansatz, Form
 from symjax.learning.collocation import Grid, Run
-from symjax.learning.fitting import Fit, Objective, Shooting, improved
+from symjax.learning.fitting import Fit, LeastSquares, Objective, Shooting, improved
+from symjax.learning.marching import simulate
 from symjax.learning.problem import Problem, Verdict
 
 # The horizons of the fit through the simulation, as angles of the main motion: on the way up, and
@@ -27,14 +26,14 @@ class Candidate(NamedTuple):
     """A fit and its errors.
 
     Attributes:
-        horizon: That of its last stage; `None` if least squares alone did best.
+        simulated: Whether it was fitted through the simulation, or by least squares alone.
     """
 
     problem: Problem
     ansatz: Ansatz
     unknowns: np.ndarray
     regularisation: float
-    horizon: float | None
+    simulated: bool
     verdict: Verdict
 
     @property
@@ -57,11 +56,13 @@ def ansatz_of(problem: Problem, form: Form) -> Ansatz:
 
 def fitted(problem: Problem, ansatz: Ansatz) -> Candidate:
     """Fit by least squares, and then through the simulation unless that leaves nothing to gain."""
-    start = Candidate(problem, ansatz, ansatz.plain, REGULARISATIONS[1], None, Verdict())
-    first = _staged(start, problem.training, [None])
+    start = Candidate(problem, ansatz, ansatz.plain, REGULARISATIONS[1], False, Verdict())
+    first = _staged(start, problem.training, ())
     if first.perfect:
         return first
     strong = _staged(first, problem.training, RISING)
+    if strong.score <= EXACT:
+        return strong
     weak = _staged(strong._replace(regularisation=REGULARISATIONS[2]), problem.training, LONG)
     return min(first, strong, weak, key=lambda x: x.score)
 
@@ -74,34 +75,27 @@ def best_regularised(candidate: Candidate) -> Candidate:
     other = _staged(
         candidate._replace(regularisation=weight),
         candidate.problem.training,
-        _last_stages(candidate),
+        LONG * candidate.simulated,
     )
     return min(candidate, other, key=lambda x: x.score)
 
 
 def completed(candidate: Candidate) -> Candidate:
     """Return the candidate fitted to the held-back data too, but with the errors that it had."""
-    whole = _staged(candidate, candidate.problem.runs, _last_stages(candidate))
+    whole = _staged(candidate, candidate.problem.runs, LONG * candidate.simulated)
     better = whole.verdict.error <= max(candidate.verdict.error, EXACT)
     return whole._replace(verdict=candidate.verdict) if better else candidate
 
 
-def _last_stages(candidate: Candidate) -> Sequence[float | None]:
-    return [None] if candidate.horizon is None else LONG
-
-
-def _staged(start: Candidate, runs: Sequence[Run], horizons: Sequence[float | None]) -> Candidate:
+def _staged(start: Candidate, runs: Sequence[Run], horizons: Sequence[float]) -> Candidate:
+    """Go on from a fit through the simulation at each horizon, or without any by least squares."""
     problem, ansatz = start.problem, start.ansatz
-    grid = _grid(problem, ansatz.form, _affordable(problem, ansatz, runs, horizons[0] is None))
+    grid = _grid(problem, ansatz.form, _affordable(problem, ansatz, runs) if horizons else runs)
     fit = Fit(start.unknowns, grid.guess)
-    for horizon in horizons:
-        objective = Objective(ansatz, grid) if horizon is None else _shooting(start, grid, horizon)
+    stages: list[Objective] = [Shooting(ansatz, grid, x) for x in horizons]
+    for objective in stages or [LeastSquares(ansatz, grid)]:
         fit = improved(objective, fit, start.regularisation)
-    return _judged(start._replace(unknowns=fit.unknowns, horizon=horizons[-1]))
-
-
-def _shooting(candidate: Candidate, grid: Grid, horizon: float) -> Shooting:
-    return Shooting(candidate.ansatz, grid, horizon / np.median(grid.dt))
+    return _judged(start._replace(unknowns=fit.unknowns, simulated=bool(horizons)))
 
 
 def _judged(candidate: Candidate) -> Candidate:
@@ -110,11 +104,10 @@ def _judged(candidate: Candidate) -> Candidate:
     runs, grid = problem.trial_runs, _grid(problem, ansatz.form, problem.run_ups)
     fit = Fit(unknowns, grid.guess)
     for horizon in (RISING[1], *LONG):
-        fit = _shooting(candidate, grid, horizon).settled(fit)[0]
+        fit = Shooting(ansatz, grid, horizon).settled(fit)[0]
     starts = fit.states[grid.nodes[grid.firsts[:-1], 0]]
-    states = _grid(problem, ansatz.form, runs).simulate(ansatz, ansatz.matrices(unknowns), starts)
-    ends = np.cumsum([len(run.ts) for run in runs])[:-1]
-    return candidate._replace(verdict=problem.verdict(np.split(states, ends)))
+    states = simulate(_grid(problem, ansatz.form, runs), ansatz, ansatz.matrices(unknowns), starts)
+    return candidate._replace(verdict=problem.verdict(states))
 
 
 def _grid(problem: Problem, form: Form, runs: Sequence[Run]) -> Grid:
@@ -122,20 +115,17 @@ def _grid(problem: Problem, form: Form, runs: Sequence[Run]) -> Grid:
     return Grid(runs, weights, problem.scheme, 2 * problem.pairs)
 
 
-def _affordable(
-    problem: Problem, ansatz: Ansatz, runs: Sequence[Run], scattered: bool
-) -> Sequence[Run]:
-    """Return the runs, or pieces of them that are spread evenly and keep within the budget."""
-    rows = 2 * problem.pairs * math.prod(dataclasses.astuple(problem.scheme))
-    steps = max(BUDGET // (rows * ansatz.coefficients.shape[0]), 3 * ansatz.size // problem.pairs)
+def _affordable(problem: Problem, ansatz: Ansatz, runs: Sequence[Run]) -> Sequence[Run]:
+    """Return the runs, or pieces of them that keep within the budget."""
+    rows = 2 * problem.pairs * problem.scheme.stages * problem.scheme.substeps
+    steps = max(BUDGET // (rows * ansatz.coefficients.shape[0]), 5 * ansatz.size // problem.pairs)
     share = steps / sum(len(run.ts) for run in runs)
     if share >= 1:
         return runs
-    pieces = []
+    pieces, count = [], max(1, 3 // len(runs))
     for number, run in enumerate(runs):
-        count = max(1, round(share * len(run.ts) / 3) if scattered else 3 // len(runs))
         length = max(3, round(share * len(run.ts) / count))
-        # The golden ratio keeps the pieces from all falling on one phase of a period.
+        # The golden ratio spreads the pieces over the runs and over the phases of a period.
         places = (np.arange(number * count, (number + 1) * count) * 0.618034) % 1
         starts = (places * (len(run.ts) - length)).astype(int)
         pieces += [run.part(start, start + length) for start in starts]

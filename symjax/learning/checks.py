@@ -17,6 +17,8 @@ FEWEST_IN_A_PERIOD = 5
 ORDER, WINDOWS = 10, 200
 # Columns are dependent if they come this close to it, which printed digits would allow.
 DEPENDENT = 1e-5
+# The kind of the motion is told from so many shapes.
+LEADING = 20
 
 
 def check_alike(recordings: Sequence[Recording]) -> None:
@@ -78,22 +80,27 @@ def noise(ts: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.mean(sum(weights[:, [i]] * values[starts + i] for i in range(ORDER + 1)) ** 2, axis=0)
 
 
-def main_frequency(times: Sequence[np.ndarray], leading: Sequence[np.ndarray]) -> float:
-    """Return the angular frequency of a sine whose autocorrelation falls to ½ as soon as theirs."""
-    spread = sum(float(np.sum((x - x.mean(axis=0)) ** 2)) for x in leading) / sum(map(len, leading))
-    lag, shortest = 1, min(map(len, times))
+def pace(runs: Sequence[np.ndarray]) -> float:
+    """Return the angle between two samples of a sine whose autocorrelation falls as theirs does.
+
+    It is read where that has fallen to a half, so that noise hardly matters.
+    """
+    spread = np.concatenate([np.sum((x - x.mean(axis=0)) ** 2, axis=1) for x in runs]).mean()
+    lag, shortest = 1, min(map(len, runs))
     while True:
-        changes = np.concatenate([np.sum((x[lag:] - x[:-lag]) ** 2, axis=1) for x in leading])
+        changes = np.concatenate([np.sum((x[lag:] - x[:-lag]) ** 2, axis=1) for x in runs])
         angle = np.arccos(np.clip(1 - changes.mean() / (2 * spread), -1, 1))
         if angle > np.pi / 3 or 2 * lag >= shortest:
-            break
+            return float(angle / lag)
         lag += 1 + lag // 4
-    if lag == 1 and angle > 2 * np.pi / FEWEST_IN_A_PERIOD:
+
+
+def check_pace(angle: float) -> None:
+    if angle > 2 * np.pi / FEWEST_IN_A_PERIOD:
         raise ValueError(
-            f"The data are too coarse in time: the main motion has about {2 * np.pi / angle:.1f} "
-            "samples in a period, or is lost in noise. Record it more often, with 10 or more."
+            "The data are too coarse in time, or lost in noise: the main motion has fewer than "
+            f"{FEWEST_IN_A_PERIOD} samples in a period. Record it more often, with 10 or more."
         )
-    return float(angle / np.concatenate([ts[lag:] - ts[:-lag] for ts in times]).mean())
 
 
 def check_oscillates(runs: Sequence[Run], pairs: int) -> None:
@@ -101,7 +108,7 @@ def check_oscillates(runs: Sequence[Run], pairs: int) -> None:
     if _relaxes(runs, pairs):
         raise ValueError(
             "These data are not Hamiltonian: they follow an equation of first order that decays "
-            "without oscillating, as in diffusion, so there is no inertia or energy to learn. "
+            "and swings only if it is driven, as diffusion does, so there is no inertia to learn. "
             "Use a method for dissipative systems, such as operator inference."
         )
     leading = [run.samples[:, 0] for run in runs]
@@ -113,18 +120,25 @@ def check_oscillates(runs: Sequence[Run], pairs: int) -> None:
 
 
 def _relaxes(runs: Sequence[Run], pairs: int) -> bool:
-    """Fit `ẋ = A x + B u + c` to the leading coordinates, and look at the eigenvalues of `A`."""
-    leading = np.arange(runs[0].samples.shape[1]) % pairs < 4
+    """Fit `ȧ = A a + B u + c` to the positions alone, and look at the modes of `A` that matter."""
     rates, causes = [], []
     for run in runs:
-        x, middles = run.samples[:, leading], (run.ts[1:] + run.ts[:-1]) / 2
-        rates.append(np.diff(x, axis=0) / np.diff(run.ts)[:, None])
+        a, middles = run.samples[:, :pairs], (run.ts[1:] + run.ts[:-1]) / 2
+        rates.append(np.diff(a, axis=0) / np.diff(run.ts)[:, None])
         causes.append(
-            np.column_stack([(x[1:] + x[:-1]) / 2, run.forcing(middles), 0 * middles + 1])
+            np.column_stack([(a[1:] + a[:-1]) / 2, run.forcing(middles), 0 * middles + 1])
         )
     rate, cause = np.vstack(rates), np.vstack(causes)
-    matrix = np.linalg.lstsq(cause, rate, rcond=1e-6)[0]
-    values = np.linalg.eigvals(matrix[: rate.shape[1]])
-    values = values[np.abs(values) > 1e-3]
-    follows = np.linalg.norm(rate - cause @ matrix) < 0.2 * np.linalg.norm(rate)
-    return bool(follows and len(values) and (-values.real > np.abs(values.imag)).all())
+    matrix = np.linalg.lstsq(cause, rate)[0]
+    if np.linalg.norm(rate - cause @ matrix) > 0.05 * np.linalg.norm(rate):
+        return False
+    values, shapes = np.linalg.eig(matrix[:pairs].T)
+    amplitudes = np.linalg.lstsq(shapes, cause[:, :pairs].T)[0].std(axis=1)
+    values = values[amplitudes > 0.01 * np.linalg.norm(cause[:, :pairs].std(axis=0))]
+    dying = -values.real > np.abs(values.imag)
+    # One swing that lasts while all else dies out is that of a drive which was not recorded.
+    driven = (
+        dying.sum() >= 2 == (~dying).sum()
+        and (abs(values.real) < 0.01 * abs(values.imag))[~dying].all()
+    )
+    return bool(dying.any() and (dying.all() or driven))

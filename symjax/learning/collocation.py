@@ -10,8 +10,6 @@ from scipy.interpolate import BSpline
 
 from symjax.learning.ansatz import Ansatz, Matrices, Points
 
-NEWTON_ITERATIONS, NEWTON_TOLERANCE = 25, 1e-6
-
 
 class Run(NamedTuple):
     """A recording in scaled, reduced coordinates.
@@ -39,6 +37,10 @@ class Scheme:
     stages: int = 1
     substeps: int = 1
 
+    def steps(self, gaps: np.ndarray) -> np.ndarray:
+        """Return how many bridge each gap between samples: more where samples are missing."""
+        return np.maximum(1, np.round(self.substeps * gaps / np.median(gaps) - 1e-6)).astype(int)
+
     @functools.cached_property
     def abscissae(self) -> np.ndarray:
         return (np.polynomial.legendre.leggauss(self.stages)[0] + 1) / 2
@@ -65,14 +67,17 @@ class Grid:
     def __init__(
         self, runs: Sequence[Run], weights: Sequence[np.ndarray], scheme: Scheme, dim: int
     ) -> None:
-        self.scheme, stages, stride = scheme, scheme.stages, scheme.stages * scheme.substeps
-        times = [_subdivided(run.ts, stride) for run in runs]
+        self.scheme, stages = scheme, scheme.stages
+        places = [np.cumsum(np.r_[0, stages * scheme.steps(np.diff(run.ts))]) for run in runs]
+        times = [
+            np.interp(np.arange(x[-1] + 1), x, run.ts) for x, run in zip(places, runs, strict=True)
+        ]
         offsets = np.cumsum([0, *map(len, times)])
         starts = [np.arange(a, b - 1, stages) for a, b in zip(offsets, offsets[1:], strict=False)]
         self.nodes = np.concatenate(starts)[:, None] + np.arange(stages + 1)
         self.firsts = np.cumsum([0, *map(len, starts)])
         self.sampled = np.concatenate(
-            list(map(np.arange, offsets, offsets[1:], [stride] * len(runs)))
+            [x + start for x, start in zip(places, offsets, strict=False)]
         )
         self.samples = np.vstack([run.samples for run in runs])
         begin, end = np.concatenate(times)[self.nodes[:, [0, -1]].T]
@@ -97,49 +102,21 @@ class Grid:
         )
 
     def defects(
-        self,
-        ansatz: Ansatz,
-        model: Matrices,
-        states: np.ndarray,
-        steps: np.ndarray | slice = slice(None),
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return by how much each step misses the equations, and the Jacobian in its nodes."""
-        residual, in_state, in_rates = ansatz.residual(model, self.points(states, steps))
-        (values, slopes), dt, (count, _, dim) = (
-            self.scheme.interpolation,
-            self.dt[steps],
-            states.shape,
-        )
-        in_state = dt[:, None, None, None, None] * in_state.reshape(count, -1, dim, 1, dim)
-        jacobian = (
-            in_state * values[:, None, :, None] + in_rates[:, None] * slopes[:, None, :, None]
-        )
-        defects = dt[:, None] * residual.reshape(count, -1)
-        return defects, jacobian.reshape(count, defects.shape[1], -1)
+        self, ansatz: Ansatz, model: Matrices, at: Points, steps: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return by how much each step misses the equations."""
+        dt = self.dt[steps, None]
+        return dt * ansatz.residual(model, at).reshape(len(dt), -1)
 
-    def simulate(self, ansatz: Ansatz, model: Matrices, starts: np.ndarray) -> np.ndarray:
-        """Return the states at the samples, from each run's start; NaN where a step fails."""
-        states, dim = np.full(self.guess.shape, np.nan), starts.shape[1]
-        states[self.nodes[self.firsts[:-1], 0]] = starts
-        linear, steps, ends = not ansatz.form.nonlinear, self.firsts[:-1], self.firsts[1:]
-        while len(steps):
-            nodes = self.nodes[steps]
-            now = np.repeat(states[nodes[:, :1]], nodes.shape[1], axis=1)
-            for _ in range(NEWTON_ITERATIONS):
-                defects, jacobian = self.defects(ansatz, model, now, steps)
-                change = np.linalg.solve(jacobian[..., dim:], defects[..., None])
-                now[:, 1:] -= change.reshape(len(steps), -1, dim)
-                if linear or np.abs(change).max() < NEWTON_TOLERANCE:
-                    break
-            else:
-                break
-            states[nodes] = now
-            steps, ends = steps[steps + 1 < ends] + 1, ends[steps + 1 < ends]
-        return states[self.sampled]
-
-
-def _subdivided(ts: np.ndarray, parts: int) -> np.ndarray:
-    return np.interp(np.arange((len(ts) - 1) * parts + 1) / parts, np.arange(len(ts)), ts)
+    def jacobian(
+        self, ansatz: Ansatz, model: Matrices, at: Points, steps: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return that of each step's defects in the states at its nodes."""
+        in_state, in_rates = ansatz.jacobians(model, at)
+        (values, slopes), dt, dim = self.scheme.interpolation, self.dt[steps], len(in_rates)
+        in_state = dt[:, None, None, None, None] * in_state.reshape(len(dt), -1, dim, 1, dim)
+        whole = in_state * values[:, None, :, None] + in_rates[:, None] * slopes[:, None, :, None]
+        return whole.reshape(len(dt), len(values) * dim, -1)
 
 
 def _splined(run: Run, ts: np.ndarray, dim: int) -> np.ndarray:

@@ -30,9 +30,9 @@ class Unknowns(NamedTuple):
 class Steps(NamedTuple):
     """Some steps of a `Grid`: for each its `dt`, inputs and parameters."""
 
-    dt: Array
-    inputs: Array
-    parameters: Array
+    dt: Any
+    inputs: Any
+    parameters: Any
 
 
 class GivenEnergy(eqx.Module):
@@ -45,11 +45,11 @@ class GivenEnergy(eqx.Module):
 
     module: Any
     args_of: Callable[[Array], tuple]
+    scheme: Scheme = eqx.field(static=True)
     reference: Array
     lift: Array
     level: Array
     drag: Array
-    scheme: Scheme = eqx.field(static=True)
 
     def fitted(self, unknowns: Unknowns) -> Any:
         def moved(array: Array, change: Array) -> Array:

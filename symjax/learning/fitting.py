@@ -1,8 +1,8 @@
 """Fitting an ansatz: by least squares on its steps, then through its simulation.
 
 The second stage is multiple shooting with a node at every step. It moves the unknowns and the
-states together, to lessen `Σ (state − sample)² + horizon² Σ defect²`. The states then follow the
-model for about `horizon` steps before the samples pull them back, and as that grows past the length
+states together, to lessen `Σ (state − sample)² + (horizon / dt)² Σ defect²`. The states then
+follow the model for about the `horizon` before the samples pull them back, and as that grows past the length
 of a run they become one simulation. No trial can blow up on the way, and noise is never
 differentiated.
 """
@@ -40,33 +40,50 @@ class Linearised(NamedTuple):
 
 
 class Objective:
-    """The squared defects of the steps between given states."""
+    """A squared error of a fit on a grid."""
 
     def __init__(self, ansatz: Ansatz, grid: Grid) -> None:
         self.ansatz, self.grid = ansatz, grid
 
     def settled(self, fit: Fit) -> tuple[Fit, float]:
         """Return the fit with the best states for its unknowns, and its squared error."""
-        defects = self._defects(self.ansatz.matrices(fit.unknowns), fit.states)[0]
-        return fit, float(np.sum(defects**2))
+        raise NotImplementedError
 
     def linearised(self, fit: Fit) -> Linearised:
-        model = self.ansatz.matrices(fit.unknowns)
-        defects = self._defects(model, fit.states)[0]
-        return self._normal(self._features(model, fit.states, defects), defects)
+        raise NotImplementedError
 
-    def _defects(self, model: Matrices, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.grid.defects(self.ansatz, model, states[self.grid.nodes])
+    def _in_unknowns(self, gram: np.ndarray, slope: np.ndarray) -> Linearised:
+        to_unknowns = self.ansatz.coefficients.T
+        return Linearised(to_unknowns @ (to_unknowns @ gram).T, to_unknowns @ slope)
 
-    def _features(self, model: Matrices, states: np.ndarray, defects: np.ndarray) -> np.ndarray:
-        at, dt = self.grid.points(states[self.grid.nodes]), self.grid.dt[:, None]
-        features = self.ansatz.features(model, at, (defects / dt).reshape(at.states.shape))
-        return features.reshape(*defects.shape, -1) * dt[..., None]
 
-    def _normal(self, features: np.ndarray, defects: np.ndarray) -> Linearised:
-        rows, to_unknowns = features.reshape(defects.size, -1), self.ansatz.coefficients.T
-        gram = to_unknowns @ (to_unknowns @ (rows.T @ rows)).T
-        return Linearised(gram, to_unknowns @ (defects.ravel() @ rows))
+class LeastSquares(Objective):
+    """The squared defects of the steps between the splined samples. Any mass stays the identity."""
+
+    def __init__(self, ansatz: Ansatz, grid: Grid) -> None:
+        super().__init__(ansatz, grid)
+        self.at, self.dt = (
+            grid.points(grid.guess[grid.nodes]),
+            np.repeat(grid.dt, grid.scheme.stages)[:, None],
+        )
+        still = np.zeros((len(self.dt), ansatz.pairs))
+        self.rows = [ansatz.features(self.at, row, still) for row in range(2 * ansatz.pairs)]
+        self.gram = np.zeros((ansatz.coefficients.shape[0],) * 2)
+        for columns, values in self.rows:
+            values *= self.dt
+            self.gram[np.ix_(columns, columns)] += values.T @ values
+
+    def settled(self, fit: Fit) -> tuple[Fit, float]:
+        return fit, float(np.sum(self._defects(fit) ** 2))
+
+    def linearised(self, fit: Fit) -> Linearised:
+        slope = np.zeros(len(self.gram))
+        for (columns, values), defects in zip(self.rows, self._defects(fit).T, strict=True):
+            slope[columns] += defects @ values
+        return self._in_unknowns(self.gram, slope)
+
+    def _defects(self, fit: Fit) -> np.ndarray:
+        return self.dt * self.ansatz.residual(self.ansatz.matrices(fit.unknowns), self.at)
 
 
 class Shooting(Objective):
@@ -74,7 +91,7 @@ class Shooting(Objective):
 
     def __init__(self, ansatz: Ansatz, grid: Grid, horizon: float) -> None:
         super().__init__(ansatz, grid)
-        self.slack, self.width = horizon**-2.0, grid.samples.shape[1]
+        self.slack, self.width = (np.median(grid.dt) / horizon) ** 2, grid.samples.shape[1]
         self.freedom = np.full(grid.guess.shape, FREEDOM)
         self.freedom[:, self.width :] /= np.median(grid.dt) ** 2
         self.freedom[grid.sampled, : self.width] = 1
@@ -113,9 +130,28 @@ class Shooting(Objective):
         model = self.ansatz.matrices(fit.unknowns)
         defects, jacobian = self._defects(model, fit.states)
         gaps = self._gaps(defects, jacobian, self._misses(fit.states))
-        columns = np.concatenate([self._features(model, fit.states, defects), gaps[..., None]], 2)
-        whitened = _substituted(self._factor(jacobian), columns)
-        return self._normal(np.ascontiguousarray(whitened[..., :-1]), whitened[..., -1])
+        columns = self._features(model, fit.states)
+        columns[..., -1] = gaps
+        rows = _substituted(self._factor(jacobian), columns).reshape(gaps.size, -1)
+        products = rows.T @ rows
+        return self._in_unknowns(products[:-1, :-1], products[:-1, -1])
+
+    def _defects(self, model: Matrices, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        given = self.ansatz, model, self.grid.points(states[self.grid.nodes])
+        return self.grid.defects(*given), self.grid.jacobian(*given)
+
+    def _features(self, model: Matrices, states: np.ndarray) -> np.ndarray:
+        """Return the Jacobian of the defects in the coefficients, with one column to spare."""
+        ansatz, k, at = self.ansatz, self.ansatz.pairs, self.grid.points(states[self.grid.nodes])
+        accelerations = (at.rates - ansatz.residual(model, at))[:, k:]
+        dt = np.repeat(self.grid.dt, self.grid.scheme.stages)[:, None]
+        features = np.zeros((len(dt), 2 * k, ansatz.coefficients.shape[0] + 1))
+        for row in range(2 * k):
+            columns, values = ansatz.features(at, row, accelerations)
+            features[:, row, columns] = dt * values
+        if ansatz.mass is not None:
+            features[:, k:] = model.inverse_mass @ features[:, k:]
+        return features.reshape(len(self.grid.dt), -1, features.shape[2])
 
     def _misses(self, states: np.ndarray) -> np.ndarray:
         misses, sampled = np.zeros_like(states), self.grid.sampled
@@ -128,7 +164,7 @@ class Shooting(Objective):
 
     def _factor(self, jacobian: np.ndarray) -> np.ndarray:
         """Return the banded Cholesky factor of `jacobian freedom jacobianᵀ + slack`."""
-        (steps, rows, _), dim, nodes = jacobian.shape, self.freedom.shape[1], self.grid.nodes
+        (steps, rows, _), dim, nodes = jacobian.shape, self.freedom.shape[-1], self.grid.nodes
         free = jacobian * self.freedom[nodes].reshape(steps, 1, -1)
         blocks = np.zeros((steps, 3 * rows, rows))
         # The larger diagonal keeps rounding from making the matrix indefinite.

@@ -34,7 +34,7 @@ SNAPSHOTS = 400
 def fitted_energy(
     problem: Problem, module: Any, mass: sp.csr_array | None, log: SearchLog
 ) -> tuple[ReducedSystem, Verdict]:
-    """Fit the module, a damping in proportion to the mass, and the loads. Then reduce that system."""
+    """Fit the module, the loads and a damping in proportion to the mass, and reduce the result."""
     model = _model(problem, module, mass)
     changes = jax.tree.map(jnp.zeros_like, eqx.filter(model.module, eqx.is_inexact_array))
     unknowns = Unknowns(
@@ -89,7 +89,7 @@ def _model(problem: Problem, module: Any, mass: sp.csr_array | None) -> GivenEne
         math.prod(units[:3]),
         drag,
     )
-    return GivenEnergy(module, args_of, *_arrays(numbers), problem.scheme)
+    return GivenEnergy(module, args_of, problem.scheme, *_arrays(numbers))
 
 
 def _through_simulation(
@@ -123,12 +123,10 @@ def _descended(
 
 def _judged(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> Verdict:
     unknowns = _descended(problem, model, unknowns, problem.run_ups, starts_only=True)
-    steps = _arrays(_side_by_side(_grid(problem, problem.trial_runs))[0])
-    states = np.asarray(run_compiled(descent.simulated, unknowns, model, steps), float)
-    sampled = states[:, :: problem.scheme.substeps]
-    return problem.verdict(
-        [x[: len(run.ts)] for x, run in zip(sampled, problem.trial_runs, strict=True)]
-    )
+    grid = _grid(problem, problem.trial_runs)
+    (steps, nodes), states = _side_by_side(grid), np.zeros_like(grid.guess)
+    states[nodes] = run_compiled(descent.simulated, unknowns, model, _arrays(steps))
+    return problem.verdict(states[grid.sampled])
 
 
 def _grid(problem: Problem, runs: Sequence[Run]) -> Grid:

@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,14 @@ from symjax.compiling import is_transforming
 from symjax.errors import ToleranceError, warn
 from symjax.learning.ansatz import Inertia
 from symjax.learning.candidates import Candidate, completed
-from symjax.learning.checks import check_alike
+from symjax.learning.checks import LEADING, check_alike, check_oscillates
 from symjax.learning.dependence import Dependence
 from symjax.learning.models import model_of, monitored
 from symjax.learning.notes import error_note, form_note, scheme_note, warned_if_poor
 from symjax.learning.problem import Problem, Verdict
 from symjax.learning.recording import Recording, as_recording, listed
 from symjax.learning.schemes import MIDPOINT, evident_scheme, given_scheme
-from symjax.learning.search import Search, least_within
+from symjax.learning.search import least_within
 from symjax.learning.subspace import Shapes
 from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
 from symjax.progress import SearchLog
@@ -49,7 +48,7 @@ def learn(
     model's full state is `[q; v]`.
 
     Args:
-        recordings: A `Recording`, a `Trajectory`, what `read_snapshots` returns, or a list of these.
+        recordings: A `Recording`, a `Trajectory` or what `read_snapshots` returns; or a list.
         dim: The reduced dimension. Without it or `tol`, the search aims at an error of 1e-3, and
             stops where the data allow no better.
         tol: The relative error of `q`, and of `p` or `v` if recorded, to meet on held-back data.
@@ -81,10 +80,12 @@ def learn(
     inertia, velocities = _inertia(runs[0], mass), mass is None and runs[0].p is None
 
     def problem(pairs: int) -> Problem:
-        return Problem(runs, shapes.subspace(pairs), dependence, inertia, known or MIDPOINT)
+        return Problem(
+            runs, shapes.subspace(pairs), dependence, inertia, known or MIDPOINT, known is None
+        )
 
     def finished(rom: ReducedSystem, problem: Problem, verdict: Verdict) -> ReducedSystem:
-        notes = scheme_note(problem, assumed=known is None), error_note(problem, verdict)
+        notes = scheme_note(problem), error_note(problem, verdict)
         return monitored(rom, problem, verdict, tol, velocities).noting(*notes)
 
     def polynomial(candidate: Candidate) -> ReducedSystem:
@@ -95,20 +96,19 @@ def learn(
         what = f"dim {2 * candidate.problem.pairs}, {candidate.form}"
         log.tried(what, candidate.verdict.error, functools.partial(polynomial, candidate))
 
-    def fit(pairs: int, earlier: Candidate | None) -> Candidate:
-        return Search(problem(pairs), report).best(earlier and earlier.form)
-
-    first, most = _sizes(shapes, pairs, tol)
+    leading = problem(min(shapes.clear, LEADING))
+    check_oscillates(leading.runs, leading.pairs)
+    sizes = _sizes(shapes, dependence, pairs, tol)
     # A trial may overflow, and is then rejected.
     with SearchLog("learning", progress) as log, np.errstate(all="ignore"):
         if energy is None:
             dependence.check()
-            best = completed(least_within(tol or AIM, first, most, fit))
+            best = completed(least_within(problem, sizes, tol or AIM, report))
             rom, verdict = polynomial(best), best.verdict
         else:
             from symjax.learning.given_form import fitted_energy
 
-            chosen = problem(first)
+            chosen = problem(sizes[0])
             rom, verdict = fitted_energy(chosen, energy, mass, log)
             rom = finished(rom, chosen, verdict)
     rom = warned_if_poor(rom, verdict, tol)
@@ -136,15 +136,18 @@ def _inertia(recording: Recording, mass: sp.csr_array | None) -> Inertia:
     return Inertia.FROM_VELOCITIES if recording.p is None else Inertia.FROM_MOMENTA
 
 
-def _sizes(shapes: Shapes, pairs: int | None, tol: float | None) -> Sequence[int]:
-    """Return the fewest and the most pairs to try."""
+def _sizes(shapes: Shapes, dependence: Dependence, pairs: int | None, tol: float | None) -> range:
+    """Return the numbers of pairs that may be tried."""
     if pairs is None:
-        most = min(shapes.clear, shapes.most)
+        # More would give even a linear model nearly as many unknowns as there are numbers.
+        supported = sum(map(len, shapes.times)) // (6 + 6 * len(dependence.varying))
+        most = max(1, min(shapes.clear, shapes.most, supported))
         # The dynamics add an error of their own to that of the shapes.
-        return shapes.fewest(tol / 2 if tol else AIM / 3, most), most
+        return range(shapes.fewest(tol / 2 if tol else AIM / 3, most), most + 1)
     if pairs > shapes.rank:
         warn(
             f"The data are too poor for dim={2 * pairs}: they move in only {shapes.rank} shapes, "
-            f"so the model has dim={2 * shapes.rank}. For more, add runs from other starts or loads."
+            f"so the model has dim={2 * shapes.rank}. For more, add runs from other starts."
         )
-    return [min(pairs, shapes.rank)] * 2
+    pairs = min(pairs, shapes.rank)
+    return range(pairs, pairs + 1)

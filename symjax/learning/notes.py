@@ -5,13 +5,14 @@ import numpy as np
 from symjax.errors import warn
 from symjax.learning.ansatz import Inertia
 from symjax.learning.candidates import Candidate
+from symjax.learning.checks import pace
 from symjax.learning.problem import Problem, Verdict
 from symjax.learning.schemes import FLOW
 from symjax.reduction.model import ReducedSystem
 
 # A model this far from its held-back data, beyond their noise, has not captured them.
 POOR = 0.1
-# An assumed scheme is worth a warning if it may shift the main frequency by this share.
+# An assumed scheme is worth a warning if it may shift a main frequency by this share.
 SHIFT = 0.01
 
 
@@ -23,24 +24,28 @@ def form_note(candidate: Candidate) -> str:
     ]
     if len(problem.dependence.varying):
         traits.append(f"of degree {candidate.form.degree} in the parameters")
-    how = "by least squares" if candidate.horizon is None else "through the simulation"
+    how = "through the simulation" if candidate.simulated else "by least squares"
     return f"learned {how}, at regularisation {candidate.regularisation:g}: {', '.join(traits)}"
 
 
-def scheme_note(problem: Problem, assumed: bool) -> str:
+def scheme_note(problem: Problem) -> str:
     if problem.scheme == FLOW:
         return "it follows the data at fine steps, or by GaussLegendre4 at their spacing"
-    dt, shift = problem.dt / problem.units.frequency / problem.scheme.substeps, problem.dt**2 / 12
+    dt = problem.dt / problem.units.frequency / problem.scheme.substeps
     note = f"it follows the data by ImplicitMidpoint at dt = {dt:.6g}"
-    if not assumed:
+    if not problem.assumed:
         return note
+    spreads = np.vstack([run.samples for run in problem.runs])[:, : problem.pairs].std(axis=0)
+    large = np.flatnonzero(spreads >= spreads.max() / 10)
+    shift = max(pace([run.samples[:, [i]] for run in problem.runs]) for i in large) ** 2 / 12
+    doubt = f"if finer steps made them, its main frequencies are up to {100 * shift:.1g}% too high"
     if shift > SHIFT:
         warn(
-            "The data do not show how they were integrated, so one midpoint step between samples "
-            f"is assumed. If finer steps made them, the main frequency is {shift:.1%} too high: "
-            "then pass integrator=GaussLegendre4(), and otherwise integrator=ImplicitMidpoint()."
+            "The data do not show how they were integrated, so the model assumes one midpoint "
+            f"step between samples; {doubt}. In that case pass integrator=GaussLegendre4(), and "
+            "otherwise integrator=ImplicitMidpoint()."
         )
-    return f"{note}; if finer steps made them, its main frequency is {100 * shift:.1g}% too high"
+    return f"{note}; {doubt}"
 
 
 def error_note(problem: Problem, verdict: Verdict) -> str:
@@ -55,10 +60,18 @@ def error_note(problem: Problem, verdict: Verdict) -> str:
 def warned_if_poor(rom: ReducedSystem, verdict: Verdict, tol: float | None) -> ReducedSystem:
     if verdict.motion <= max(POOR, tol or 0):
         return rom
+    if verdict.short < verdict.error / 10 < np.inf:
+        warn(
+            f"The learned model follows its held-back data to {verdict.short:.1g} for about a "
+            f"period, but misses whole runs by {verdict.error:.0%}. If the motion is chaotic, no "
+            "model does better; otherwise record for longer, or raise dim."
+        )
+        return rom.noting("poor over long runs: it follows its data only for a while")
     found = f"misses them by {verdict.error:.0%}" if np.isfinite(verdict.error) else "fails on them"
     warn(
         f"The learned model is poor: run on the data, with some held back, it {found}. They may "
         "not be Hamiltonian, as when a load or a parameter acts that was not recorded; or be "
-        "chaotic, or too short; or need a larger dim, or an energy that is no quartic (energy=)."
+        "chaotic, or too short; or need a larger dim; or have an energy that softens, as no "
+        "bounded quartic can (energy=)."
     )
     return rom.noting("poor: it does not follow its data")

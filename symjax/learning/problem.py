@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from symjax.learning.ansatz import Inertia
-from symjax.learning.checks import check_inputs, check_oscillates, main_frequency
+from symjax.learning.checks import check_inputs, check_pace, pace
 from symjax.learning.collocation import Run, Scheme
 from symjax.learning.dependence import Dependence
 from symjax.learning.recording import Recording
@@ -22,6 +22,9 @@ HELD_BACK = 0.2
 LONGEST = 1500
 # The start of such a run is fitted to the samples of about this angle of the main motion.
 RUN_UP = 3.0
+# So many short runs into the held-back samples of each recording count too. Long ones count only
+# up to this error, so that they do not decide at random where chaos takes them all astray.
+SHORT_RUNS, ASTRAY = 3, 0.3
 # A run that is held back whole has at most this many times the mean square of the others.
 COVER = 10.0
 
@@ -50,24 +53,26 @@ class Verdict(NamedTuple):
     Attributes:
         error: Of whole runs, or of their held-back samples if that is larger.
         motion: The same without the noise of the data.
-        score: What ranks fits. Short runs into the held-back samples count too, so that it tells
-            models apart even where chaos takes all long runs astray.
+        short: That of short runs, of about a period.
+        score: What ranks fits: the geometric mean of long and short runs' errors.
     """
 
     error: float = math.inf
     motion: float = math.inf
+    short: float = math.inf
     score: float = math.inf
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What there is to fit, on one subspace."""
+    """What there is to fit, on one subspace. The `scheme` is `assumed` if no data show it."""
 
     recordings: Sequence[Recording]
     subspace: Subspace
     dependence: Dependence
     inertia: Inertia
     scheme: Scheme
+    assumed: bool
 
     @property
     def pairs(self) -> int:
@@ -77,8 +82,11 @@ class Problem:
     def units(self) -> Units:
         first, second = self.subspace.first.samples, self.subspace.second.samples
         assert first is not None
-        frequency, size = main_frequency([x.ts for x in self.recordings], first), _size(first)
-        inputs = np.vstack([u for x in self.recordings if (u := x.inputs_at(x.ts)).size] or [[]])
+        check_pace(angle := pace(first))
+        frequency = angle / float(np.concatenate([np.diff(x.ts) for x in self.recordings]).mean())
+        size = _size(first)
+        given = [x.inputs_at(x.ts) for x in self.recordings if x.inputs is not None]
+        inputs = np.vstack(given) if given else np.zeros((1, 0))
         check_inputs(inputs)
         own = second is not None and self.inertia is Inertia.FROM_MOMENTA
         return Units(
@@ -99,9 +107,7 @@ class Problem:
             ts = (recording.ts - recording.ts[0]) * units.frequency
             return Run(ts, samples, forcing, parameters, make_interp_spline(ts, samples, k=5))
 
-        runs = list(map(run, self.recordings, self.dependence.values, *halves))
-        check_oscillates(runs, self.pairs)
-        return runs
+        return list(map(run, self.recordings, self.dependence.values, *halves))
 
     @functools.cached_property
     def dt(self) -> float:
@@ -139,7 +145,9 @@ class Problem:
         for i, (run, kept) in enumerate(zip(self.runs, self.kept, strict=True)):
             stop = min(len(run.ts), kept + (LONGEST // 2 if kept else LONGEST))
             long.append(Stretch(i, max(0, stop - LONGEST), kept or self.run_up(run), stop))
-            short += [Stretch(i, max(0, kept - self.run_up(run)), kept, stop)] * bool(kept)
+            run_up = self.run_up(run)
+            starts = range(max(kept, run_up), len(run.ts) - 1, 2 * run_up)[:SHORT_RUNS]
+            short += [Stretch(i, x - run_up, x, min(x + 2 * run_up, len(run.ts))) for x in starts]
         return long + short
 
     @property
@@ -155,19 +163,23 @@ class Problem:
     def run_up(self, run: Run) -> int:
         return int(np.clip(RUN_UP / self.dt, 4, max(4, min(100, len(run.ts) // 4))))
 
-    @property
+    @functools.cached_property
     def floor(self) -> float:
         """The `score` of a perfect model, which the shapes and the noise leave."""
-        return max(x.missed_motion + x.noise_within for x in self.subspace.recorded) ** 0.5
+        noise = max(part.noise_within for part in self.subspace.recorded) ** 0.5
+        return math.hypot(
+            self.verdict(np.vstack([run.samples for run in self.trial_runs])).score, noise
+        )
 
-    def verdict(self, simulated: Sequence[np.ndarray]) -> Verdict:
-        """Judge a model by its states at the samples of each of the `stretches`."""
+    def verdict(self, states: np.ndarray) -> Verdict:
+        """Judge a model by its states at the samples of all `stretches`, in rows."""
         count, offsets = len(self.runs), np.cumsum([0, *(len(run.ts) for run in self.runs)])
+        simulated = np.split(states, np.cumsum([x.stop - x.start for x in self.stretches])[:-1])
         verdicts = []
         for half, part in enumerate(self.subspace.recorded):
             columns, squares = slice(half * self.pairs, (half + 1) * self.pairs), []
-            for (run, start, _, stop), states in zip(self.stretches, simulated, strict=True):
-                wrong = states[:, columns] - self.runs[run].samples[start:stop, columns]
+            for (run, start, _, stop), found in zip(self.stretches, simulated, strict=True):
+                wrong = found[:, columns] - self.runs[run].samples[start:stop, columns]
                 wrong = np.sum(wrong @ part.metric * wrong, axis=1) * self.units[half] ** 2
                 squares.append(wrong + part.missed[offsets[run] :][start:stop])
             held = [x[s.held - s.start :] for x, s in zip(squares, self.stretches, strict=True)]
@@ -177,8 +189,9 @@ class Problem:
             if not np.isfinite(whole + short):
                 return Verdict()
             long, outside = max(whole, late), part.missed.mean() - part.missed_motion
-            score = math.prod(max(x - outside, self.floor**2 / 4) for x in (long, short)) ** 0.5
-            verdicts.append(np.sqrt([long, max(long - part.noise, 0), score]))
+            least = part.missed_motion / 4
+            score = max(min(long - outside, ASTRAY**2), least) * max(short - outside, least)
+            verdicts.append(np.sqrt([long, max(long - part.noise, 0), short, score**0.5]))
         return Verdict(*np.max(verdicts, axis=0).tolist())
 
 

@@ -40,8 +40,10 @@ def evident_scheme(
         return known.pop()
     if recordings[0].second is None:
         return None
-    trapezoidal, exact = np.sqrt(sum(_misfits(x, mass) for x in recordings))
-    return FLOW if exact < 0.8 * trapezoidal else MIDPOINT if trapezoidal < 0.5 * exact else None
+    integrals = [_integrals(x, mass) for x in recordings]
+    if recordings[0].p is not None and mass is None:
+        return _of_lumped_masses(integrals)
+    return _of_velocities(integrals)
 
 
 def _recorded_scheme(run: Any) -> Scheme | None:
@@ -51,22 +53,41 @@ def _recorded_scheme(run: Any) -> Scheme | None:
     return Scheme(1, substeps) if substeps <= MOST_SUBSTEPS else FLOW
 
 
-def _misfits(recording: Recording, mass: sp.csr_array | None) -> np.ndarray:
-    """Return how far the changes of `q` lie from the trapezoidal and from the exact integral."""
+def _integrals(recording: Recording, mass: sp.csr_array | None) -> np.ndarray:
+    """Return the changes of `q`, and the trapezoidal and the exact integrals of its rate."""
     assert recording.second is not None
     ts, changes = recording.ts[:SAMPLES], np.diff(recording.q[:SAMPLES], axis=0)
     if recording.p is not None and mass is not None:
         changes = changes @ mass
     entries = np.argsort(-np.sum(changes**2, axis=0))[:ENTRIES]
-    changes, rates = changes[:, entries], recording.second[:SAMPLES, entries]
+    rates = recording.second[:SAMPLES, entries]
     trapezoidal = np.diff(ts)[:, None] * (rates[1:] + rates[:-1]) / 2
-    exact = np.diff(make_interp_spline(ts, rates, k=7).antiderivative()(ts), axis=0)
+    exact = np.diff(make_interp_spline(ts, rates, k=5).antiderivative()(ts), axis=0)
+    return np.array([changes[:, entries], trapezoidal, exact])
 
-    def misfit(integrals: np.ndarray) -> float:
-        if recording.p is not None and mass is None:
-            # An unknown mass shows the scheme only if it is lumped.
-            squares = np.sum(integrals**2, axis=0)
-            integrals = integrals * np.sum(integrals * changes, axis=0) / (squares + (squares == 0))
-        return float(np.sum((changes - integrals) ** 2))
 
-    return np.array([misfit(trapezoidal), misfit(exact)])
+def _of_velocities(integrals: list[np.ndarray]) -> Scheme | None:
+    """Estimate where the changes lie, from 0 at the trapezoidal integrals to 1 at the exact ones.
+
+    The weights are changes between other samples, so that noise averages out.
+    """
+    found, expected = [], 0.0
+    for changes, trapezoidal, exact in integrals:
+        weights = changes[:-2] + changes[1:-1] + changes[2:]
+        found.append(np.ravel(weights * (changes - trapezoidal)[1:-1]))
+        expected += np.sum(weights * (exact - trapezoidal)[1:-1])
+    terms = np.concatenate(found)
+    if np.linalg.norm(terms) >= abs(expected) / 2:
+        return None
+    return FLOW if abs(terms.sum() / expected) > 0.5 else MIDPOINT
+
+
+def _of_lumped_masses(integrals: list[np.ndarray]) -> Scheme | None:
+    """Return the scheme for which each position's change is in proportion to its own integral."""
+    misfits = np.zeros(2)
+    for changes, *rules in integrals:
+        squares, products = np.sum(np.square(rules), axis=1), np.sum(rules * changes[None], axis=1)
+        factors = products / (squares + (squares == 0))
+        misfits += np.sum((changes - factors[:, None] * rules) ** 2, axis=(1, 2))
+    trapezoidal, exact = np.sqrt(misfits)
+    return FLOW if exact < 0.8 * trapezoidal else MIDPOINT if trapezoidal < 0.5 * exact else None

@@ -8,10 +8,13 @@ import numpy as np
 
 from symjax.learning.ansatz import Form, Inertia
 from symjax.learning.candidates import Candidate, ansatz_of, best_regularised, fitted
-from symjax.learning.problem import Problem
+from symjax.learning.problem import ASTRAY, Problem
+from symjax.learning.schemes import FLOW
 
 # A richer form must take the score below this share of the plainer one's.
 GAIN = 0.8
+# No richer form is tried for a score within this factor of the floor, or this share of the aim.
+NEAR, NEGLIGIBLE = 1.25, 0.03
 # The first quartic that is tried has at most so many unknowns, and none more than the second.
 FIRST_UNKNOWNS, MOST_UNKNOWNS = 700, 2400
 # The search over sizes ends after so many in a row that gain nothing.
@@ -21,15 +24,13 @@ PATIENCE = 2
 class Search:
     """The forms that were fitted to one problem. `report` hears of each."""
 
-    def __init__(self, problem: Problem, report: Callable[[Candidate], None]) -> None:
+    def __init__(self, problem: Problem, aim: float, report: Callable[[Candidate], None]) -> None:
         self.problem, self.report, self.tried = problem, report, dict[Form, Candidate]()
+        self.enough = max(NEAR * problem.floor, NEGLIGIBLE * aim)
         self.degrees = problem.dependence.degrees(np.flatnonzero(problem.kept))
         self.numbers = problem.pairs * sum(problem.kept)
 
-    def best(self, hint: Form | None = None) -> Candidate:
-        """Return the plainest form that no richer one clearly beats, or one like the `hint`."""
-        if hint is not None:
-            return best_regularised(self._resized(hint))
+    def from_scratch(self) -> Candidate:
         plain = Form(degree=max(x for x in self.degrees if x <= 2))
         if (count := self._count(plain)) > self.numbers / 2:
             raise ValueError(
@@ -37,78 +38,72 @@ class Search:
                 f"{count} unknowns, and there are {self.numbers} numbers to fit. Record for "
                 "longer, or lower dim."
             )
+        self._fit(plain)
         # Damping, an offset and a nonlinearity may each hide what the others gain, so the richest
         # forms are tried early, and what they can spare is taken away.
         rich = dataclasses.replace(plain, damped=True, anchored=False)
-        best = self._fit(plain)
-        for form in (rich, *(self._widest(x, FIRST_UNKNOWNS) for x in (plain, rich))):
-            if not best.perfect:
-                best = self._better(best, form)
-        for forms in (self._coupled, self._plainer, self._richer, self._plainer):
-            while (moved := self._moved(best, forms)) is not best:
-                best = moved
-        return best_regularised(best)
+        self._try(rich, self._widest(plain), self._widest(rich))
+        if self.problem.inertia is Inertia.FROM_MOMENTA:
+            coupled = dataclasses.replace(self.winner.form, nonlinear=0, separable=False)
+            self._try(coupled, self._widest(coupled))
+        for neighbours in (self._plainer, self._richer, self._plainer):
+            while form := next(filter(self._is_open, neighbours(self.winner.form)), None):
+                self._fit(form)
+        return best_regularised(self._with_best_scheme(self.winner))
 
-    def _resized(self, hint: Form) -> Candidate:
-        form = dataclasses.replace(hint, nonlinear=min(hint.nonlinear, self.problem.pairs))
-        best = self._fit(form)
-        if (
-            form.nonlinear
-            and not best.perfect
-            and self._fits(wider := _widened(form, 1), MOST_UNKNOWNS)
-        ):
-            return self._better(best, wider)
-        return best
+    def like(self, form: Form) -> Candidate:
+        """Return the fit of a form that served for fewer pairs, or of a little wider one."""
+        self._fit(form)
+        if form.nonlinear:
+            self._try(_widened(form, 1))
+        return best_regularised(self.winner)
 
-    def _moved(self, best: Candidate, forms: Callable[[Candidate], Iterator[Form]]) -> Candidate:
-        for form in forms(best):
-            if self._fits(form, MOST_UNKNOWNS) and (found := self._better(best, form)) is not best:
-                return found
-        return best
+    @property
+    def winner(self) -> Candidate:
+        """The plainest candidate that none clearly beats."""
+        bar = min(x.score for x in self.tried.values()) / GAIN
+        good = [x for x in self.tried.values() if x.score <= bar or self._suffices(x)]
+        return min(good, key=lambda x: (not x.form.separable, x.ansatz.size))
 
-    def _coupled(self, best: Candidate) -> Iterator[Form]:
-        """Yield the energies that are no sum of a potential and a kinetic one."""
-        if (
-            self.problem.inertia is Inertia.FROM_MOMENTA
-            and best.form.separable
-            and not best.perfect
-        ):
-            form = dataclasses.replace(best.form, nonlinear=0, separable=False)
-            yield from (form, self._widest(form, FIRST_UNKNOWNS))
+    def _suffices(self, candidate: Candidate) -> bool:
+        verdict = candidate.verdict
+        chaotic = verdict.error > ASTRAY and verdict.short <= min(self.enough, ASTRAY / 1000)
+        return chaotic or candidate.score <= self.enough
 
-    def _plainer(self, best: Candidate) -> Iterator[Form]:
-        form = best.form
-        changes: list[dict] = [
-            {"anchored": True, "damped": False},
-            {"anchored": True},
-            {"damped": False},
-        ]
-        changes += [{"degree": form.degree - 1}] * (form.degree - 1 in self.degrees)
-        changes += [{"nonlinear": form.nonlinear * 2 // 3}]
-        yield from (x for each in changes if (x := dataclasses.replace(form, **each)) != form)
+    def _plainer(self, form: Form) -> Iterator[Form]:
+        yield dataclasses.replace(form, anchored=True, damped=False)
+        yield dataclasses.replace(form, anchored=True)
+        yield dataclasses.replace(form, damped=False)
+        yield dataclasses.replace(form, degree=form.degree - 1)
+        yield dataclasses.replace(form, nonlinear=form.nonlinear * 2 // 3)
 
-    def _richer(self, best: Candidate) -> Iterator[Form]:
-        form = best.form
-        if not best.perfect and form.degree + 1 in self.degrees:
+    def _richer(self, form: Form) -> Iterator[Form]:
+        if not self._suffices(self.winner):
             yield dataclasses.replace(form, degree=form.degree + 1)
-        if not best.perfect and not form.nonlinear:
-            # A narrow quartic is the easier to fit.
-            yield _widened(form, (self._widest(form, FIRST_UNKNOWNS).nonlinear + 1) // 2)
-        if not best.perfect and 0 < form.nonlinear < self.problem.pairs:
-            yield _widened(form, min(2, self.problem.pairs - form.nonlinear))
+            # Where the widest quartic failed, a narrow one is the easier to fit.
+            more = 2 if form.nonlinear else (self._widest(form).nonlinear + 1) // 2
+            yield _widened(form, min(more, self.problem.pairs - form.nonlinear))
 
-    def _better(self, best: Candidate, form: Form) -> Candidate:
-        """Return the better of two, which is the plainer unless the other gains clearly."""
-        other = self._fit(form)
-        plain, rich = sorted((best, other), key=lambda x: x.ansatz.size)
-        leader = min(x.score for x in self.tried.values())
-        # Against the leader, so that many small losses do not add up.
-        if plain.perfect or GAIN * plain.score <= leader or plain.score <= rich.score:
-            return plain
-        return rich if rich is best or rich.score < GAIN * plain.score else plain
+    def _with_best_scheme(self, best: Candidate) -> Candidate:
+        """Return the same form on finer steps, if the scheme was assumed and those fit far better."""
+        if not self.problem.assumed or self._suffices(best):
+            return best
+        problem = dataclasses.replace(self.problem, scheme=FLOW, assumed=False)
+        other = fitted(problem, ansatz_of(problem, best.form))
+        return other if other.score < best.score / 3 else best
 
-    def _widest(self, form: Form, most: int) -> Form:
-        while self._fits(wider := _widened(form, 1), most):
+    def _try(self, *forms: Form) -> None:
+        """Fit some forms in turn, until one suffices."""
+        for form in forms:
+            if self._is_open(form) and not self._suffices(self.winner):
+                self._fit(form)
+
+    def _is_open(self, form: Form) -> bool:
+        known = form in self.tried or form.degree not in self.degrees
+        return not known and self._fits(form, MOST_UNKNOWNS)
+
+    def _widest(self, form: Form) -> Form:
+        while self._fits(wider := _widened(form, 1), FIRST_UNKNOWNS):
             form = wider
         return form
 
@@ -121,11 +116,9 @@ class Search:
         pieces = len(self.problem.dependence.weights(form.degree, self.problem.runs[0].parameters))
         return form.unknowns(self.problem.inertia, self.problem.pairs, pieces)
 
-    def _fit(self, form: Form) -> Candidate:
-        if form not in self.tried:
-            self.tried[form] = fitted(self.problem, ansatz_of(self.problem, form))
-            self.report(self.tried[form])
-        return self.tried[form]
+    def _fit(self, form: Form) -> None:
+        self.tried[form] = fitted(self.problem, ansatz_of(self.problem, form))
+        self.report(self.tried[form])
 
 
 def _widened(form: Form, pairs: int) -> Form:
@@ -133,14 +126,15 @@ def _widened(form: Form, pairs: int) -> Form:
 
 
 def least_within(
-    aim: float, first: int, most: int, fit: Callable[[int, Candidate | None], Candidate]
+    problem: Callable[[int], Problem], sizes: range, aim: float, report: Callable[[Candidate], None]
 ) -> Candidate:
-    """Return the fit of the fewest pairs, from `first` on, that meets an aim; or else the best."""
-    best = latest = fit(first, None)
-    pairs, idle = first, 0
-    while best.verdict.error > aim and pairs < most and idle < PATIENCE:
-        pairs = min(most, math.ceil(1.2 * pairs))
-        latest = fit(pairs, best)
+    """Return the fit of the fewest pairs among `sizes` that meets an aim; or else the best."""
+    pairs, idle = sizes[0], 0
+    best = Search(problem(pairs), aim, report).from_scratch()
+    while best.verdict.error > aim and pairs < sizes[-1] and idle < PATIENCE:
+        pairs, known = min(sizes[-1], math.ceil(1.2 * pairs)), best.problem
+        larger = dataclasses.replace(problem(pairs), scheme=known.scheme, assumed=known.assumed)
+        latest = Search(larger, aim, report).like(best.form)
         gained = latest.score < GAIN * best.score or latest.verdict.error <= aim
         best, idle = (latest, 0) if gained else (best, idle + 1)
     return best

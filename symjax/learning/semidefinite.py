@@ -111,36 +111,38 @@ def _iterates(
     x, order = start, sum(cone.moments[..., 0].size for cone in cones)
     matrices = [cone.matrix(x) for cone in cones]
     inverses = [_symmetric(np.linalg.inv(each)) for each in matrices]
-    barrier, duals = 1.0, inverses
+    # Each logarithm has its cone's weight, or the `barrier` while that is larger.
+    barrier = least = min(cone.weight for cone in cones)
+    duals = [cone.weight * inverse for cone, inverse in zip(cones, inverses, strict=True)]
     for iteration in itertools.count():
+        pushes = [max(barrier, c.weight) * each for c, each in zip(cones, inverses, strict=True)]
         system, gradient = hessian.copy(), slope + hessian @ (x - start)
-        for cone, inverse, dual in zip(cones, inverses, duals, strict=True):
-            system[cone.entries, cone.entries] += cone.weight * cone.curvature(inverse, dual)
-            gradient[cone.entries] += cone.weight * cone.slope(cone.moments - barrier * inverse)
+        for cone, inverse, dual, push in zip(cones, inverses, duals, pushes, strict=True):
+            system[cone.entries, cone.entries] += cone.curvature(inverse, dual)
+            gradient[cone.entries] += cone.slope(cone.weight * cone.moments - push)
         step = -_solve(system, gradient)
         decrement, moves = -gradient @ step, [cone.change(step) for cone in cones]
         length = min(map(_room, matrices, moves))
         # The first step is Newton's. If it runs into a wall, its size tells how far off to start.
-        if not iteration and length < 0.5 and decrement > 10 * order:
+        if not iteration and length < 0.5 and decrement > 10 * order * least:
             barrier = decrement / order
-            duals = [barrier * inverse for inverse in inverses]
+            duals = [max(barrier, c.weight) * x for c, x in zip(cones, inverses, strict=True)]
             continue
         changes = [
-            barrier * inverse - dual - _symmetric(inverse @ move @ dual)
-            for inverse, dual, move in zip(inverses, duals, moves, strict=True)
+            push - dual - _symmetric(inverse @ move @ dual)
+            for push, inverse, dual, move in zip(pushes, inverses, duals, moves, strict=True)
         ]
         length = min(length, *map(_room, duals, changes))
         x = x + length * step
         if not np.isfinite(divergence(cones, x)):
             return
         yield x
-        if barrier == 1 and length == 1 and decrement < 1:
+        if barrier == least and length == 1 and decrement < 1:
             return
         duals = [dual + length * change for dual, change in zip(duals, changes, strict=True)]
         matrices = [cone.matrix(x) for cone in cones]
         inverses = [_symmetric(np.linalg.inv(each)) for each in matrices]
-        gap = sum(map(np.vdot, matrices, duals)) / order
-        barrier = max(1.0, gap * max(0.03, (1 - length) ** 2))
+        barrier = max(least, barrier * max(0.03, (1 - length) ** 2))
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:

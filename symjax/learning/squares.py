@@ -1,6 +1,7 @@
 """A polynomial that is a sum of squares, on the host and at many states at once."""
 
 import functools
+import math
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,38 +31,49 @@ class Squares:
         whole[np.ix_(self.second, self.second)] = matrix / np.outer(self.scales, self.scales)
         return whole
 
-    def derivatives(self, matrix: np.ndarray, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient at each state, and the Hessian at each or the one of all."""
+    def gradient(self, matrix: np.ndarray, zs: np.ndarray) -> np.ndarray:
         ys = _with_one(zs)
         if self.linear:
-            whole = self.quadratic_form(matrix)
-            return ys @ whole[:, 1:], whole[None, 1:, 1:]
-        pulls = (ys[:, self.first] * ys[:, self.second] / self.scales) @ matrix
-        bent = (pulls @ self.forms.reshape(self.order, -1)).reshape(len(ys), self.dim + 1, -1)
+            return ys @ self.quadratic_form(matrix)[:, 1:]
+        return (self._bent(matrix, ys)[:, 1:] @ ys[..., None])[..., 0]
+
+    def hessian(self, matrix: np.ndarray, zs: np.ndarray) -> np.ndarray:
+        """Return that at each state, or the one of all."""
+        if self.linear:
+            return self.quadratic_form(matrix)[None, 1:, 1:]
+        ys = _with_one(zs)
         slopes = (ys @ self._slopes).reshape(len(ys), self.dim, self.order)
         stretched = (slopes.reshape(-1, self.order) @ matrix).reshape(slopes.shape)
-        return (bent[:, 1:] @ ys[..., None])[..., 0], bent[:, 1:, 1:] + stretched @ slopes.mT
+        return self._bent(matrix, ys)[:, 1:, 1:] + stretched @ slopes.mT
+
+    def _values(self, ys: np.ndarray) -> np.ndarray:
+        return ys[:, self.first] * ys[:, self.second] / self.scales
+
+    def _bent(self, matrix: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """Return `Σᵢ (C ξ)ᵢ formsᵢ` at each state."""
+        bent = self._values(ys) @ matrix @ self.forms.reshape(self.order, -1)
+        return bent.reshape(len(ys), self.dim + 1, -1)
 
     def moments(self, zs: np.ndarray, blur: float) -> np.ndarray:
         """Return the mean of `ξ ξᵀ` over states that are each blurred by about so much."""
         ys = _with_one(zs)
-        values = ys[:, self.first] * ys[:, self.second] / self.scales
+        values = self._values(ys)
         slopes = np.einsum("iab,jac,bc->ij", *[self.forms[:, 1:]] * 2, ys.T @ ys, optimize=True)
         return (values.T @ values + blur**2 * slopes) / len(zs)
 
-    def monomial_gradients(self, zs: np.ndarray) -> np.ndarray:
-        """Return `(states, dim, monomials)`, for the distinct products `ξᵢ ξⱼ` without scales."""
-        factors, ys = self._monomials[0], _with_one(zs).T
-        gradients = np.zeros((self.dim + 1, factors.shape[1], len(zs)))
-        for place in range(4):
-            others = ys[np.delete(factors, place, axis=0)].prod(axis=0)
-            gradients[factors[place], np.arange(factors.shape[1])] += others
-        return gradients[1:].transpose(2, 0, 1)
+    def monomial_slopes(self, zs: np.ndarray, entry: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of the distinct products `ξᵢ ξⱼ` hold an entry of `z`, and their slopes."""
+        holds = self._monomials[0] == entry + 1
+        which = np.flatnonzero(holds.any(axis=0))
+        others = self._monomials[0][:, which]
+        others[holds[:, which].argmax(axis=0), np.arange(len(which))] = 0
+        ys, others = _with_one(zs), np.sort(others, axis=0)[3 if self.linear else 1 :]
+        return which, math.prod(ys[:, x] for x in others) * holds[:, which].sum(axis=0)
 
     def hessians(self, zs: np.ndarray, size: int) -> np.ndarray:
-        """Return `(entries, states, size, size)`: the Hessian's leading block for each entry of `C`."""
+        """Return `(entries, states, size, size)`, the Hessian's corner for each entry of `C`."""
         ys, (i, j), lead = _with_one(zs), np.triu_indices(self.order), slice(1, size + 1)
-        values = (ys[:, self.first] * ys[:, self.second] / self.scales).T[..., None, None]
+        values = self._values(ys).T[..., None, None]
         slopes, bends = (self.forms[:, lead] @ ys.T).mT, self.forms[:, None, lead, lead]
         crossed = slopes[i, :, :, None] * slopes[j, :, None]
         whole = crossed + crossed.mT + values[i] * bends[j] + values[j] * bends[i]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from symjax.learning.checks import noise
+from symjax.learning.checks import LEADING, noise
 from symjax.learning.recording import Recording
 
 # A shape that carries less than this share of the data's length is rounding.
@@ -19,7 +19,7 @@ SPARE = 10
 
 
 class Part(NamedTuple):
-    """One half of the state, `reference + lift @ y` for the coordinates `y = dualᵀ (x − reference)`.
+    """One half of the state, `reference + lift @ y` for `y = dualᵀ (x − reference)`.
 
     Attributes:
         samples: The coordinates of each recording; `None` if that half was not recorded.
@@ -82,9 +82,8 @@ class Shapes:
         self.ends = np.cumsum([len(ts) for ts in self.times])[:-1]
         q = np.vstack([x.q for x in recordings])
         self.momenta = recordings[0].p is not None
-        self.second = (
-            None if recordings[0].second is None else np.vstack([x.second for x in recordings])
-        )
+        seconds = [x.second for x in recordings if x.second is not None]
+        self.second = np.vstack(seconds) if seconds else None
         diagonal = np.ones(q.shape[1]) if mass is None else mass.diagonal()
         self.weights = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.mean()))
         # A body that starts undeformed has its origin among its states, and must keep it there.
@@ -138,7 +137,7 @@ class Shapes:
 
     def _decomposed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return shapes that are orthonormal in the mass, and their singular values."""
-        weighted, count = rows * self.weights, min(*rows.shape, self.most + SPARE)
+        weighted, count = rows * self.weights, min(*rows.shape, max(LEADING, self.most + SPARE))
         tall = len(rows) > rows.shape[1]
         gram = weighted.T @ weighted if tall else weighted @ weighted.T
         squares, vectors = scipy.linalg.eigh(
@@ -165,8 +164,11 @@ class Shapes:
         # The momenta of these shapes, by regression, hold all that is needed of an unknown mass.
         assert self.second is not None
         b = self.second @ shapes
-        rest = np.linalg.lstsq(b, self.second - b @ shapes.T, rcond=1e-5)[0]
-        return [shapes, shapes + rest.T]
+        rest = self.second - b @ shapes.T
+        # A ridge of the size of the misfit keeps shapes that hardly move from fitting that.
+        misfit = np.linalg.norm(rest - b @ np.linalg.lstsq(b, rest)[0], ord="fro")
+        ridge = max(misfit / 3, ROUNDING * np.linalg.norm(b)) ** 2 * np.eye(b.shape[1])
+        return [shapes, shapes + np.linalg.solve(b.T @ b + ridge, b.T @ rest).T]
 
     def _with(self, shapes: np.ndarray, lift: np.ndarray, values: np.ndarray) -> Subspace:
         # The coordinates are zero where the positions are nearest to zero, unless that is far off.
@@ -198,6 +200,7 @@ class Shapes:
 
     @functools.cached_property
     def _second_norm(self) -> tuple[np.ndarray, float]:
+        assert self.second is not None
         weights = 1 / self.weights if self.momenta else self.weights
         size = float(np.mean(np.sum((self.second * weights) ** 2, axis=1)))
         if not size:

@@ -33,7 +33,7 @@ STATES = 32
 class ReducedSystem(Model):
     """A small model of the state `x ≈ basis.lift(z)`.
 
-    Make one with `reduce`, `learn` or `load`. Its energy and structure are projections with `basis`, so
+    Make one with `reduce`, `learn` or `load`. Its energy and structure belong to `basis`, so
     change that through `with_basis` alone.
 
     Attributes:
@@ -93,7 +93,7 @@ class ReducedSystem(Model):
 
     @property
     def learned_energy(self) -> Any:
-        """The module that `learn` took as `energy`, with its fitted arrays. Files do not keep it."""
+        """The module that `learn` took as `energy`, as fitted. A file does not keep it."""
         return self.provenance.learned_energy
 
     def criterion(self, norm: Any) -> Criterion:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import symjax as sj
-from symjax.analysis.compare import STEPPED, timed
+from symjax.analysis.timing import STEPPED, timed
 from tests.helpers import bump, cosine_basis, error
 
 
