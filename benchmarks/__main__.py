@@ -89,11 +89,12 @@ Galerkin on the same basis: by Störmer-Verlet, but for Schrödinger-Poisson.
     "Waiting": """Each program runs once in a new process with no cache, against the same program
 with the package of the first release, commit 85344fa.
 """,
-    "Learning": """These rows give errors on runs that no model saw, and their ratio. A strip is learned
-from two of CalculiX's runs with no options, and timed with its prediction in a new process. The
-waves are Gruber and Tezaur's: trained to `t` = 10, and tested to 100 at a larger step and, for eleven
-pulses, at six new widths. opinf's time is that of tuning it by its error on the training runs:
-over twelve regularisations, and for the strips also four dims and three degrees.
+    "Learning": """These rows give errors on runs that no model saw, and their ratio. A strip is
+learned from two of CalculiX's runs with no options, and timed with its prediction in a new process.
+The waves are Gruber and Tezaur's: trained to `t` = 10, and tested to 100 at a larger step and, for
+eleven pulses, at six new widths. opinf is fitted to the midpoint relation and run by that rule. Its
+time is that of tuning it by its error on the training runs: over twelve regularisations, and two
+kinds of basis for the waves, or four dims and three degrees for the strips.
 """,
     "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. A first
 form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so

@@ -18,17 +18,21 @@ REGULARISATIONS = 10.0 ** np.arange(-10, 2)
 class Inferred:
     """An `opinf` model on a POD basis, fitted to the midpoint relation and run by that rule.
 
-    That is the most accurate use of it on these data. Positions alone get their differences as
-    velocities, scaled to the same size.
+    That is the most accurate use of it on these data. The basis is a `joint` one of the whole
+    state, or the same for each half. Positions alone get their differences as velocities.
     """
 
-    def __init__(self, runs: list[sj.Recording], dim: int, operators: str) -> None:
+    def __init__(self, runs: list[sj.Recording], dim: int, operators: str, joint: bool) -> None:
         import opinf
 
         self.positions, self.operators = runs[0].p is None, operators
-        self.basis = opinf.basis.PODBasis(num_vectors=dim // (1 + self.positions))
-        self.basis.fit(np.vstack([self.states(run) for run in runs]).T)
-        zs, dt = [self.basis.compress(self.states(run).T).T for run in runs], runs[0].ts[1]
+        rows = np.vstack([self.states(run) for run in runs])
+        halves = 1 if joint or self.positions else 2
+        basis = opinf.basis.PODBasis(num_vectors=dim if joint else dim // 2)
+        self.basis = np.kron(
+            np.eye(halves), basis.fit(np.vstack(np.split(rows, halves, 1)).T).entries
+        )
+        zs, dt = [self.states(run) @ self.basis for run in runs], runs[0].ts[1]
         self.scale, self.size = np.abs(np.vstack(zs)).max(), dim
         self.load = max(np.abs(run.inputs).max() for run in runs) if "B" in operators else 1
         if self.positions:
@@ -58,7 +62,7 @@ class Inferred:
 
     def error(self, model: Any, run: sj.Recording) -> float:
         dt, identity, states = run.ts[1] / self.unit, np.eye(self.size), self.states(run)
-        start = self.basis.compress(states[0]) / self.scale
+        start = states[0] @ self.basis / self.scale
         zs, inverse = [np.pad(start, (0, self.size - len(start)))], None
         for u in self.inputs(run):
             middle = zs[-1]
@@ -74,7 +78,7 @@ class Inferred:
             zs.append(2 * middle - zs[-1])
             if not np.abs(zs[-1]).max() < 1e6:
                 return np.inf
-        return error(self.basis.decompress(self.scale * np.array(zs).T[: len(start)]).T, states)
+        return error(self.scale * np.array(zs)[:, : len(start)] @ self.basis.T, states)
 
 
 def inferred(
@@ -82,8 +86,8 @@ def inferred(
 ) -> tuple[float, float, str]:
     """Return the error of the model that best repeats its training, and the time to find it."""
     start, trials = time.perf_counter(), []
-    for dim, operators in itertools.product(dims, forms):
-        setup = Inferred(runs, dim, operators)
+    for choice in itertools.product(dims, forms, [False] + [True] * (runs[0].p is not None)):
+        setup = Inferred(runs, *choice)
         for model in map(setup.fit, REGULARISATIONS):
             trials.append((np.mean([setup.error(model, run) for run in runs]), setup, model))
     (_, setup, model), seconds = min(trials, key=lambda x: x[0]), time.perf_counter() - start

@@ -25,7 +25,7 @@ TYPICAL_DAMPING = 0.1
 BLUR = 0.5
 # It draws the mass to the identity this many times as hard, since data show little of it.
 MASS_WEIGHT = 100.0
-# It hardly draws a linear stiffness or a damping, so that a mode may be free or undamped.
+# It hardly draws a linear model's stiffness or damping, so that a mode may be free or undamped.
 FAINT = 1e-7
 # On the data, a disturbance may grow by at most so many e-folds from one sample to the next. That
 # is imposed in the leading pairs, on Hessians with about so many entries in all.
@@ -118,7 +118,9 @@ class Ansatz:
         self.mass = (
             self._cone(identity, MASS_WEIGHT) if inertia is Inertia.FROM_VELOCITIES else None
         )
-        self.damping = self._cone(identity, FAINT) if form.damped else None
+        self.damping = (
+            self._cone(identity, 1.0 if form.nonlinear else FAINT) if form.damped else None
+        )
         self.loads = slice(self.cones[-1].entries.stop, None)
         self.size = self.loads.start + self.pairs * self.inputs
         centres = [np.linalg.inv(x.moments)[np.triu_indices(len(x.moments))] for x in self.cones]

@@ -2,9 +2,8 @@
 
 The second stage is multiple shooting with a node at every step. It moves the unknowns and the
 states together, to lessen `Σ (state − sample)² + (horizon / dt)² Σ defect²`. The states then
-follow the model for about the `horizon` before the samples pull them back, and as that grows past the length
-of a run they become one simulation. No trial can blow up on the way, and noise is never
-differentiated.
+follow the model for about the `horizon` before the samples pull them back, and as that grows they
+become one simulation. No trial can blow up on the way, and noise is never differentiated.
 """
 
 from typing import NamedTuple
@@ -164,7 +163,7 @@ class Shooting(Objective):
 
     def _factor(self, jacobian: np.ndarray) -> np.ndarray:
         """Return the banded Cholesky factor of `jacobian freedom jacobianᵀ + slack`."""
-        (steps, rows, _), dim, nodes = jacobian.shape, self.freedom.shape[-1], self.grid.nodes
+        (steps, rows, _), dim, nodes = jacobian.shape, self.grid.guess.shape[1], self.grid.nodes
         free = jacobian * self.freedom[nodes].reshape(steps, 1, -1)
         blocks = np.zeros((steps, 3 * rows, rows))
         # The larger diagonal keeps rounding from making the matrix indefinite.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 from symjax.bases.basis import check_dim
 from symjax.compiling import is_transforming
@@ -99,8 +100,12 @@ def learn(
     leading = problem(min(shapes.clear, LEADING))
     check_oscillates(leading.runs, leading.pairs)
     sizes = _sizes(shapes, dependence, pairs, tol)
-    # A trial may overflow, and is then rejected.
-    with SearchLog("learning", progress) as log, np.errstate(all="ignore"):
+    # A trial may overflow, and is then rejected. Its matrices are too small for threads to pay.
+    with (
+        SearchLog("learning", progress) as log,
+        np.errstate(all="ignore"),
+        threadpool_limits(1, "blas"),
+    ):
         if energy is None:
             dependence.check()
             best = completed(least_within(problem, sizes, tol or AIM, report))

@@ -85,7 +85,7 @@ class Search:
             yield _widened(form, min(more, self.problem.pairs - form.nonlinear))
 
     def _with_best_scheme(self, best: Candidate) -> Candidate:
-        """Return the same form on finer steps, if the scheme was assumed and those fit far better."""
+        """Return the same form on finer steps, if those fit far better than the assumed ones."""
         if not self.problem.assumed or self._suffices(best):
             return best
         problem = dataclasses.replace(self.problem, scheme=FLOW, assumed=False)

@@ -73,9 +73,13 @@ class Inequalities(Cone):
         return np.tensordot(self.directions, matrix, 3)
 
     def curvature(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        rows = np.linalg.cholesky(left).mT @ self.directions @ np.linalg.cholesky(right)
-        rows = rows.reshape(len(rows), -1)
-        return rows @ rows.T
+        count, stack, size, _ = self.directions.shape
+        roots = np.einsum("sai,sbj->sijab", *map(np.linalg.cholesky, (left, right)))
+        rows = roots.reshape(stack, size**2, -1) @ self.directions.reshape(
+            count, stack, -1
+        ).transpose(1, 2, 0)
+        rows = rows.reshape(-1, count)
+        return rows.T @ rows
 
 
 def divergence(cones: Sequence[Cone], unknowns: np.ndarray) -> float:
