@@ -111,12 +111,16 @@ def check_oscillates(runs: Sequence[Run], pairs: int) -> None:
             "and swings only if it is driven, as diffusion does, so there is no inertia to learn. "
             "Use a method for dissipative systems, such as operator inference."
         )
-    leading = [run.samples[:, 0] for run in runs]
-    if not any(np.ptp(x) > 1.02 * abs(x[-1] - x[0]) for x in leading):
+    if not any(_turns_back(run.samples[:, 0]) for run in runs):
         warn(
             "The main motion never turns back, so the data may be too short to show its "
             "stiffness. Trust the model only within them, or record a few periods."
         )
+
+
+def _turns_back(x: np.ndarray) -> bool:
+    rise, fall = (np.max(y - np.minimum.accumulate(y)) for y in (x, -x))
+    return bool(min(rise, fall) > 0.1 * np.ptp(x))
 
 
 def _relaxes(runs: Sequence[Run], pairs: int) -> bool:
