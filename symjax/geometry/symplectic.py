@@ -43,6 +43,12 @@ def symplectic_inverse(basis: ArrayLike) -> Float[Array, "2k 2n"]:
     return apply_poisson(apply_poisson(as_paired_columns(basis)).T)
 
 
+def host_symplectic_inverse(basis: np.ndarray) -> np.ndarray:
+    """Return the same in NumPy, where a search over many shapes compiles nothing."""
+    (a, b), (c, d) = (np.split(half, 2, axis=1) for half in np.split(basis, 2))
+    return np.block([[d.T, -b.T], [-c.T, a.T]])
+
+
 def apply_symplectic_inverse(
     basis: Float[Array, "2n 2k"], x: Float[Array, "2n ..."]
 ) -> Float[Array, "2k ..."]:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.compiling import over_rows, setup_jit
+from symjax.geometry.symplectic import host_symplectic_inverse
 from symjax.reduction.criterion import Criterion, Origin, relative_error
 from symjax.reduction.linear_trials import LinearRun, host_tableau
 from symjax.reduction.model import ReducedSystem
@@ -34,7 +34,7 @@ class LinearSpan:
     """The runs of a linear system in the coordinates of a large basis that holds all candidates."""
 
     def __init__(self, rom: ReducedSystem, training: Training) -> None:
-        self.inverse = _inverse(np.asarray(rom.basis.matrix, float))
+        self.inverse = host_symplectic_inverse(np.asarray(rom.basis.matrix, float))
         self.runs, self.products = [], []
         for run in training.runs:
             assert run.scenario is not None and (tableau := host_tableau(run.scenario))
@@ -53,7 +53,7 @@ class SpanJudge:
 
     def __init__(self, span: LinearSpan, basis: Basis) -> None:
         self.span, self.matrix = span, span.inverse @ np.asarray(basis.matrix, float)
-        self.inverse = _inverse(self.matrix)
+        self.inverse = host_symplectic_inverse(self.matrix)
 
     def projection(self) -> Errors:
         return self._errors([x[1] @ self.inverse.T for x in self.span.products])
@@ -72,15 +72,10 @@ class SpanJudge:
         return Errors(worst, np.zeros(0), worst, np.zeros(0))
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    (a, b), (c, d) = (np.split(half, 2, axis=1) for half in np.split(matrix, 2))
-    return np.block([[d.T, -b.T], [-c.T, a.T]])
-
-
 @setup_jit
 def _products(criterion: Criterion, at: Origin, basis: Basis, xs: Array) -> list[Array]:
     """Return the basis's Gram matrix, the states in it, and the inner products of their rests."""
-    weighed = jax.lax.map(lambda column: criterion.weigh(column, at), basis.matrix.T)
+    weighed = criterion.duals(basis.matrix, at)
     inside = basis.project(xs)
     rests = xs - basis.lift(inside)
     squares = over_rows(

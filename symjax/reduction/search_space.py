@@ -126,7 +126,7 @@ class Target(NamedTuple):
 @setup_jit
 def _products(criterion: Criterion, at: Origin, basis: Basis, xs: Array) -> tuple[Array, Array]:
     """Return the inner products of the columns with one another, and with each state."""
-    weighed = jax.lax.map(lambda column: criterion.weigh(column, at), basis.matrix.T)
+    weighed = criterion.duals(basis.matrix, at)
     return weighed @ basis.matrix, (xs - origin(basis)[None]) @ weighed.T
 
 

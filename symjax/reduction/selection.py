@@ -76,7 +76,6 @@ class Selection:
         self.system, self.training, self.reference, self.log = system, training, reference, log
         self.geometry, self.mixing, self.dropped = geometry_of(system), True, set[str]()
         self.linear_spans: dict[Any, LinearSpan] = {}
-        self.room = 0
 
     def model(self, basis: Basis) -> ReducedSystem:
         return ReducedSystem.galerkin(self.system, basis, self.geometry.casimirs)
@@ -84,17 +83,17 @@ class Selection:
     def chosen(self, choice: Choice) -> ReducedSystem:
         return self.model(choice.basis).noting(*self.geometry.notes, choice.note)
 
-    def judge(self, span: Any, basis: Basis, searching: bool) -> ModelJudge | SpanJudge:
-        """Return what measures a candidate; if `searching` over dimensions, with few programs."""
+    def judge(self, span: Any, basis: Basis, room: int | None) -> ModelJudge | SpanJudge:
+        """Return what measures a candidate. A search pads its trials to one `room`, if it pays."""
         system, training = self.system, self.training
         linear = system.equations.constant_jacobian and system.layout.canonical
-        if searching and linear and LinearSpan.suits(training):
+        if room is not None and linear and LinearSpan.suits(training):
             if span not in self.linear_spans:
                 self.linear_spans[span] = LinearSpan(self.model(span.whole()), training)
             return SpanJudge(self.linear_spans[span], basis)
         steps = sum(run.scenario.grid.steps for run in training.runs if run.scenario is not None)
-        if searching and steps * system.n * (self.room - basis.dim) <= PADDING_WORK:
-            rom = padded_model(system, basis, self.geometry.casimirs, self.room)
+        if room is not None and steps * system.n * (room - basis.dim) <= PADDING_WORK:
+            rom = padded_model(system, basis, self.geometry.casimirs, room)
             return ModelJudge(rom, training, self.stand_in)
         return ModelJudge(self.model(basis), training, self.stand_in)
 
@@ -159,7 +158,7 @@ class Selection:
         return min(first, self._grown(least, MAX_DIM, tol), key=lambda x: x.errors.overall)
 
     def _grown(self, dim: int, largest: int, tol: float) -> Choice:
-        pairs, failed, tried, spans = 0, dim - 2, list[Choice](), list[Any]()
+        pairs, room, failed, tried, spans = 0, 0, dim - 2, list[Choice](), list[Any]()
         while True:
             # Ritz modes sharpen as the span grows, which only a linear system rewards.
             wanted = MAX_DIM // 2 if self.system.is_linear else min(dim, MAX_DIM // 2)
@@ -168,23 +167,25 @@ class Selection:
                 spans = self.spans(pairs, 1)
             most = max(2, min(largest, *(span.max_dim for span in spans)))
             dim = min(dim, most)
-            if dim > self.room or not tried:
+            if dim > room or not tried:
                 # Trials are padded so that the next dimension, too, shares their program.
-                self.room = padded_dim(int(GROWTH * dim), self.system.state_size)
-            choice = self.best(spans, dim, "overall", tol, last=dim >= most)
+                room = padded_dim(int(GROWTH * dim), self.system.state_size)
+            choice = self.best(spans, dim, "overall", tol, room, last=dim >= most)
             if choice.errors.overall <= tol:
-                return self._narrowed(spans, min(failed, dim - 2), choice, tol)
+                return self._narrowed(spans, min(failed, dim - 2), choice, tol, room)
             if choice.ran:
                 tried.append(choice)
             if dim >= most:
                 return min(tried, key=lambda choice: choice.errors.overall)
             failed, dim = dim, max(dim + 2, 2 * int(GROWTH * dim / 2))
 
-    def _narrowed(self, spans: list[Any], failed: int, met: Choice, tol: float) -> Choice:
+    def _narrowed(
+        self, spans: list[Any], failed: int, met: Choice, tol: float, room: int
+    ) -> Choice:
         """Bisect between a dimension that `failed` and a model that `met` the tolerance."""
         while met.basis.dim - failed > max(2, PRECISION * met.basis.dim):
             middle = (met.basis.dim + failed) // 4 * 2
-            choice = self.best(spans, middle, "overall", tol, last=False)
+            choice = self.best(spans, middle, "overall", tol, room, last=False)
             failed, met = (failed, choice) if choice.errors.overall <= tol else (middle, met)
         return met
 
@@ -205,7 +206,13 @@ class Selection:
         return max(2, 2 * count if pairs else count // 2 * 2)
 
     def best(
-        self, spans: list[Any], dim: int, measure: str, enough: float = 0.0, last: bool = True
+        self,
+        spans: list[Any],
+        dim: int,
+        measure: str,
+        enough: float = 0.0,
+        room: int | None = None,
+        last: bool = True,
     ) -> Choice:
         """Return the candidate that simulates best, skipping those whose projection rules them out.
 
@@ -223,7 +230,7 @@ class Selection:
         for span, basis in ((x, basis) for x in spans for basis in x.candidates(dim, unsatisfied)):
             if best is not None and basis.method in self.dropped:
                 continue
-            judge = self.judge(span, basis, searching=enough > 0)
+            judge = self.judge(span, basis, room)
             mixes = self.system.is_separable and not basis.block_diagonal
             penalty = MIXING_PENALTY if mixes else 1.0
             errors = judge.projection()

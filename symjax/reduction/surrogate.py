@@ -167,4 +167,4 @@ class Surrogate:
 
 @setup_jit
 def _gram(criterion: Criterion, origin: Origin, matrix: Array) -> Array:
-    return jax.lax.map(lambda column: criterion.weigh(column, origin), matrix.T) @ matrix
+    return criterion.duals(matrix, origin) @ matrix

@@ -31,6 +31,7 @@ class Equations(eqx.Module):
         assembly: The Hessian of a potential on that pattern, where it has elements.
         length: That of an `Assembly`, where it is known.
         exportable: Whether a run under `jit` must not call the host, as `jax.export` demands.
+        stiffening: Whether it is of finite elements with a mass, whose stiffness changes much.
         held: Which positions are supports, if any are.
         separable: Whether `H = T(p, t) + V(q, t)`.
         linear: Whether `H` is quadratic in the state.
@@ -54,6 +55,7 @@ class Equations(eqx.Module):
     length: Float[Array, ""] | None = None
     held: Bool[np.ndarray, " n"] | None = None
     exportable: bool = eqx.field(static=True, default=True)
+    stiffening: bool = eqx.field(static=True, default=False)
 
     @property
     def layout(self) -> Layout:
@@ -62,14 +64,6 @@ class Equations(eqx.Module):
     @property
     def mechanical(self) -> bool:
         return isinstance(self.energy, MechanicalEnergy)
-
-    @property
-    def stiffening(self) -> bool:
-        """Whether it is a structure of finite elements, whose stiffness changes much as it moves.
-
-        An assembled energy that came with no mass matrix, such as a molecule's, is taken not to be.
-        """
-        return self.assembly is not None and not self.exportable
 
     @property
     def constant_jacobian(self) -> bool:

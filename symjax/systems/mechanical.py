@@ -126,6 +126,7 @@ class MechanicalSystem(HamiltonianSystem):
             exportable=False,
         )
         equations = with_pattern(equations, links, found.split)
+        equations = dataclasses.replace(equations, stiffening=equations.assembly is not None)
         if isinstance(damping, Rayleigh):
             given = damping.matrix(matrix, lambda: Stiffness(equations, leaves).at(np.zeros(n)))
             given = supports.released(given, False)

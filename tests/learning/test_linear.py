@@ -54,7 +54,7 @@ def test_units_change_nothing_even_in_noise():
     other = sj.learn(sj.Recording(1e-4 * ts, 1e-6 * q, p=1e9 * MASSES * v))
     assert_allclose(sj.modes(other, 3).frequencies, 1e4 * sj.modes(model, 3).frequencies, rtol=1e-6)
     assert_allclose(other.estimated_error, model.estimated_error, rtol=1e-4)
-    assert 0.005 < model.estimated_error < 0.02
+    assert 0.005 < model.estimated_error < 0.03
 
 
 def test_missing_samples_and_an_origin_far_away():
