@@ -22,6 +22,7 @@ from benchmarks import (
     linear,
     nonlocal_terms,
     optimising,
+    periodic,
     solids,
     sweep,
     waiting,
@@ -44,6 +45,7 @@ SECTIONS = {
     "Polynomials and sums": [nonlocal_terms.polynomial_chain, nonlocal_terms.five_energies],
     "Waiting": [waiting.first_program, waiting.structure_to_tolerance, waiting.kink_to_tolerance],
     "Learning": [learning.strips, learning.waves],
+    "Periodic motions": [periodic.strip_backbone],
     "Growth": [growth.growth],
 }
 
@@ -95,6 +97,9 @@ The waves are Gruber and Tezaur's: trained to `t` = 10, and tested to 100 at a l
 eleven pulses, at six new widths. opinf is fitted to the midpoint relation and run by that rule. Its
 time is that of tuning it by its error on the training runs: over twelve regularisations, and two
 kinds of basis for the waves, or four dims and three degrees for the strips.
+""",
+    "Periodic motions": """The clamped strip's model is grown from its pulse with `tol=1e-3`.
+Each full run starts from a state of the backbone, and lasts three periods of 100 steps.
 """,
     "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. A first
 form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so

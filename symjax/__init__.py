@@ -11,8 +11,11 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that a program pays only for the parts that it needs.
 _EXPORTS = {
+    "analysis.backbone": ["Backbone", "backbone"],
     "analysis.compare": ["compare"],
+    "analysis.export": ["reduced_matrices", "state_space"],
     "analysis.report": ["Report"],
+    "analysis.response": ["Response", "frequency_response"],
     "analysis.statics": ["equilibrium"],
     "analysis.vibration": ["Modes", "modes"],
     "bases.basis": ["Basis"],
@@ -30,7 +33,8 @@ _EXPORTS = {
     "integration.scenario": ["Scenario"],
     "integration.simulate": ["simulate"],
     "integration.trajectory": ["Status", "Trajectory"],
-    "io.readers": ["read_matrix", "read_snapshots"],
+    "io.readers": ["read_dofs", "read_matrix", "read_snapshots"],
+    "io.dofs": ["Dofs"],
     "io.saved.files": ["load", "save"],
     "io.xdmf": ["write_xdmf"],
     "learning.learn": ["learn"],

@@ -1,4 +1,4 @@
-"""The surface of a deformed solid, as matplotlib draws it."""
+"""The surface of a deformed solid, and a branch of motions, as matplotlib draws them."""
 
 from typing import Any
 
@@ -41,3 +41,12 @@ def _loops(faces: Cells) -> np.ndarray:
     offsets = faces.element.nodes - faces.element.nodes.mean(axis=0)
     rim = np.flatnonzero(np.abs(offsets).max(axis=1) > 1e-9)
     return faces.nodes[:, rim[np.argsort(np.arctan2(*offsets[rim].T))]]
+
+
+def draw_branch(ax: Any, xs: np.ndarray, ys: np.ndarray, stable: np.ndarray, colour: str) -> None:
+    """Draw a curve, dashed between any two points of which one is unstable."""
+    solid = stable[1:] & stable[:-1]
+    ends = np.r_[0, np.flatnonzero(np.diff(solid)) + 1, len(solid)]
+    for start, stop in zip(ends, ends[1:], strict=False):
+        style = "o" if start == stop else "-" if solid[start] else "--"
+        ax.plot(xs[start : stop + 1], ys[start : stop + 1], style, color=colour)

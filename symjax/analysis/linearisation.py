@@ -12,6 +12,7 @@ from symjax.compiling import float_dtype, is_traced, is_transforming, run_compil
 from symjax.geometry.symplectic import apply_poisson
 from symjax.linalg.eigen import lowest_modes
 from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.extent import warn_of_parameters, within_data
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.checks import as_vector
 from symjax.systems.equations import Equations
@@ -73,6 +74,8 @@ def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
     if is_transforming() or is_traced(model, args):
         raise TypeError(f"{purpose} works on the host, so it cannot run inside jit, grad or vmap.")
     leaves = array_leaves(override(model.args, args))
+    if isinstance(model, ReducedSystem):
+        warn_of_parameters(model.provenance.monitor, leaves)
     if isinstance(model, System) and model.equations.mechanical:
         return _Full(model, leaves)
     if isinstance(model, ReducedSystem) and model.hamiltonian.mechanical and model.is_hamiltonian:
@@ -142,7 +145,8 @@ class _Mixed(Linearisation):
 
     def enter(self, state: Any) -> np.ndarray:
         at_rest = np.concatenate([self._positions(state), np.zeros(self.n)])
-        return np.asarray(self.rom.basis.project(at_rest.astype(float_dtype())), float)
+        z = np.asarray(self.rom.basis.project(at_rest.astype(float_dtype())), float)
+        return within_data(self.rom.provenance.monitor, z) if state is None else z
 
     def leave(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.rom.basis.lift(x.astype(float_dtype())))

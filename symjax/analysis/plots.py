@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from symjax.analysis.drawing import draw_solid
+from symjax.analysis.backbone import Backbone
+from symjax.analysis.drawing import draw_branch, draw_solid
 from symjax.analysis.report import Report
+from symjax.analysis.response import Response
 from symjax.bases.basis import Basis
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.model import ReducedSystem
@@ -17,10 +19,12 @@ from symjax.reduction.terms import RowTerm
 from symjax.solids.solid import Solid
 
 __all__ = [
+    "backbone",
     "deformed",
     "energy",
     "error_against_dim",
     "error_over_time",
+    "frequency_response",
     "history",
     "sampled_points",
     "side_by_side",
@@ -181,6 +185,31 @@ def deformed(body: Solid, q: Any, *, scale: float = 1.0, values: Any = None, ax:
     surface = draw_solid(ax, mesh, mesh.points + scale * moves, colours)
     label = "displacement" if values is None else ""
     ax.figure.colorbar(surface, ax=ax, shrink=0.6, pad=0.1, label=label)
+    return ax
+
+
+def backbone(*curves: Backbone, ax: Any = None) -> Any:
+    """Plot frequency against energy, dashed where the motion is unstable."""
+    ax = _axes(ax, "energy", "frequency")
+    ax.set_xscale("log")
+    for number, curve in enumerate(curves):
+        draw_branch(ax, curve.energies, curve.frequencies, curve.stable, f"C{number}")
+    return ax
+
+
+def frequency_response(*responses: Any, output: int | None = None, ax: Any = None) -> Any:
+    """Plot the amplitude of an output, by default the largest, dashed where it is unstable."""
+    ax = _axes(ax, "frequency", "amplitude")
+    for number, response in enumerate(responses):
+        if not isinstance(response, Response):
+            raise TypeError("This plots what symjax.frequency_response returns. Call that first.")
+        shown = response.amplitudes.max(axis=0).argmax() if output is None else output
+        for branch in np.unique(response.branches):
+            rows = response.branches == branch
+            curve = response.frequencies[rows], response.amplitudes[rows, shown]
+            draw_branch(ax, *curve, response.stable[rows], f"C{number}")
+    if responses and all(each.transfer is not None for each in responses):
+        ax.set_yscale("log")
     return ax
 
 

@@ -8,11 +8,13 @@ from scipy.interpolate import make_interp_spline
 
 from symjax.analysis.report import Report
 from symjax.analysis.timing import timed_attempt
+from symjax.errors import warn
 from symjax.integration.integrators import GaussLegendre4
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.learning.recording import Recording, as_recording
+from symjax.learning.recording import Recording, as_recording, is_far
 from symjax.reduction.criterion import Sensors, relative_error
+from symjax.reduction.extent import follows_parameters
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.provenance import Learned
 
@@ -38,6 +40,10 @@ def scenario_of(
             f"The recording has {recording.q.shape[1]} positions, but the model's state has "
             f"{rom.state_size} entries. Record the unknowns that the model was made for."
         )
+    if recording.inputs is not None and rom.loads is None:
+        raise ValueError("The recording has inputs, but the model was made without any loads.")
+    if recording.args is None and follows_parameters(rom.provenance.monitor):
+        warn("The recording has no args, so the model runs with its defaults. Give it its own.")
     ts, second = recording.ts, _second(recording, rom)
     if own is not None:
         dt, integrator = dt or own.dt, integrator or own.integrator
@@ -72,6 +78,9 @@ def replay(recording: Recording, rom: ReducedSystem, scenario: Scenario, norm: A
     wrong, missed = (
         np.asarray(rom.basis.lift(z)) - recorded for z in (zs, rom.basis.project(recorded))
     )
+    if is_far(recording.q):
+        # Beside coordinates, any error of the motion would look small.
+        recorded[:, : rom.n] -= recording.q.mean(axis=0)
     name, squares = _norm(rom, norm, second is not None)
     whole, energies = squares(recorded), np.asarray(run.energy, float)
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from symjax.analysis.linearisation import linearisation
+from symjax.analysis.statics import equilibrium
 from symjax.compiling import float_dtype
 from symjax.errors import warn
+from symjax.reduction.model import ReducedSystem
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -32,8 +34,8 @@ def modes(model: Any, count: int, *, about: Any = None, args: Any = None) -> Mod
     """Return the `count` lowest modes of a full or reduced mechanical model, without its damping.
 
     Args:
-        about: The full state, or the positions, at which to take the stiffness; by default zero.
-            That of `equilibrium` gives the modes under a preload.
+        about: The full state, or the positions, at which to take the stiffness; by default zero,
+            or for a learned model its state of rest. `equilibrium` gives that under a preload.
         args: Parameters in place of the model's defaults.
     """
     linearised = linearisation(model, args, "modes")
@@ -42,6 +44,13 @@ def modes(model: Any, count: int, *, about: Any = None, args: Any = None) -> Mod
             f"count must be a whole number from 1 to {linearised.mode_count}, which is how many "
             f"modes this model has, not {count!r}."
         )
+    if (
+        about is None
+        and isinstance(model, ReducedSystem)
+        and model.provenance.learned
+        and not model.is_linear
+    ):
+        about = equilibrium(model, args=args)
     squares, shapes = linearised.modes(linearised.enter(about), int(count))
     if (squares < 0).any():
         warn(

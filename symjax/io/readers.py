@@ -9,8 +9,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from symjax.io.dofs import Dofs
+from symjax.io.formats import dof_maps
 from symjax.io.formats.detect import open_variables
-from symjax.io.formats.variable import Refusal
+from symjax.io.formats.variable import Block, Refusal
 from symjax.io.orientation import LAYOUTS
 from symjax.io.selection import choose_matrix
 from symjax.io.series import files_in, join
@@ -25,9 +27,11 @@ class SnapshotArray(np.ndarray):
     Attributes:
         ts: The time of each row, or `None` if the file has no times. Arrays made from this
             one do not inherit them, since their rows may be others.
+        holds: `"q,p"`, `"q,v"` for velocities or `"q"` for one field, if the file says so.
     """
 
     ts: np.ndarray | None = None
+    holds: str | None = None
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key]
@@ -47,8 +51,8 @@ def read_snapshots(
     state_size: int | None = None,
     decimal: Literal[".", ","] | None = None,
     skip_rows: int | None = None,
-) -> SnapshotArray:
-    """Read snapshots from NumPy, MATLAB, HDF5, Matrix Market, CSV or whitespace files.
+) -> Any:
+    """Read snapshots from arrays, tables, spreadsheets, or XDMF and VTK series.
 
     No option is needed where the file leaves no doubt; otherwise the error lists the choices.
 
@@ -65,7 +69,8 @@ def read_snapshots(
         skip_rows: The number of lines to pass over at the top of a table.
 
     Returns:
-        Floats of shape `(times, 2n)`, with the times, or `None`, as `.ts`.
+        Floats of shape `(times, 2n)`, with the times, or `None`, as `.ts`. A MATLAB cell of
+        several runs gives a list of these.
 
     Raises:
         FileNotFoundError: If there is no such file.
@@ -87,10 +92,21 @@ def read_snapshots(
     blocks = []
     for file in files:
         with open_variables(file, decimal, skip_rows) as variables:
-            blocks.append(extract_snapshots(variables, request))
-    states, times = join(files, blocks)
-    snapshots = np.ascontiguousarray(states).view(SnapshotArray)
-    snapshots.ts = None if times is None else times.astype(np.float64)
+            runs = extract_snapshots(variables, request)
+        if len(runs) > 1 and len(files) > 1:
+            raise ValueError(
+                f"{file}: it holds several runs, so it cannot be joined. Read it alone."
+            )
+        blocks += runs
+    return (
+        list(map(_as_array, blocks)) if len(blocks) > len(files) else _as_array(join(files, blocks))
+    )
+
+
+def _as_array(block: Block) -> SnapshotArray:
+    snapshots = np.ascontiguousarray(block.states).view(SnapshotArray)
+    snapshots.ts = None if block.times is None else block.times.astype(np.float64)
+    snapshots.holds = block.holds
     return snapshots
 
 
@@ -100,14 +116,17 @@ def read_matrix(
     variable: str | None = None,
     decimal: Literal[".", ","] | None = None,
     skip_rows: int | None = None,
+    dofs: Dofs | None = None,
 ) -> np.ndarray | sparse.csr_array:
-    """Read a matrix or a vector from a NumPy, MATLAB, HDF5, Matrix Market or text file.
+    """Read a matrix or a vector from an array, a table, or a finite-element program's export.
 
     Args:
         path: The file.
         variable: The name of the array, where the file holds several.
         decimal: The decimal mark of a text file.
         skip_rows: The number of lines to pass over at the top of a table.
+        dofs: The map of another matrix of the model. A file that names its own unknowns is put on
+            that map, since a mass or a load may list fewer than the stiffness.
 
     Returns:
         Floats in the shape that the file has: a SciPy CSR array if it stores them sparsely, and
@@ -121,11 +140,47 @@ def read_matrix(
     _check_names(variable=variable)
     with open_variables(Path(path).expanduser(), decimal, skip_rows) as variables:
         chosen = variables[choose_matrix(variables, variable)]
-        if len(chosen.shape) > 2:
+        if len(chosen.shape) > 2 and (chosen.holds or not chosen.runs):
             raise Refusal(f"the array has shape {chosen.shape}. Save one matrix or vector of it.")
         values = chosen.read()
+    if dofs is not None and chosen.dofs is not None:
+        placing = dofs.placing(Dofs(*chosen.dofs.T))
+        values = (
+            placing @ values @ placing.T
+            if values.shape == (len(chosen.dofs),) * 2
+            else placing @ values
+        )
     # MATLAB, Matrix Market and text have no way to store a vector but as a row or a column.
     return values.ravel() if isinstance(values, np.ndarray) and chosen.rank == 1 else values
+
+
+def read_dofs(path: PathLike, *, variable: str | None = None) -> Dofs:
+    """Return the node and the direction of each row of a matrix.
+
+    Args:
+        path: A matrix that names its unknowns; a CalculiX `.dof` or an ANSYS `.mapping` file; or a
+            matrix that has one of those beside it, under the same name.
+        variable: The name of the matrix, where the file holds several.
+    """
+    if (dofs := find_dofs(Path(path).expanduser(), variable)) is None:
+        raise ValueError(
+            f"{path}: it does not name its unknowns, and no .dof or .mapping file of the same name "
+            "lies beside it. Export that map too; from Abaqus, use FORMAT=MATRIX INPUT."
+        )
+    return dofs
+
+
+def find_dofs(path: Path, variable: str | None, decimal: str | None = None) -> Dofs | None:
+    """Return what `read_dofs` does, or `None` if there is no map."""
+    beside = [x for x in map(path.with_suffix, dof_maps.SUFFIXES) if x.is_file()]
+    path, variable = (
+        (beside[0], None) if beside and path.suffix not in dof_maps.SUFFIXES else (path, variable)
+    )
+    with open_variables(path, decimal, None) as variables:
+        mapped = [x for x in variables.values() if x.dofs is not None]
+        if mapped and variable is not None:
+            mapped = [variables[choose_matrix(variables, variable)]]
+    return Dofs(*mapped[0].dofs.T) if mapped and mapped[0].dofs is not None else None
 
 
 def _files(path: PathLike | Iterable[PathLike]) -> list[Path]:

@@ -2,23 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from symjax.io.formats.variable import Refusal, Variable
+from symjax.io.formats.variable import Refusal, Variable, listing
 
 TIME_NAME = re.compile(
     r"(?:ts?|times?|tout|t_eval|zeit|temps|tiempo)(?:[ _/]+(?:in )?(?:[mµunpf]?s|sec|seconds))?"
     r"(?:\s*[(\[][^)\]\d]*[)\]])?",
     re.I,
 )
-MAX_LISTED = 20
-
-
-def listing(items: Iterable[str]) -> str:
-    """Join the choices for a message, cutting a long list short."""
-    items = list(items)
-    rest = f" and {len(items) - MAX_LISTED} more" if len(items) > MAX_LISTED else ""
-    return ", ".join(items[:MAX_LISTED]) + rest
 
 
 def _choices(variables: dict[str, Variable]) -> str:
@@ -41,6 +33,8 @@ def find_variable(variables: dict[str, Variable], name: str, option: str) -> str
     for spelling in (name, name.strip("/"), name.replace(".", "/")):
         if spelling in variables:
             return spelling
+    if len(alike := [x for x in variables if x.lower() == name.lower()]) == 1:
+        return alike[0]
     if "" in variables:
         raise Refusal(f"it holds one array without a name, so no {name!r}. Leave out {option}=.")
     raise Refusal(
@@ -49,6 +43,13 @@ def find_variable(variables: dict[str, Variable], name: str, option: str) -> str
 
 
 def _only(variables: dict[str, Variable], candidates: Sequence[str], remedy: str = "") -> str:
+    unread = [name for name, x in variables.items() if x.obstacle and not x.idle]
+    if len(candidates) == 1 and set(unread) - set(candidates):
+        raise Refusal(
+            f"it holds {_choices(variables)}, and {unread[0]!r} cannot be read: "
+            f"{variables[unread[0]].obstacle} If you want {candidates[0]!r}, pass "
+            f"variable={candidates[0]!r}."
+        )
     if len(candidates) == 1:
         return candidates[0]
     if candidates:
@@ -69,6 +70,8 @@ def choose_matrix(variables: dict[str, Variable], variable: str | None) -> str:
     """Return the name given, or else that of the file's only matrix or vector."""
     if variable is not None:
         return find_variable(variables, variable, "variable")
+    if main := [name for name, entry in variables.items() if entry.main]:
+        return main[0]
     return _only(variables, [name for name, entry in variables.items() if entry.rank])
 
 
@@ -88,8 +91,15 @@ def choose_states(
         if entry.rank > (name == time or bool(TIME_NAME.fullmatch(_leaf(name))))
     ]
     candidates = [name for name in arrays if variables[name].rank > 1] or arrays
+    if cells := [
+        variables[x].shape for x in candidates if variables[x].runs and not variables[x].holds
+    ]:
+        # Beside runs, an array that has a state for each holds their starts.
+        starts = [x for x in candidates if sorted(variables[x].shape) == sorted(cells[0][::2])]
+        candidates = [x for x in candidates if x not in starts]
     pair = sorted(candidates, key=str.lower, reverse=True)
     if [_leaf(name).lower() for name in pair] == ["q", "p"] and _group(pair[0]) == _group(pair[1]):
+        _only(variables, pair[:1])
         return pair
     halves = [name for name in variables if _leaf(name).lower() in ("q", "p")]
     if len(halves) > 1:  # Vectors q and p beside a matrix leave the choice open.
@@ -155,6 +165,16 @@ def state_columns(names: Sequence[str], q: str | None, p: str | None) -> list[in
             "p='p' to leave them out, and time= if one of them holds the times."
         )
     return columns
+
+
+def velocity_columns(names: Sequence[str]) -> list[int] | None:
+    """Return the columns `q1, q2, ..., v1, v2, ...` in that order, if there are no others."""
+    for stems in (("q", "v"), ("x", "v"), ("q", "qdot"), ("x", "xdot")):
+        positions, velocities = (_family(names, stem) for stem in stems)
+        paired = [key for key, _ in positions] == [key for key, _ in velocities]
+        if paired and 2 * len(positions) == len(names):
+            return [column for _, column in positions + velocities]
+    return None
 
 
 def _family(names: Sequence[str], stem: str) -> list[tuple[tuple[int, str], int]]:

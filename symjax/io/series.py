@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from symjax.io.formats.variable import Block, listing
 from symjax.io.orientation import increases
-from symjax.io.selection import listing
-from symjax.io.snapshots import Block
 
 DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".csv", ".tsv", ".txt", ".dat")
 NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[-+]\d+)?")
@@ -16,13 +15,13 @@ NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[-+]\d+)?")
 
 def files_in(folder: Path) -> list[Path]:
     """Return a folder's data files, in the order of the numbers in their names."""
-    files = [
+    visible = [
         path
         for path in sorted(folder.iterdir())
-        if path.name.lower().removesuffix(".gz").endswith(DATA_SUFFIXES)
-        and not path.name.lower().startswith((".", "~", "readme"))
-        and not path.is_dir()
+        if not path.name.lower().startswith((".", "~", "readme")) and not path.is_dir()
     ]
+    files = [x for x in visible if x.name.lower().removesuffix(".gz").endswith(DATA_SUFFIXES)]
+    files = files or [x for x in visible if x.suffix.lower() in (".vtu", ".vtk", ".xlsx")]
     if not files:
         raise ValueError(
             f"{folder}: the folder has no file that ends in {listing(DATA_SUFFIXES)}. Pass another "
@@ -51,14 +50,14 @@ def join(files: Sequence[Path], blocks: Sequence[Block]) -> Block:
     states = np.concatenate([block.states for block in blocks])
     known = [block.times for block in blocks if block.times is not None]
     if len(known) < len(blocks):
-        return Block(states, None)
+        return Block(states, None, blocks[0].holds)
     times = np.concatenate(known)
     if increases(times):
-        return Block(states, times)
+        return Block(states, times, blocks[0].holds)
     if len(times) == len(files):
         at = int(np.argmax(np.diff(times) <= 0)) + 1
         raise ValueError(
             f"{files[at]}: its time {times[at]:g} does not follow the {times[at - 1]:g} of "
             f"{files[at - 1].name}. Pass a list of the files in the order of time."
         )
-    return Block(states, None)
+    return Block(states, None, blocks[0].holds)

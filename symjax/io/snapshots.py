@@ -2,20 +2,20 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from symjax.errors import warn
 from symjax.io.formats.limits import check_dense
-from symjax.io.formats.variable import Refusal, Variable
+from symjax.io.formats.variable import Block, Refusal, Variable, listing
 from symjax.io.orientation import Layout, increases, orient
 from symjax.io.selection import (
     choose_states,
     find_variable,
-    listing,
     state_columns,
     time_candidates,
     time_column,
+    velocity_columns,
 )
 
 SNAPSHOT_NAME = re.compile(r"(?:t|time|step|snap|snapshot|state|frame)[ _]*[\d.]+", re.I)
@@ -39,25 +39,66 @@ class Request:
         return None if isinstance(self.time, str | bool) else self.time
 
 
-class Block(NamedTuple):
-    """Time-first states, and their times if known."""
-
-    states: np.ndarray
-    times: np.ndarray | None
-
-
-def extract_snapshots(variables: dict[str, Variable], request: Request) -> Block:
-    """Return the snapshots that a file's variables hold."""
-    table = variables.get("")
-    if table is not None and table.columns is not None and request.variable is None:
-        if table.trimmed and request.time_position is not None:
-            raise Refusal(
-                f"time={request.time} is unclear, since columns that hold no data are left out. "
-                f"Pass one of these as time=: {listing(map(repr, table.columns))}."
-            )
-        block = _from_table(_matrix(table), table.columns, request)
+def extract_snapshots(variables: dict[str, Variable], request: Request) -> list[Block]:
+    """Return the runs that a file's variables hold. Only a cell holds several."""
+    lone_table = len(variables) == 1 and next(iter(variables.values())).columns is not None
+    if lone_table and request.variable is None:
+        names = list(variables)
     else:
-        block = _from_arrays(variables, request)
+        names = choose_states(variables, request.variable, request.q, request.p, request.time)
+    first = variables[names[0]]
+    if all(variables[name].runs for name in names):
+        blocks = _own_runs([variables[name] for name in names], request)
+    elif first.columns is not None:
+        blocks = [_from_headed(first, first.columns, request)]
+    else:
+        blocks = [_from_arrays(variables, names, request)]
+    return [_checked(block, request) for block in blocks]
+
+
+def _own_runs(halves: list[Variable], request: Request) -> list[Block]:
+    blocks = []
+    for first, *others in zip(*(half.read_runs() for half in halves), strict=True):
+        if others and others[0].states.shape != first.states.shape:
+            raise Refusal("q= and p= name fields of different sizes. Pass two of one size.")
+        states = np.hstack([first.states, *(x.states for x in others)])
+        blocks.append(
+            Block(
+                states,
+                None if request.time is False else first.times,
+                "q,p" if others else first.holds,
+            )
+        )
+    return blocks
+
+
+def _from_headed(table: Variable, names: tuple[str, ...], request: Request) -> Block:
+    if table.trimmed and request.time_position is not None:
+        raise Refusal(
+            f"time={request.time} is unclear, since columns that hold no data are left out. "
+            f"Pass one of these as time=: {listing(map(repr, names))}."
+        )
+    block = _from_table(_matrix(table), names, request)
+    if (
+        block.times is None
+        and request.time is None
+        and np.shape(table.index) == block.states.shape[:1]
+    ):
+        warn(
+            "The unnamed first column skips numbers, so it is taken for the times. Head it `t` if "
+            "that is right, or pass time=False if it only numbers the rows."
+        )
+        return block._replace(times=table.index)
+    return block
+
+
+def _checked(block: Block, request: Request) -> Block:
+    filled = np.flatnonzero(block.states.any(axis=1))
+    if len(filled) and block.states.shape[1] > 2 and (empty := len(block.states) - 1 - filled[-1]):
+        warn(
+            f"The last {empty} of {len(block.states)} snapshots are all zeros, as a writer that "
+            "was stopped early leaves them. If so, cut those trailing rows."
+        )
     size = block.states.shape[1]
     if size == 0:
         raise Refusal("it holds times but no states. Check that it is the file you meant.")
@@ -92,8 +133,7 @@ def _matrix(variable: Variable) -> np.ndarray:
     return np.atleast_2d(values.squeeze() if values.ndim > 2 else values)
 
 
-def _from_arrays(variables: dict[str, Variable], request: Request) -> Block:
-    names = choose_states(variables, request.variable, request.q, request.p, request.time)
+def _from_arrays(variables: dict[str, Variable], names: list[str], request: Request) -> Block:
     matrices = [_matrix(variables[name]) for name in names]
     first = matrices[0]
     if first.shape != matrices[-1].shape:
@@ -174,6 +214,9 @@ def _from_table(values: np.ndarray, names: tuple[str, ...], request: Request) ->
         clock = time_column(names, request.time if isinstance(request.time, str) else None)
     kept = [i for i in range(len(names)) if i != clock]
     order = state_columns([names[i] for i in kept], request.q, request.p)
+    holds = None if order is None else "q,p"
+    if order is None and (order := velocity_columns([names[i] for i in kept])):
+        holds = "q,v"
     if clock is None and order is None:
         # Names that mean nothing here suggest rows, but yield to better evidence.
         halves = request.in_series and len(names) == 2
@@ -184,8 +227,10 @@ def _from_table(values: np.ndarray, names: tuple[str, ...], request: Request) ->
         one_state = request.in_series if request.state_size is None else request.state_size != 2
         if one_state:  # A column of positions beside a column of momenta.
             states = states.T.reshape(1, -1)
-    return Block(states, None if clock is None else values[:, clock])
+    return Block(states, None if clock is None else values[:, clock], holds)
 
 
 def _unnamed(values: np.ndarray, layout: Layout | None, request: Request) -> Block:
-    return _from_arrays({"": Variable.of(values)}, replace(request, layout=layout))
+    variables = {"": Variable.of(values)}
+    names = choose_states(variables, None, request.q, request.p, request.time)
+    return _from_arrays(variables, names, replace(request, layout=layout))

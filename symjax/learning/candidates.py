@@ -81,7 +81,9 @@ def best_regularised(candidate: Candidate) -> Candidate:
 
 
 def completed(candidate: Candidate) -> Candidate:
-    """Return the candidate fitted to the held-back data too, but with the errors that it had."""
+    """Return the candidate fitted to the held-back data too, but with its errors from before."""
+    if (problem := candidate.problem.whole) is not candidate.problem:
+        candidate = _judged(candidate._replace(problem=problem))
     whole = _staged(candidate, candidate.problem.runs, LONG * candidate.simulated)
     better = whole.verdict.error <= max(candidate.verdict.error, EXACT)
     return whole._replace(verdict=candidate.verdict) if better else candidate

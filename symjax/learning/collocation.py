@@ -1,13 +1,13 @@
 """The steps that join the samples of a run: Gauss collocation, of which midpoint is one stage."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
 
+from symjax.integration.tableau import gauss_collocation
 from symjax.learning.ansatz import Ansatz, Matrices, Points
 
 
@@ -41,17 +41,10 @@ class Scheme:
         """Return how many bridge each gap between samples: more where samples are missing."""
         return np.maximum(1, np.round(self.substeps * gaps / np.median(gaps) - 1e-6)).astype(int)
 
-    @functools.cached_property
-    def abscissae(self) -> np.ndarray:
-        return (np.polynomial.legendre.leggauss(self.stages)[0] + 1) / 2
-
-    @functools.cached_property
+    @property
     def interpolation(self) -> tuple[np.ndarray, np.ndarray]:
         """What gives the values, and the slopes, at the stages from a step's equidistant nodes."""
-        powers = np.arange(self.stages + 1)
-        inverse = np.linalg.inv((powers[:, None] / self.stages) ** powers)
-        monomials = self.abscissae[:, None] ** powers
-        return monomials @ inverse, (powers * monomials / self.abscissae[:, None]) @ inverse
+        return gauss_collocation(self.stages)[1:]
 
 
 class Grid:
@@ -83,7 +76,7 @@ class Grid:
         begin, end = np.concatenate(times)[self.nodes[:, [0, -1]].T]
         self.dt = end - begin
         at_stages = np.split(
-            begin[:, None] + self.dt[:, None] * scheme.abscissae, self.firsts[1:-1]
+            begin[:, None] + self.dt[:, None] * gauss_collocation(stages)[0], self.firsts[1:-1]
         )
         inputs = np.vstack([x.forcing(t.ravel()) for x, t in zip(runs, at_stages, strict=True)])
         self.inputs = inputs.reshape(len(self.dt), stages, inputs.shape[1])

@@ -73,6 +73,10 @@ class Dependence:
             weights += [c * math.prod([x] * j + [1 - x] * (top - j)) for j, c in enumerate(factors)]
         return weights or [xp.ones(())]
 
+    def is_checked(self, degree: int) -> bool:
+        """Return whether there are more sets of values than the polynomials can pass through."""
+        return len(np.unique(self.values, axis=0)) > 1 + sum(self._tops(degree))
+
     def spare_run(self) -> int | None:
         """Return the most central run that the others can do without, to be held back whole."""
         values, runs = self.values[:, self.varying], np.arange(len(self.values))

@@ -16,7 +16,7 @@ from symjax.learning.collocation import Grid
 from symjax.learning.semidefinite import divergence, minimise
 
 # A mean square below this is rounding.
-EXACT = 1e-22
+ROUNDING = 1e-22
 # A state without a sample moves this many times as freely as one that has a sample.
 FREEDOM = 100.0
 # A stage ends when an iteration takes less than this share off the squared error.
@@ -204,11 +204,11 @@ def improved(objective: Objective, fit: Fit, regularisation: float) -> Fit:
     weight, loads = count / regularisation, ansatz.loads
 
     def score(fit: Fit, cost: float) -> float:
-        return weight / 2 * np.log(cost + count * EXACT) + divergence(ansatz.cones, fit.unknowns)
+        return weight / 2 * np.log(cost + count * ROUNDING) + divergence(ansatz.cones, fit.unknowns)
 
     (fit, cost), caution = objective.settled(fit), 1e-9
     for _ in range(ITERATIONS if np.isfinite(cost) else 0):
-        gram, slope = (weight / (cost + count * EXACT) * x for x in objective.linearised(fit))
+        gram, slope = (weight / (cost + count * ROUNDING) * x for x in objective.linearised(fit))
         before, scales = score(fit, cost), np.diag(gram.diagonal())
         scales[loads, loads] += np.eye(len(gram[loads]))
         for _ in range(6):

@@ -16,12 +16,19 @@ from symjax.learning.candidates import Candidate, completed
 from symjax.learning.checks import LEADING, check_alike, check_oscillates
 from symjax.learning.dependence import Dependence
 from symjax.learning.models import model_of, monitored
-from symjax.learning.notes import error_note, form_note, scheme_note, warned_if_poor
+from symjax.learning.notes import (
+    error_note,
+    form_note,
+    parameter_notes,
+    scheme_note,
+    warned_if_poor,
+)
 from symjax.learning.problem import Problem, Verdict
 from symjax.learning.recording import Recording, as_recording, listed
-from symjax.learning.schemes import MIDPOINT, evident_scheme, given_scheme
+from symjax.learning.schemes import FLOW, MIDPOINT, evident_scheme, given_scheme
 from symjax.learning.search import least_within
 from symjax.learning.subspace import Shapes
+from symjax.learning.thinning import stride_for, thinned
 from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
 from symjax.progress import SearchLog
 from symjax.reduction.model import ReducedSystem
@@ -90,7 +97,9 @@ def learn(
         return monitored(rom, problem, verdict, tol, velocities).noting(*notes)
 
     def polynomial(candidate: Candidate) -> ReducedSystem:
-        rom = model_of(candidate, velocities).noting(form_note(candidate))
+        rom = model_of(candidate, velocities).noting(
+            form_note(candidate), *parameter_notes(candidate, tol)
+        )
         return finished(rom, candidate.problem, candidate.verdict)
 
     def report(candidate: Candidate) -> None:
@@ -99,6 +108,9 @@ def learn(
 
     leading = problem(min(shapes.clear, LEADING))
     check_oscillates(leading.runs, leading.pairs)
+    if (stride := stride_for(leading)) > 1:
+        runs, known = thinned(runs, stride), FLOW
+        shapes = Shapes(runs, mass, shapes.most)
     sizes = _sizes(shapes, dependence, pairs, tol)
     # A trial may overflow, and is then rejected. Its matrices are too small for threads to pay.
     with (
@@ -113,7 +125,7 @@ def learn(
         else:
             from symjax.learning.given_form import fitted_energy
 
-            chosen = problem(sizes[0])
+            chosen = problem(sizes[0]).whole
             rom, verdict = fitted_energy(chosen, energy, mass, log)
             rom = finished(rom, chosen, verdict)
     rom = warned_if_poor(rom, verdict, tol)

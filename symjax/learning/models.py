@@ -121,10 +121,7 @@ def monitored(
     # A coordinate that holds next to nothing may grow until it matters.
     slack += tolerance / 3 * problem.units.first
     missed = max(part.missed.max() for part in problem.subspace.recorded) ** 0.5
-    duration = max(
-        (x.ts[s.stop - 1] - x.ts[s.start])
-        for x, s in zip(problem.recordings, problem.stretches, strict=False)
-    )
+    duration = max(np.ptp(x.ts) for x in problem.recordings)
     motion = min(verdict.motion, 1.0)
     level = min(motion, problem.subspace.error)
     signals: list[Signal] = [
@@ -133,13 +130,9 @@ def monitored(
         PoorFit(_array(level**2), _array(3 * (motion**2 - level**2) / duration**2)),
     ]
     if dependence.values.size:
-        margin = PARAMETER_MARGIN * (dependence.most - dependence.least) + 1e-6 * np.abs(
-            dependence.most
-        )
-        signals.insert(
-            0,
-            OutsideParameters(_array(dependence.least - margin), _array(dependence.most + margin)),
-        )
+        least, most = dependence.least, dependence.most
+        margin = PARAMETER_MARGIN * (most - least) + 1e-6 * np.abs(most)
+        signals.insert(0, OutsideParameters(_array(least - margin), _array(most + margin)))
     return rom.recording(
         criterion=Criterion() if len(problem.subspace.recorded) == 2 else Positions(),
         monitor=Monitor.of(rom.frame, tuple(signals), tolerance),

@@ -28,6 +28,23 @@ def form_note(candidate: Candidate) -> str:
     return f"learned {how}, at regularisation {candidate.regularisation:g}: {', '.join(traits)}"
 
 
+def parameter_notes(candidate: Candidate, tol: float | None) -> list[str]:
+    """Say so if no run checks the energy between the recorded parameters."""
+    dependence, degree = candidate.problem.dependence, candidate.form.degree
+    if (
+        not len(dependence.varying)
+        or not all(candidate.problem.kept)
+        or dependence.is_checked(degree)
+    ):
+        return []
+    if tol is not None:
+        warn(
+            "tol is shown only at the recorded parameters, since no run is left over to check the "
+            "energy between them. Record more values, and combinations of several parameters."
+        )
+    return ["between the recorded parameters its energy is interpolated, which no run checks"]
+
+
 def scheme_note(problem: Problem) -> str:
     if problem.scheme == FLOW:
         return "it follows the data at fine steps, or by GaussLegendre4 at their spacing"
@@ -71,7 +88,7 @@ def warned_if_poor(rom: ReducedSystem, verdict: Verdict, tol: float | None) -> R
     warn(
         f"The learned model is poor: run on the data, with some held back, it {found}. They may "
         "not be Hamiltonian, as when a load or a parameter acts that was not recorded; or be "
-        "chaotic, or too short; or need a larger dim; or have an energy that softens, as no "
-        "bounded quartic can (energy=)."
+        "chaotic, or too short; or have entries in very unlike units; or need a larger dim; or "
+        "have an energy that softens, as no bounded quartic can (energy=)."
     )
     return rom.noting("poor: it does not follow its data")

@@ -18,7 +18,7 @@ from symjax.learning.subspace import Subspace
 
 # This share of each run, at its end, is held back.
 HELD_BACK = 0.2
-# A fit is judged by runs of at most so many samples.
+# While the form is chosen, a fit is judged by runs of at most so many samples.
 LONGEST = 1500
 # The start of such a run is fitted to the samples of about this angle of the main motion.
 RUN_UP = 3.0
@@ -27,6 +27,8 @@ RUN_UP = 3.0
 SHORT_RUNS, ASTRAY = 3, 0.3
 # A run that is held back whole has at most this many times the mean square of the others.
 COVER = 10.0
+# The noise is known only roughly, so an error within this factor of its square is put down to it.
+NOISE_MARGIN = 1.5
 
 
 class Units(NamedTuple):
@@ -73,6 +75,7 @@ class Problem:
     inertia: Inertia
     scheme: Scheme
     assumed: bool
+    longest: float = LONGEST
 
     @property
     def pairs(self) -> int:
@@ -138,17 +141,33 @@ class Problem:
             run.part(0, count) for run, count in zip(self.runs, self.kept, strict=True) if count
         ]
 
+    @property
+    def whole(self) -> "Problem":
+        """The same problem, judged by whole runs however long they are."""
+        fits = all(len(x.ts) <= self.longest for x in self.recordings)
+        return self if fits else dataclasses.replace(self, longest=math.inf)
+
+    @functools.cached_property
+    def long_stretches(self) -> list[Stretch]:
+        """Each run; or of one that is too long, its start and the way into its held-back part."""
+        found = []
+        for i, (run, kept) in enumerate(zip(self.runs, self.kept, strict=True)):
+            length = int(min(len(run.ts), self.longest))
+            found.append(Stretch(i, 0, min(kept, length) or self.run_up(run), length))
+            if kept and length < len(run.ts):
+                stop = min(len(run.ts), kept + length // 2)
+                found.append(Stretch(i, max(0, stop - length), kept, stop))
+        return found
+
     @functools.cached_property
     def stretches(self) -> list[Stretch]:
-        """The runs that judge a fit: first a long one of each recording, then the short ones."""
-        long, short = [], []
+        """The runs that judge a fit: the long ones, then the short ones."""
+        short = []
         for i, (run, kept) in enumerate(zip(self.runs, self.kept, strict=True)):
-            stop = min(len(run.ts), kept + (LONGEST // 2 if kept else LONGEST))
-            long.append(Stretch(i, max(0, stop - LONGEST), kept or self.run_up(run), stop))
             run_up = self.run_up(run)
             starts = range(max(kept, run_up), len(run.ts) - 1, 2 * run_up)[:SHORT_RUNS]
             short += [Stretch(i, x - run_up, x, min(x + 2 * run_up, len(run.ts))) for x in starts]
-        return long + short
+        return self.long_stretches + short
 
     @property
     def trial_runs(self) -> list[Run]:
@@ -173,26 +192,41 @@ class Problem:
 
     def verdict(self, states: np.ndarray) -> Verdict:
         """Judge a model by its states at the samples of all `stretches`, in rows."""
-        count, offsets = len(self.runs), np.cumsum([0, *(len(run.ts) for run in self.runs)])
+        if not np.isfinite(states).all():
+            return Verdict()
+        halves = [self._verdict_on(states, half) for half in range(len(self.subspace.recorded))]
+        return Verdict(*np.max(halves, axis=0).tolist())
+
+    def _verdict_on(self, states: np.ndarray, half: int) -> Verdict:
+        part, count = self.subspace.recorded[half], len(self.long_stretches)
+        squares = self._squared_errors(states, half)
+        held = [x[s.held - s.start :] for x, s in zip(squares, self.stretches, strict=True)]
+        whole, late, short = (
+            np.concatenate(x).mean() for x in (squares[:count], held[:count], held[count:])
+        )
+        long = max(whole, late)
+        # The noise outside the shapes is the same for every fit, and would only blur their ranks.
+        outside, least = part.missed.mean() - part.missed_motion, part.missed_motion / 4
+        score = max(min(long - outside, ASTRAY**2), least) * max(short - outside, least)
+        return Verdict(
+            *np.sqrt([long, max(long - NOISE_MARGIN * part.noise, 0), short, score**0.5])
+        )
+
+    def _squared_errors(self, states: np.ndarray, half: int) -> list[np.ndarray]:
+        """Return the relative ones at the samples of each stretch, with what the shapes miss."""
+        part, columns = (
+            self.subspace.recorded[half],
+            slice(half * self.pairs, (half + 1) * self.pairs),
+        )
+        missed = np.split(part.missed, np.cumsum([len(run.ts) for run in self.runs])[:-1])
         simulated = np.split(states, np.cumsum([x.stop - x.start for x in self.stretches])[:-1])
-        verdicts = []
-        for half, part in enumerate(self.subspace.recorded):
-            columns, squares = slice(half * self.pairs, (half + 1) * self.pairs), []
-            for (run, start, _, stop), found in zip(self.stretches, simulated, strict=True):
-                wrong = found[:, columns] - self.runs[run].samples[start:stop, columns]
-                wrong = np.sum(wrong @ part.metric * wrong, axis=1) * self.units[half] ** 2
-                squares.append(wrong + part.missed[offsets[run] :][start:stop])
-            held = [x[s.held - s.start :] for x, s in zip(squares, self.stretches, strict=True)]
-            whole, late, short = (
-                np.concatenate(x).mean() for x in (squares[:count], held[:count], held[count:])
-            )
-            if not np.isfinite(whole + short):
-                return Verdict()
-            long, outside = max(whole, late), part.missed.mean() - part.missed_motion
-            least = part.missed_motion / 4
-            score = max(min(long - outside, ASTRAY**2), least) * max(short - outside, least)
-            verdicts.append(np.sqrt([long, max(long - part.noise, 0), short, score**0.5]))
-        return Verdict(*np.max(verdicts, axis=0).tolist())
+        squares = []
+        for (run, start, _, stop), found in zip(self.stretches, simulated, strict=True):
+            wrong = (found[:, columns] - self.runs[run].samples[start:stop, columns]) * self.units[
+                half
+            ]
+            squares.append(np.sum(wrong @ part.metric * wrong, axis=1) + missed[run][start:stop])
+        return squares
 
 
 def _size(samples: Sequence[np.ndarray] | None) -> float:

@@ -80,8 +80,13 @@ class Recording:
         """Return `(times, inputs)`, on the host."""
         if self.inputs is None:
             return np.zeros((len(ts), 0))
-        if isinstance(self.inputs, np.ndarray):
-            return np.column_stack([np.interp(ts, self.ts, each) for each in self.inputs.T])
+        if isinstance(self.inputs, np.ndarray | Table):
+            table = (
+                (self.ts, self.inputs)
+                if isinstance(self.inputs, np.ndarray)
+                else (self.inputs.times, self.inputs.values)
+            )
+            return np.column_stack([np.interp(ts, table[0], x) for x in np.asarray(table[1]).T])
         values = np.asarray(run_once(_sampled, self.inputs, ts.astype(float_dtype())), float)
         return _as_history(values, "inputs", len(ts))
 
@@ -157,13 +162,15 @@ def as_recording(data: Any) -> Recording:
             "Learning needs a Recording, a Trajectory, or snapshots that were read with their "
             f"times, but this {type(data).__name__} has none. Wrap it: Recording(ts, q, p=p)."
         )
+    if (holds := getattr(data, "holds", None)) == "q":
+        return Recording(data.ts, data)
     if data.shape[1] % 2:
         raise ValueError(
             f"These snapshots have {data.shape[1]} entries, so they are no states [q; p]. If they "
             "are positions alone, pass Recording(snapshots.ts, snapshots)."
         )
-    q, p = np.split(np.asarray(data), 2, axis=1)
-    return Recording(data.ts, q, p=p)
+    q, second = np.split(np.asarray(data), 2, axis=1)
+    return Recording(data.ts, q, v=second) if holds == "q,v" else Recording(data.ts, q, p=second)
 
 
 def _of_trajectory(run: Trajectory) -> Recording:
@@ -180,6 +187,11 @@ def _of_trajectory(run: Trajectory) -> Recording:
         )
     run.raise_if_failed()
     return Recording(run.ts, run.q, p=run.p, inputs=run.forcing, args=run.args)
+
+
+def is_far(positions: np.ndarray) -> bool:
+    """Return whether they move little beside their distance from zero, as coordinates do."""
+    return bool(np.sum(positions.mean(axis=0) ** 2) > 25 * np.sum(positions.var(axis=0)))
 
 
 def listed(data: Any) -> list[Any]:

@@ -21,6 +21,8 @@ MIDPOINT, FLOW = Scheme(1), Scheme(2)
 MOST_SUBSTEPS = 5
 # The samples and entries on which the two are told apart, at most.
 SAMPLES, ENTRIES = 500, 200
+# Samples so many usual spacings apart have a gap between them.
+GAP = 4
 
 
 def given_scheme(integrator: Any) -> Scheme:
@@ -53,14 +55,23 @@ def _recorded_scheme(run: Any) -> Scheme | None:
     return Scheme(1, substeps) if substeps <= MOST_SUBSTEPS else FLOW
 
 
+def _unbroken(ts: np.ndarray) -> slice:
+    """Return the longest stretch of samples that has no gap, over which a spline would stray."""
+    gaps = np.diff(ts)
+    ends = np.r_[0, np.flatnonzero(gaps > GAP * np.median(gaps)) + 1, len(ts)]
+    start, stop = ends[np.argmax(np.diff(ends)) :][:2]
+    return slice(start, min(stop, start + SAMPLES)) if stop - start > 8 else slice(SAMPLES)
+
+
 def _integrals(recording: Recording, mass: sp.csr_array | None) -> np.ndarray:
     """Return the changes of `q`, and the trapezoidal and the exact integrals of its rate."""
     assert recording.second is not None
-    ts, changes = recording.ts[:SAMPLES], np.diff(recording.q[:SAMPLES], axis=0)
+    rows = _unbroken(recording.ts)
+    ts, changes = recording.ts[rows], np.diff(recording.q[rows], axis=0)
     if recording.p is not None and mass is not None:
         changes = changes @ mass
     entries = np.argsort(-np.sum(changes**2, axis=0))[:ENTRIES]
-    rates = recording.second[:SAMPLES, entries]
+    rates = recording.second[rows, entries]
     trapezoidal = np.diff(ts)[:, None] * (rates[1:] + rates[:-1]) / 2
     exact = np.diff(make_interp_spline(ts, rates, k=5).antiderivative()(ts), axis=0)
     return np.array([changes[:, entries], trapezoidal, exact])

@@ -26,7 +26,7 @@ class Search:
 
     def __init__(self, problem: Problem, aim: float, report: Callable[[Candidate], None]) -> None:
         self.problem, self.report, self.tried = problem, report, dict[Form, Candidate]()
-        self.enough = max(NEAR * problem.floor, NEGLIGIBLE * aim)
+        self.aim, self.enough = aim, max(NEAR * problem.floor, NEGLIGIBLE * aim)
         self.degrees = problem.dependence.degrees(np.flatnonzero(problem.kept))
         self.numbers = problem.pairs * sum(problem.kept)
 
@@ -42,7 +42,11 @@ class Search:
         # Damping, an offset and a nonlinearity may each hide what the others gain, so the richest
         # forms are tried early, and what they can spare is taken away.
         rich = dataclasses.replace(plain, damped=True, anchored=False)
-        self._try(rich, self._widest(plain), self._widest(rich))
+        self._try(rich)
+        # A quartic could make up for the wrong steps, so those are settled first.
+        if (finer := self._with_best_scheme(self.winner)).problem is not self.problem:
+            return Search(finer.problem, self.aim, self.report).from_scratch()
+        self._try(self._widest(plain), self._widest(rich))
         if self.problem.inertia is Inertia.FROM_MOMENTA:
             coupled = dataclasses.replace(self.winner.form, nonlinear=0, separable=False)
             self._try(coupled, self._widest(coupled))
@@ -66,6 +70,7 @@ class Search:
         return min(good, key=lambda x: (not x.form.separable, x.ansatz.size))
 
     def _suffices(self, candidate: Candidate) -> bool:
+        """Return whether no form could do much better: in short runs, if long ones go astray."""
         verdict = candidate.verdict
         chaotic = verdict.error > ASTRAY and verdict.short <= min(self.enough, ASTRAY / 1000)
         return chaotic or candidate.score <= self.enough

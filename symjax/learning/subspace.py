@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from symjax.learning.checks import LEADING, noise
-from symjax.learning.recording import Recording
+from symjax.learning.recording import Recording, is_far
 
 # A shape that carries less than this share of the data's length is rounding.
 ROUNDING = 1e-7
@@ -89,7 +89,7 @@ class Shapes:
         # A body that starts undeformed has its origin among its states, and must keep it there.
         undeformed = any(np.abs(x.q[0]).max() < 0.1 * np.abs(x.q).max() for x in recordings)
         mean = q.mean(axis=0)
-        self.far = bool(mean @ mean > 25 * np.sum(q.var(axis=0))) and not undeformed
+        self.far = is_far(q) and not undeformed
         self.centre = 0 * mean if undeformed else mean
         self.q = q - self.centre
         self.size = float(

@@ -13,13 +13,15 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.snapshots import as_snapshots, split_parts
-from symjax.compiling import over_rows, setup_jit
+from symjax.compiling import over_rows, run_once, setup_jit
+from symjax.errors import warn
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.criterion import relative_error
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
 from symjax.reduction.trials import trial
+from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System
 
@@ -201,10 +203,23 @@ def _as_motion(system: System, part: Any) -> Motion:
     xs = as_snapshots(part, system.state_size)
     if xs.dtype != jnp.result_type(float):
         xs = xs.astype(float)
+    if getattr(part, "holds", None) == "q,v":
+        xs = run_once(_with_momenta, system.equations, array_leaves(system.args), xs)
     if not isinstance(part, Trajectory):
         return Motion(xs, np.zeros(len(xs), xs.dtype), array_leaves(system.args), None)
     ts = np.asarray(part.ts, xs.dtype) if len(part.ts) == len(xs) else np.zeros(len(xs), xs.dtype)
     return Motion(xs, ts, system.leaves(part.args), Scenario.of(part))
+
+
+def _with_momenta(equations: Equations, args: Leaves, xs: Array) -> Array:
+    """Return the states of snapshots that hold velocities."""
+    if (mass := equations.mass(args)) is None:
+        warn(
+            "The snapshots hold velocities, which are taken for momenta as the system has no mass."
+        )
+        return xs
+    q, v = jnp.split(xs, 2, axis=1)
+    return jnp.hstack([q, jax.lax.map(mass, v)])
 
 
 @setup_jit

@@ -204,8 +204,8 @@ def test_hdf5_never_leads_to_other_files(tmp_path, path):
         layout[:] = h5py.VirtualSource(str(other), "model/K", (2, 3))
         file.create_virtual_dataset("virtual", layout)
         file["own"] = 2 * MATRIX
-    assert_array_equal(read_matrix(path), 2 * MATRIX)
-    for name in ("link", "stored", "virtual"):
+    assert_array_equal(read_matrix(path, variable="own"), 2 * MATRIX)
+    for name in (None, "link", "stored", "virtual"):
         with pytest.raises(ValueError, match="other files are never opened"):
             read_matrix(path, variable=name)
     with pytest.raises(ValueError, match="no variable 'link/K'"):

@@ -98,3 +98,32 @@ def test_a_given_form_is_fitted_with_its_damping_and_load(tmp_path):
 def test_a_form_needs_arrays():
     with pytest.raises(TypeError, match=r"jnp.array\(1.0\)"):
         sj.learn(duffing(1), energy=Pendulums(1.0, 1.0))
+
+
+def test_coordinates_far_from_zero_flatter_nothing():
+    def shifted(linear):
+        near = duffing(1.5, linear=linear)
+        return sj.Recording(near.ts, near.q + 1000, v=near.v)
+
+    model = sj.learn(shifted(1))
+    assert_allclose(sj.modes(model, 1).frequencies, 1 / (2 * np.pi), rtol=1e-3)
+    assert sj.compare(shifted(2), model).q_error > 0.3
+
+
+def test_parameters_are_checked_outside_runs_too(model):
+    with pytest.warns(sj.SymjaxWarning, match="parameters lie outside"):
+        sj.modes(model, 1, args={"cubic": 9})
+    with pytest.warns(sj.SymjaxWarning, match="has no args"):
+        sj.compare(duffing(1.2), model)
+    with pytest.warns(sj.SymjaxWarning, match="only at the recorded parameters"):
+        sj.learn([duffing(1, linear=k, cubic=0, args=k) for k in (1, 2)], tol=1e-2)
+
+
+@pytest.mark.slow
+def test_long_and_dense_records_are_judged_as_a_whole():
+    ts, q, v = solved(lambda t, x: (x[1], -np.sin(x[0]) - 0.02 * x[1]), (2, 0), 500, 5000)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(sj.ToleranceError):
+        sj.learn(sj.Recording(ts, q, v=v), tol=1e-2)
+    ts, q, v = solved(lambda t, x: (x[1], -x[0] - x[0] ** 3 - 0.05 * x[1]), (1, 0), 60, 60_000)
+    model = sj.learn(sj.Recording(ts, q + 1e-3 * np.random.default_rng(0).normal(size=q.shape)))
+    assert sj.compare(sj.Recording(ts, q, v=v), model).q_error < 3e-3

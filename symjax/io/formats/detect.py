@@ -1,6 +1,7 @@
-"""Tell a file's format from its first bytes, and open it."""
+"""Tell a file's format from its first bytes or else its name, and open it."""
 
 import gzip
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,11 +9,14 @@ from pathlib import Path
 
 import h5py
 
+from symjax.io.formats import dof_maps, harwell_boeing, mesh_series, nastran, peer, triplets
+from symjax.io.formats.foreign import foreign_format
 from symjax.io.formats.hdf5 import hdf5_variables
 from symjax.io.formats.limits import read_text_bytes
 from symjax.io.formats.matlab import HEADER_BYTES, matlab_variables
 from symjax.io.formats.matrix_market import find_banner, matrix_market_variables
 from symjax.io.formats.numpy_files import npy_variables, npz_variables
+from symjax.io.formats.spreadsheet import spreadsheet_variables
 from symjax.io.formats.table import table_variables
 from symjax.io.formats.text import decode
 from symjax.io.formats.variable import Refusal, Variable, damaged, reporting_damage
@@ -34,26 +38,41 @@ def open_variables(
         raise FileNotFoundError(f"{path}: there is no such file. Check the name and the folder.")
     try:
         with ExitStack() as resources:
-            with reporting_damage():
-                variables = _variables(path, resources, decimal, skip_rows)
+            variables = _named_if_foreign(path, resources, decimal, skip_rows)
             yield variables
     except Refusal as refusal:
         raise ValueError(f"{path}: {refusal}") from refusal.__cause__
 
 
-def _variables(
+def _named_if_foreign(
     path: Path, resources: ExitStack, decimal: str | None, skip_rows: int | None
 ) -> dict[str, Variable]:
     if not path.is_file():
         raise Refusal("this is a folder or a device. Pass the path of one file.")
     with path.open("rb") as stream:
         head = stream.read(HEADER_BYTES)
+    try:
+        with reporting_damage():
+            return _variables(path, head, resources, decimal, skip_rows)
+    except Refusal:
+        if foreign := foreign_format(path, head):
+            raise Refusal(foreign) from None
+        raise
+
+
+def _variables(
+    path: Path, head: bytes, resources: ExitStack, decimal: str | None, skip_rows: int | None
+) -> dict[str, Variable]:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if not head:
         raise Refusal("the file is empty. Copy or export it again.")
     if head.startswith(b"\x93NUMPY"):
         return npy_variables(path)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return npz_variables(path, resources.enter_context(zipfile.ZipFile(path)))
+        archive = resources.enter_context(zipfile.ZipFile(path))
+        if "xl/workbook.xml" in archive.namelist():
+            return spreadsheet_variables(path, skip_rows)
+        return npz_variables(path, archive)
     if head[HEADER_BYTES - 4 :] in MATLAB_V5_MARKS:
         return matlab_variables(path)
     if head[HEADER_BYTES - 4 :] in MATLAB_V73_MARKS or h5py.is_hdf5(path):
@@ -62,8 +81,26 @@ def _variables(
         raise Refusal("this is a Git LFS pointer, not the data. Run 'git lfs pull'.")
     if path.suffix.lower() in BINARY_SUFFIXES or head.startswith(b"MATLAB 5.0 MAT"):
         raise damaged(f"it does not start as a {path.suffix} file does")
+    if suffix == ".op4":
+        return nastran.op4_variables(path)
+    if suffix in mesh_series.SUFFIXES:
+        return mesh_series.series_variables(path, resources)
     with gzip.open(path) if head.startswith(b"\x1f\x8b") else path.open("rb") as source:
         text = decode(read_text_bytes(source))
-    if path.name.lower().endswith((".mtx", ".mtx.gz")) or find_banner(text):
-        return matrix_market_variables(text, decimal)
+    if banner := find_banner(text):
+        return matrix_market_variables(text, banner, decimal)
+    if header := harwell_boeing.find_header(text):
+        return harwell_boeing.harwell_boeing_variables(text, header)
+    if header := peer.find_header(text):
+        return peer.peer_variables(text, header)
+    if nastran.DMIG.search(text):
+        return nastran.dmig_variables(text)
+    if suffix in triplets.SUFFIXES:
+        return triplets.triplet_variables(text, decimal, skip_rows)
+    if suffix in dof_maps.SUFFIXES:
+        return dof_maps.dof_map_variables(text)
+    if re.fullmatch(r"\.(?:r[surz]a|[hr]b|[avd]t2)", suffix):
+        raise Refusal(
+            f"it lacks the header of a {suffix} file. Export it again, and do not edit it."
+        )
     return table_variables(text, decimal, skip_rows)

@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from symjax.io.formats.limits import check_dense, check_sparse
-from symjax.io.formats.variable import Refusal, Variable, damaged
+from symjax.io.formats.matlab_cells import cell_variable
+from symjax.io.formats.variable import Refusal, Variable, damaged, listing
 
 MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+# What NetCDF leaves where nothing was written, in double and in single precision.
+NETCDF_FILL = 9.969209968386869e36
 ELSEWHERE = "and other files are never opened. Read the file that holds the data."
 
 
@@ -32,7 +35,7 @@ def hdf5_variables(file: h5py.File) -> dict[str, Variable]:
         elif isinstance(link, h5py.SoftLink):
             # Its target may itself lie behind an external link.
             variables[name] = Variable.unreadable(
-                f"{name!r} is a link to {link.path!r}. Ask for that name instead."
+                f"{name!r} is a link to {link.path!r}. Ask for that name instead.", idle=True
             )
         elif isinstance(node := file[name], h5py.Dataset):
             variables[name] = _dataset_variable(name, node)
@@ -48,12 +51,23 @@ def _dataset_variable(name: str, dataset: h5py.Dataset) -> Variable:
     matlab_class = dataset.attrs.get("MATLAB_class")
     if isinstance(matlab_class, bytes):
         matlab_class = matlab_class.decode()
+    if matlab_class == "cell" and dataset.shape and h5py.check_ref_dtype(dataset.dtype):
+        members = [dataset.file[reference] for reference in dataset[()].T.ravel()]
+        if all(
+            isinstance(x, h5py.Dataset) and x.attrs.get("MATLAB_class") != b"cell" for x in members
+        ):
+            return cell_variable(
+                name, dataset.shape[::-1], [_dataset_variable(name, x) for x in members]
+            )
     numeric = dataset.dtype.kind in "biufc" or dataset.dtype.names == ("real", "imag")
     if not numeric or (matlab_class is not None and matlab_class not in MATLAB_NUMBERS):
         kind = matlab_class or dataset.dtype
-        return Variable.unreadable(f"{name!r} has type {kind}. Save a plain array of numbers.")
+        text = matlab_class == "char" or h5py.check_string_dtype(dataset.dtype) is not None
+        return Variable.unreadable(
+            f"{name!r} has type {kind}. Save a plain array of numbers.", idle=text
+        )
     if dataset.shape is None or dataset.attrs.get("MATLAB_empty"):
-        return Variable.unreadable(f"{name!r} is empty. Export it again.")
+        return Variable.unreadable(f"{name!r} is empty. Export it again.", idle=True)
     if np.any(dataset.attrs.get("scale_factor", 1) != 1) or np.any(dataset.attrs.get("add_offset")):
         return Variable.unreadable(
             f"{name!r} is packed with scale_factor or add_offset. Save it unpacked.", dataset.shape
@@ -73,6 +87,17 @@ def _load(dataset: h5py.Dataset) -> np.ndarray:
             "written. Let the writer finish, or resize the dataset to the part that it wrote."
         )
     values = np.asarray(dataset[()])
+    marks = [
+        dataset.attrs[name] for name in ("_FillValue", "missing_value") if name in dataset.attrs
+    ]
+    marks = [mark for x in [*marks, NETCDF_FILL] for mark in np.ravel(x) if mark]
+    if values.ndim and values.dtype.kind in "iuf" and (filled := np.isin(values, marks)).any():
+        rows = np.unique(np.nonzero(filled)[0])
+        raise Refusal(
+            f"{dataset.name!r} holds its fill value, {values[filled][0]:g}, in the rows "
+            f"{listing(map(str, rows))} from 0, which were never written. Let the writer finish, "
+            "or cut those rows."
+        )
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 

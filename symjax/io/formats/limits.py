@@ -17,11 +17,15 @@ MAX_DEFLATE_RATIO = 1032
 
 
 def memory() -> int:
-    """Return the bytes of physical memory, or an assumed figure where the system has none."""
+    """Return the bytes that this process may use, or an assumed figure where nothing says."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
+        import resource
+
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (ImportError, AttributeError, ValueError, OSError):
         return ASSUMED_MEMORY
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(physical, limit) if limit > 0 else physical
 
 
 def check_dense(shape: Sequence[int]) -> None:

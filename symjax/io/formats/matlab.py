@@ -4,6 +4,7 @@ SciPy decodes them, but trusts their tags: a wrong one can exhaust memory or cra
 interpreter. So the tags are walked first.
 """
 
+import dataclasses
 import math
 import struct
 import warnings
@@ -17,6 +18,7 @@ from scipy.io import loadmat
 from scipy.io.matlab import MatlabOpaque, MatReadError, MatReadWarning
 
 from symjax.io.formats.limits import check_dense, check_sparse, memory
+from symjax.io.formats.matlab_cells import cell_variable
 from symjax.io.formats.variable import Refusal, Variable, damaged
 
 HEADER_BYTES = 128
@@ -40,7 +42,7 @@ def matlab_variables(path: Path) -> dict[str, Variable]:
     return {
         name: variable
         for key, value in contents.items()
-        if not key.startswith("__") and not isinstance(value, MatlabOpaque)
+        if not key.startswith("__")
         for name, variable in _flatten(key, value)
     }
 
@@ -48,13 +50,26 @@ def matlab_variables(path: Path) -> dict[str, Variable]:
 def _flatten(name: str, value: np.ndarray) -> Iterator[tuple[str, Variable]]:
     dtype = getattr(value, "dtype", np.dtype(object))
     if sparse.issparse(value) or dtype.kind in "biufc":
-        yield name, Variable.of(value)
+        # That is the matrix of a file from the SuiteSparse collection.
+        yield name, dataclasses.replace(Variable.of(value), main=name == "Problem/A")
     elif dtype.names and value.size == 1 and not isinstance(value, MatlabOpaque):
         for field in dtype.names:
             yield from _flatten(f"{name}/{field}", value.flat[0][field])
+    elif dtype.kind == "O" and isinstance(value, np.ndarray):
+        members = [dict(_flatten(name, x)).get(name, Variable.unreadable("")) for x in value.flat]
+        yield name, cell_variable(name, value.shape, members)
     else:
-        obstacle = f"{name!r} is text, a cell or an object. Save a plain array of numbers."
-        yield name, Variable.unreadable(obstacle)
+        obstacle = f"{name!r} is text, an array of structs or an object. Save plain numbers."
+        yield (
+            name,
+            Variable.unreadable(
+                obstacle, idle=dtype.kind in "SU" or not value.size or _is_string(value)
+            ),
+        )
+
+
+def _is_string(value: np.ndarray) -> bool:
+    return isinstance(value, MatlabOpaque) and "string" in repr(value[0].tolist()[:3])
 
 
 def _check_file(path: Path) -> None:

@@ -15,7 +15,7 @@ from symjax.io.formats.limits import check_dense, check_sparse
 from symjax.io.formats.text import Line, check_last_number, split_lines
 from symjax.io.formats.variable import Refusal, Variable, damaged
 
-BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+(matrix\b.*)", re.I | re.M)
+BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+((?:matrix|vector)\b.*)", re.I | re.M)
 # The factor from an entry to its mirror image.
 MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 REAL_FIELDS = {"real", "double", "integer", "unsigned-integer"}
@@ -26,20 +26,24 @@ def find_banner(text: str) -> re.Match[str] | None:
     return BANNER.search(text[:10_000])
 
 
-def matrix_market_variables(text: str, decimal: str | None) -> dict[str, Variable]:
-    """Return the one matrix of a file: sparse for `coordinate`, dense for `array`."""
-    banner = find_banner(text)
-    if banner is None:
-        raise Refusal(
-            "it lacks the Matrix Market banner. Add a first line such as "
-            "'%%MatrixMarket matrix coordinate real general'."
-        )
+def matrix_market_variables(
+    text: str, banner: re.Match[str], decimal: str | None
+) -> dict[str, Variable]:
+    """Return the one matrix of a file: sparse if it lists coordinates, and else dense."""
     coordinate, mirror = _parse_banner(banner[1])
     banner_line = text.count("\n", 0, banner.start()) + 1
     lines = [line for line in split_lines(text) if line.text and line.number > banner_line]
     if not lines:
         raise damaged("no size line follows the banner")
     sizes, body = lines[0].text.split(), lines[1:]
+    if banner[1].lower().startswith("vector") and len(sizes) == 1 + coordinate:
+        # A vector is a matrix of one column, whose number is left out.
+        sizes.insert(1, "1")
+        body = (
+            [x._replace(text=" 1 ".join(x.text.split(None, coordinate))) for x in body]
+            if coordinate
+            else body
+        )
     if len(sizes) != 2 + coordinate or not all(re.fullmatch(r"\d{1,30}", size) for size in sizes):
         raise Refusal(
             f"line {lines[0].number} is {lines[0].text[:40]!r}, where the numbers of rows, "
@@ -63,7 +67,7 @@ def matrix_market_variables(text: str, decimal: str | None) -> dict[str, Variabl
             f"line {body[0].number} has {entries.shape[1]} values, but the banner calls for "
             f"{width}. Correct the banner or the entries."
         )
-    check_last_number(text, body)
+    check_last_number(text, lines[1:])
     if coordinate:
         return {"": Variable.of(_sparse_matrix(entries, shape, mirror, body))}
     return {"": Variable.of(_dense_matrix(entries[:, 0], shape, mirror))}

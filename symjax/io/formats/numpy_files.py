@@ -34,10 +34,7 @@ def npz_variables(path: Path, archive: zipfile.ZipFile) -> dict[str, Variable]:
         name = member.filename.removesuffix(".npy")
         variables[name] = _variable(partial(archive.open, member), member.file_size)
     if not variables:
-        raise Refusal(
-            "this is a zip archive without NumPy arrays. Unpack it, or if it is a spreadsheet, "
-            "save the sheet as CSV."
-        )
+        raise Refusal("this is a zip archive without NumPy arrays. Unpack it.")
     if variables.keys() >= SPARSE_MEMBERS and variables["format"].obstacle:
         return {"": _sparse_variable(path, variables)}
     return variables
@@ -61,7 +58,9 @@ def _variable(open_stream: Callable[[], IO[bytes]], size: int) -> Variable:
             "were saved to one open file, stack them and save once."
         )
     if dtype.kind not in "biufc":
-        return Variable.unreadable(f"the array has type {dtype}. Save a plain array of numbers.")
+        return Variable.unreadable(
+            f"the array has type {dtype}. Save a plain array of numbers.", idle=dtype.kind in "SU"
+        )
 
     def load() -> np.ndarray:
         check_dense(shape)

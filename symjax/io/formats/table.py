@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from symjax.io.formats.cells import parse_numbers, split_cells
 from symjax.io.formats.text import Line, check_last_number, split_lines
-from symjax.io.formats.variable import Refusal, Variable
+from symjax.io.formats.triplets import headed_triplets
+from symjax.io.formats.variable import Block, Refusal, Variable
 
 # A number, or what stands in for one: a damaged first row must not pass for a header.
 VALUE = re.compile(
@@ -16,6 +18,7 @@ VALUE = re.compile(
 UNIT = re.compile(r"\s+[(\[][^)\]]*[)\]]")
 ROW_NUMBER_NAME = re.compile(r"|unnamed: 0|index|idx|id|i|no\.?|row|step|frame|node|dof", re.I)
 NOTES_NAME = re.compile(r"(?:note|comment|remark|label|description)s?|status", re.I)
+AT_TIME = re.compile(r"@ *t *= *([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)", re.I)
 SAMPLE_LINES = 50
 
 
@@ -41,9 +44,37 @@ def table_variables(text: str, decimal: str | None, skip_rows: int | None) -> di
         above[-1], body = _without_notes(above[-1], body, separator)
     values = parse_numbers(body, separator, decimal)
     names = _column_names(above, separator, values)
+    if names and (matrix := headed_triplets(names, values, body)):
+        return {"": matrix}
+    runs, index = _labelled_runs(above, values), None
     if names and len(names) > 1 and ROW_NUMBER_NAME.fullmatch(names[0]) and _counts(values):
-        values, names = values[:, 1:], names[1:]
-    return {"": Variable(values.shape, lambda: values, names, trimmed=values.shape[1] < width)}
+        skips = values[0, 0] not in (0, 1) or (np.diff(values[:, 0]) > 1).any()
+        # Numbers of nodes that skip say where the values belong, so they are data.
+        if not (skips and names[0].lower() in ("node", "dof")):
+            index = values[:, 0] if skips and names[0].lower() in ("", "unnamed: 0") else None
+            values, names = values[:, 1:], names[1:]
+    trimmed = values.shape[1] < width
+    return {
+        "": Variable(
+            values.shape, lambda: values, names, None, trimmed, index, runs=runs, holds=runs and "q"
+        )
+    }
+
+
+def _labelled_runs(above: Sequence[Line], values: np.ndarray) -> Any:
+    """Return what reads COMSOL's table: a node in each row, and `u @ t=0.1` over a column."""
+    labels = [float(x) for line in above[-1:] for x in AT_TIME.findall(line.text + line.comment)]
+    times, counts = np.unique(labels, return_counts=True)
+    if not 0 < len(labels) <= values.shape[1]:
+        return None
+
+    def runs() -> list[Block]:
+        if np.ptp(counts) or labels != sorted(labels):
+            raise Refusal("its times repeat, as in a sweep. Export each run to a file of its own.")
+        fields = values[:, -len(labels) :].reshape(len(values), len(times), -1)
+        return [Block(fields.swapaxes(0, 1).reshape(len(times), -1), times)]
+
+    return runs
 
 
 def _is_data(text: str) -> bool:

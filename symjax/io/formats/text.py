@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from symjax.errors import warn
 from symjax.io.formats.variable import Refusal, damaged
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -17,6 +18,7 @@ BYTE_ORDER_MARKS = {
 }
 CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\u201c": '"', "\u201d": '"'}
+EXPONENT = re.compile(r"\d[eEdD][-+]?\d+$")
 WIDE_SPACE = "[\u00a0\u2009\u202f]"
 # Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments.
 COMMENT = re.compile(r"#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|(?:^|(?<=\s))(?:%(?!\S*\d%)|!|//)|^%")
@@ -97,4 +99,9 @@ def check_last_number(text: str, body: Sequence[Line]) -> None:
         raise damaged(
             f"line {body[-1].number} stops in the middle of a number; if it is whole, add a "
             "line break after it"
+        )
+    if len(earlier) > 8 and not EXPONENT.search(last) and all(map(EXPONENT.search, earlier)):
+        warn(
+            f"The last line, {body[-1].number}, seems cut: {last!r} lacks the exponent that the "
+            "numbers before it have. Export the file again, or if it is whole, add a line break."
         )

@@ -1,18 +1,20 @@
 """What every format yields: named arrays that are loaded, and checked, on demand."""
 
+import importlib
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
 
+MAX_LISTED = 20
 # What NumPy, SciPy, h5py and the decompressors raise when bytes are not what they expect.
 DECODING_ERRORS = (
     ArithmeticError,
@@ -33,9 +35,35 @@ class Refusal(ValueError):
     """A cause and a remedy, to which the entry points add the file's name."""
 
 
+def listing(items: Iterable[str]) -> str:
+    """Join the choices for a message, cutting a long list short."""
+    items = list(items)
+    rest = f" and {len(items) - MAX_LISTED} more" if len(items) > MAX_LISTED else ""
+    return ", ".join(items[:MAX_LISTED]) + rest
+
+
 def damaged(cause: str) -> Refusal:
     """Return the refusal of a file that no option can make readable."""
     return Refusal(f"the file is truncated or damaged ({cause}). Copy or export it again.")
+
+
+def optional(module: str, what: str, extra: str) -> Any:
+    """Import a module that only some formats need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise Refusal(
+            f"reading {what} needs {module.partition('.')[0]}. Install it, or run "
+            f'pip install ".[{extra}]" in the clone.'
+        ) from error
+
+
+class Block(NamedTuple):
+    """Time-first states, their times if known, and what they hold if that is known."""
+
+    states: np.ndarray
+    times: np.ndarray | None
+    holds: str | None = None
 
 
 @contextmanager
@@ -61,6 +89,12 @@ class Variable:
         columns: The names in a table's header, if there is one.
         obstacle: Why it cannot be read, with the remedy, if it cannot.
         trimmed: Whether columns of the file were left out, so that positions have shifted.
+        index: The values of an unnamed first column that was left out, if they skip numbers.
+        idle: Whether it is known to hold no data of its own, as text does.
+        main: Whether it is the one to take where none is named.
+        dofs: The node and the direction of each row, in two columns.
+        runs: Reads it as snapshots, if the format itself says which way they run.
+        holds: What those are: `"q"`, or `None` if the format does not say.
     """
 
     shape: tuple[int, ...]
@@ -68,25 +102,40 @@ class Variable:
     columns: tuple[str, ...] | None = None
     obstacle: str | None = None
     trimmed: bool = False
+    index: np.ndarray | None = None
+    idle: bool = False
+    main: bool = False
+    dofs: np.ndarray | None = None
+    runs: Callable[[], list[Block]] | None = None
+    holds: str | None = None
 
     @classmethod
-    def of(cls, values: Matrix) -> "Variable":
+    def of(cls, values: Matrix, dofs: np.ndarray | None = None) -> "Variable":
         """Wrap values that are in memory already."""
-        return cls(values.shape, lambda: values)
+        return cls(values.shape, lambda: values, dofs=dofs)
 
     @classmethod
-    def unreadable(cls, obstacle: str, shape: tuple[int, ...] = ()) -> "Variable":
+    def unreadable(
+        cls, obstacle: str, shape: tuple[int, ...] = (), idle: bool = False
+    ) -> "Variable":
         """Stand for an entry that is an error only if it is the one wanted."""
 
         def refuse() -> NoReturn:
             raise Refusal(obstacle)
 
-        return cls(shape, refuse, obstacle=obstacle)
+        return cls(shape, refuse, obstacle=obstacle, idle=idle)
 
     @property
     def rank(self) -> int:
         """The number of axes longer than one, since MATLAB pads vectors to matrices."""
         return sum(length > 1 for length in self.shape)
+
+    def read_runs(self) -> list[Block]:
+        """Return the `runs`, as finite floats."""
+        assert self.runs is not None
+        with reporting_damage():
+            runs = self.runs()
+        return [Block(Variable.of(x.states).read(), x.times, self.holds) for x in runs]
 
     def read(self) -> Matrix:
         """Return finite floats: a dense array or a CSR array."""

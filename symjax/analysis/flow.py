@@ -1,0 +1,175 @@
+"""The vector field of a small model about its state of rest, for work on the host."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from jaxtyping import Array
+
+from symjax.compiling import float_dtype, is_traced, is_transforming, run_compiled, run_once
+from symjax.errors import SimulationError
+from symjax.geometry.symplectic import apply_poisson
+from symjax.integration.full import FullDynamics
+from symjax.integration.model import PreparedRun
+from symjax.integration.sensors import as_sensors
+from symjax.reduction.equations import ReducedEquations
+from symjax.reduction.extent import warn_of_parameters, within_data
+from symjax.reduction.model import ReducedSystem
+from symjax.reduction.monitor import Monitor
+from symjax.systems.checks import as_vector
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves, array_leaves, override
+from symjax.systems.system import System
+
+# The dense Jacobians of a full model are affordable up to this size of its state.
+MOST_ENTRIES = 200
+ITERATIONS = 50
+
+
+def checked_leaves(model: Any, args: Any, purpose: str) -> Leaves:
+    """Return the parameters of a model whose equations do not change in time."""
+    if not isinstance(model, System | ReducedSystem):
+        raise TypeError(f"{purpose} takes a system or a reduced model, not {type(model).__name__}.")
+    if is_transforming() or is_traced(model, args):
+        raise TypeError(f"{purpose} works on the host, so it cannot run inside jit, grad or vmap.")
+    if (model.equations if isinstance(model, System) else model.hamiltonian).time_dependent:
+        raise ValueError(f"{purpose} needs an energy that does not depend on time. Use simulate.")
+    leaves = array_leaves(override(model.args, args))
+    if isinstance(model, ReducedSystem):
+        warn_of_parameters(model.provenance.monitor, leaves)
+    return leaves
+
+
+def sensor_matrix(model: System | ReducedSystem, sensors: Any) -> sp.csr_array:
+    """Return the matrix of a user's `sensors` on the full state; by default that of `q`."""
+    entries, matrix = (
+        (slice(model.n), None) if sensors is None else as_sensors(sensors, model.layout, "sensors")
+    )
+    picked = sp.eye_array(model.state_size, format="csr")[np.arange(model.state_size)[entries]]
+    return picked if matrix is None else sp.csr_array(np.asarray(matrix, float)) @ picked
+
+
+class Flow:
+    """`ẏ = field(y) + loads @ u`, where the full state is `rest + lift @ y`.
+
+    Args:
+        conservative: Whether to leave out the damping.
+        batch: How many states each call evaluates, so that one program serves all.
+        about: The full state, or the positions, near which to look for the state of rest.
+    """
+
+    def __init__(
+        self,
+        model: System | ReducedSystem,
+        args: Leaves,
+        conservative: bool,
+        batch: int,
+        about: Any,
+    ) -> None:
+        self.model, self.args, self.conservative, self.batch = model, args, conservative, batch
+        start = np.zeros(model.state_size)
+        if about is not None:
+            start[: np.size(about)] = as_vector(
+                about, model.n if np.size(about) == model.n else model.state_size, "about"
+            )
+        if isinstance(model, ReducedSystem):
+            self.kept, loads = np.ones(model.dim, bool), model.loads
+            self.lift, self.origin = (
+                np.asarray(model.basis.matrix, float),
+                np.array(model.basis.project(start), float),
+            )
+            if about is None:
+                self.origin = within_data(model.provenance.monitor, self.origin)
+        else:
+            _check_small(model)
+            held, loads = model.equations.held, model.equations.loads
+            self.kept = np.ones(len(start), bool) if held is None else np.tile(~np.asarray(held), 2)
+            self.lift, self.origin = np.eye(len(start))[:, self.kept], start * self.kept
+            loads = None if loads is None else np.vstack([0 * np.asarray(loads), loads])
+        self.loads = None if loads is None else np.asarray(loads, float)[self.kept]
+        self.size, self.level = int(self.kept.sum()), 0.0
+        self.jacobian, self.level = self._settle()
+
+    @property
+    def rest(self) -> np.ndarray:
+        reduced = isinstance(self.model, ReducedSystem)
+        return np.asarray(self.model.basis.lift(self.origin), float) if reduced else self.origin
+
+    def __call__(self, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the field, its Jacobian and the energy above that of rest, at each state."""
+        zs = np.tile(self.origin, (self.batch, 1))
+        zs[: len(ys), self.kept] += ys
+        given = self.model.equations, zs.astype(float_dtype()), self.args, self.conservative
+        field, jacobian, energy = (
+            np.asarray(x, float)[: len(ys)] for x in run_compiled(_evaluate, *given)
+        )
+        return field[:, self.kept], jacobian[:, self.kept][:, :, self.kept], energy - self.level
+
+    def _settle(self) -> tuple[np.ndarray, float]:
+        """Move the origin to rest by Newton's method, and return the Jacobian and energy there."""
+        moved = np.zeros(self.size)
+        for _ in range(ITERATIONS):
+            (field,), (jacobian,), (energy,) = self(np.zeros((1, self.size)))
+            if not np.isfinite(jacobian).all():
+                break
+            # Balancing keeps the units of q and p from deciding which directions are free.
+            balanced, (scales, _) = scipy.linalg.matrix_balance(
+                jacobian, permute=False, separate=True
+            )
+            step = np.linalg.lstsq(balanced, field / scales)[0]
+            reach = max(np.abs(x / scales).max() for x in (moved, self.origin[self.kept]))
+            if np.abs(step).max() <= np.finfo(float_dtype()).eps ** 0.6 * reach:
+                return jacobian, float(energy)
+            self.origin[self.kept] -= scales * step
+            moved -= scales * step
+        raise SimulationError(
+            "No state of rest was found near the start. Pass one as about=, such as that of "
+            "equilibrium(model)."
+        )
+
+    def has_left(self, ys: np.ndarray) -> bool:
+        """Return whether a run from rest to these states would have left what the model holds."""
+        monitor = self.model.provenance.monitor if isinstance(self.model, ReducedSystem) else None
+        if monitor is None:
+            return False
+        zs = (self.origin + np.vstack([0 * ys[0], ys])).astype(float_dtype())
+        given = self.rest.astype(float_dtype()), self.args, zs
+        return bool(np.isfinite(run_once(_departure, monitor, *given)))
+
+
+def _check_small(system: System) -> None:
+    if not system.layout.canonical or system.state_size > MOST_ENTRIES:
+        raise ValueError(
+            f"This needs dense Jacobians of a state [q; p] of at most {MOST_ENTRIES} entries, and "
+            f"this system's has {system.state_size}. Reduce it on runs like the motion that you "
+            "want, and pass that model."
+        )
+
+
+def _evaluate(
+    equations: Equations | ReducedEquations, zs: Array, args: Leaves, conservative: bool
+) -> tuple[Array, Array, Array]:
+    t = jnp.zeros(())
+    dynamics = (
+        FullDynamics(equations, args, None)
+        if isinstance(equations, Equations)
+        else equations.dynamics(args)
+    )
+
+    def field(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        if not conservative:
+            return (motion := dynamics.field(z, t)), (motion, t)
+        energy, gradient = jax.value_and_grad(dynamics.energy)(z, t)
+        return (motion := apply_poisson(gradient)), (motion, energy)
+
+    jacobians, (fields, energies) = jax.vmap(jax.jacfwd(field, has_aux=True))(zs)
+    return fields, jacobians, energies
+
+
+def _departure(monitor: Monitor, rest: Array, args: Leaves, zs: Array) -> Array:
+    run: Any = PreparedRun(rest, args, None, None, None)  # type: ignore[arg-type]
+    casimirs = jnp.zeros(monitor.sketch.shape[1] - zs.shape[1] - 1)
+    return monitor.departure(run, casimirs, jnp.zeros(len(zs)), zs)[0]

@@ -1,0 +1,257 @@
+"""Periodic motions of a flow: shooting for one, and continuation along a family of them.
+
+A period is so many steps of Gauss collocation. Newton's method corrects all of them at once, and
+eliminates all but the first state, which leaves the monodromy matrix as in single shooting.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from symjax.analysis.flow import Flow
+from symjax.compiling import float_dtype
+from symjax.errors import warn
+from symjax.integration.tableau import gauss_collocation
+
+# An odd number of stages, times an odd number of steps, takes the multipliers of very stiff modes
+# to -1. At +1 they would resonate with every orbit.
+STAGES, STEPS = 3, 63
+ITERATIONS = 8
+# The longest and the shortest step along a family, as a relative change of the orbit.
+LONGEST, SHORTEST = 0.2, 1e-7
+# A step is too long if its correction is above this share of it, as it may have changed branches.
+BEND = 0.3
+MOST_ORBITS = 1500
+# The steps do not resolve an orbit that has more than this share in its upper harmonics.
+UNRESOLVED = 1e-3
+
+# The parameters of an orbit: the logarithms of its period and of the load's size, and a drift
+# along the gradient of the energy. That is zero at a solution, and makes a free orbit unique.
+PERIOD, LOAD, DRIFT = range(3)
+
+
+class Orbit(NamedTuple):
+    """States at equal intervals over one period, `(steps * STAGES, size)`, and the parameters."""
+
+    states: np.ndarray
+    parameters: np.ndarray
+    multipliers: np.ndarray = np.zeros(0)
+    energy: float = 0.0
+
+    @property
+    def frequency(self) -> float:
+        return float(np.exp(-self.parameters[PERIOD]))
+
+    @property
+    def point(self) -> np.ndarray:
+        """The first state and the parameters, which determine the rest."""
+        return np.r_[self.states[0], self.parameters]
+
+    @property
+    def scales(self) -> np.ndarray:
+        """A size for each entry of `point`: for the state, that of its half along the orbit."""
+        halves = self.states.reshape(len(self.states), 2, -1)
+        sizes = np.sqrt(np.mean(np.sum(halves**2, axis=2), axis=0))
+        return np.r_[np.repeat(np.where(sizes > 0, sizes, 1), halves.shape[2]), 1, 1, 1]
+
+    @property
+    def resolved(self) -> bool:
+        harmonics = np.sum(np.abs(np.fft.rfft(self.states / self.scales[:-3], axis=0)) ** 2, axis=1)
+        return bool(harmonics[len(harmonics) // 4 :].sum() <= UNRESOLVED**2 * harmonics.sum())
+
+    def towards(self, other: "Orbit", share: float) -> "Orbit":
+        return Orbit(*(x + share * (y - x) for x, y in zip(self[:2], other[:2], strict=True)))
+
+
+# Given an orbit and the field at its first state, returns a residual and its gradient in `point`.
+Condition = Callable[[Orbit, np.ndarray], tuple[float, np.ndarray]]
+
+
+def energy_gradient(field: np.ndarray) -> np.ndarray:
+    """Return that of a Hamiltonian, from its field along the last axis."""
+    velocity, force = np.split(field, 2, axis=-1)
+    return np.concatenate([-force, velocity], axis=-1)
+
+
+def fixed(parameter: int, value: float) -> Condition:
+    def condition(orbit: Orbit, _: np.ndarray) -> tuple[float, np.ndarray]:
+        return orbit.parameters[parameter] - value, np.r_[0 * orbit.states[0], np.eye(3)[parameter]]
+
+    return condition
+
+
+def across(guess: Orbit, normal: np.ndarray) -> Condition:
+    """Return the condition that the `point` lies on a plane through that of a guess."""
+    return lambda orbit, _: (normal @ (orbit.point - guess.point), normal)
+
+
+class Shooting:
+    """Solves `ẏ = field(y) + push sin(2π t / period)` for periodic motions, given conditions.
+
+    Attributes:
+        conditions: The two that all orbits of a family meet.
+    """
+
+    def __init__(self, flow: Flow, push: np.ndarray, conditions: Sequence[Condition]) -> None:
+        self.flow, self.conditions = flow, conditions
+        self.steps = steps = (flow.batch - 1) // STAGES
+        abscissae, self.values, self.slopes = gauss_collocation(STAGES)
+        phases = 2 * np.pi * (np.arange(steps)[:, None] + abscissae) / steps
+        self.pushes = np.sin(phases)[..., None] * push
+        self.nodes = (STAGES * np.arange(steps)[:, None] + np.arange(STAGES + 1)) % (STAGES * steps)
+        # The error after a step of this size is about its square.
+        self.tolerance = float(np.finfo(float_dtype()).eps) ** (1 / 3)
+
+    def corrected(self, orbit: Orbit, condition: Condition) -> Orbit | None:
+        """Return the orbit near a guess that meets one more condition; `None` if none is found."""
+        for _ in range(ITERATIONS):
+            try:
+                moved = self._newton(orbit, [*self.conditions, condition])
+            except np.linalg.LinAlgError:
+                return None
+            changes = (
+                (moved.states - orbit.states) / moved.scales[:-3],
+                moved.parameters - orbit.parameters,
+            )
+            orbit, change = moved, max(np.abs(x).max() for x in changes)
+            if change < self.tolerance:
+                return orbit
+            if not change < 10:
+                break
+        return None
+
+    def _newton(self, orbit: Orbit, conditions: Sequence[Condition]) -> Orbit:
+        size, steps, scales = self.flow.size, self.steps, orbit.scales
+        nodes, dt = orbit.states[self.nodes], 1 / (orbit.frequency * steps)
+        stages = (self.values @ nodes).reshape(-1, size)
+        fields, jacobians, energies = self.flow(np.vstack([orbit.states[:1], stages]))
+        # From here on, each entry of the state is in units of its scale.
+        units, orbit = scales[:size], orbit._replace(energy=float(energies[0]))
+        free = fields[1:].reshape(steps, STAGES, size) / units
+        pushes = np.exp(orbit.parameters[LOAD]) * self.pushes / units
+        uphill = energy_gradient(free)
+        motion = dt * (free + pushes + orbit.parameters[DRIFT] * uphill)
+        in_stage = dt * (jacobians[1:] * units / units[:, None]).reshape(
+            steps, STAGES, size, 1, size
+        )
+        in_nodes = (
+            self.slopes[:, None, :, None] * np.eye(size)[:, None]
+            - self.values[:, None, :, None] * in_stage
+        )
+        in_nodes = in_nodes.reshape(steps, STAGES * size, -1)
+        others = [-motion, -dt * pushes, -dt * uphill, self.slopes @ nodes / units - motion]
+        sources = np.concatenate(
+            [in_nodes[..., :size], np.stack(others, -1).reshape(steps, -1, 4)], -1
+        )
+        responses = -np.linalg.solve(in_nodes[..., size:], sources)
+
+        # `maps[n]` takes the change of `point`, followed by a 1, to that of the same at step n.
+        maps = np.tile(np.eye(size + 4), (steps + 1, 1, 1))
+        for step, response in enumerate(responses):
+            maps[step + 1, :size] = response[-size:] @ maps[step]
+        rows = [maps[-1, :size] - maps[0, :size]]
+        for residual, gradient in (each(orbit, fields[0]) for each in conditions):
+            rows.append(
+                np.r_[gradient * scales, residual][None] / np.linalg.norm(gradient * scales)
+            )
+        system = np.vstack(rows)
+        # A rigid motion leaves the system singular, and is then not changed.
+        change = np.r_[np.linalg.lstsq(system[:, :-1], -system[:, -1], rcond=1e-11)[0], 1]
+        moves = (responses @ (maps[:-1] @ change)[..., None]).reshape(-1, size)
+        return Orbit(
+            orbit.states + units * np.vstack([change[:size], moves[:-1]]),
+            orbit.parameters + change[size:-1],
+            np.linalg.eigvals(maps[-1, :size, :size]),
+            float(energies[0] + energy_gradient(fields[0]) @ (units * change[:size])),
+        )
+
+    def follow(
+        self,
+        start: Orbit,
+        measure: Callable[[Orbit], float],
+        pinned: Callable[[float], Condition],
+        stops: np.ndarray,
+        direction: float,
+    ) -> Iterator[Orbit]:
+        """Yield the orbits after `start`, by pseudo-arclength continuation, through any folds.
+
+        Those at which the `measure` is one of the `stops` are among them. The path sets out in a
+        `direction` of the measure, and ends at the first or the last stop, or where it is stuck.
+
+        Args:
+            pinned: Gives the condition that the measure has a value.
+        """
+        earlier, length = (
+            self.corrected(start, pinned(measure(start) - 1e-5 * direction)),
+            LONGEST / 4,
+        )
+        latest, here, weights = start, measure(start), np.ones(len(start.point))
+        # However narrow the range of frequencies, it takes several steps.
+        weights[PERIOD - 3] = max(2, 2 / np.ptp(stops))
+        for _ in range(MOST_ORBITS):
+            if earlier is None or length < SHORTEST:
+                return
+            metric = weights / latest.scales
+            found = self._stepped(earlier, latest, length, metric)
+            there = here if found is None else measure(found)
+            crossed = stops[(stops - here) * (stops - there) <= 0]
+            crossed = np.sort(crossed[np.abs(crossed - here) > 1e-12])[:: 1 if there > here else -1]
+            exact = [
+                self._near(
+                    latest.towards(found, (x - here) / (there - here)), pinned(x), length, metric
+                )
+                for x in crossed
+                if found is not None
+            ]
+            if found is None or any(x is None for x in exact):
+                length /= 2
+                continue
+            yield from filter(None, exact)
+            if not stops.min() < there < stops.max():
+                return
+            yield found
+            earlier, latest, here, length = latest, found, there, min(1.4 * length, LONGEST)
+
+    def _stepped(
+        self, earlier: Orbit, latest: Orbit, length: float, metric: np.ndarray
+    ) -> Orbit | None:
+        secant = (latest.point - earlier.point) * metric
+        guess = latest.towards(earlier, -length / np.linalg.norm(secant))
+        return self._near(guess, across(guess, secant * metric), length, metric)
+
+    def _near(
+        self, guess: Orbit, condition: Condition, length: float, metric: np.ndarray
+    ) -> Orbit | None:
+        found = self.corrected(guess, condition)
+        close = (
+            found is not None
+            and np.linalg.norm((found.point - guess.point) * metric) <= BEND * length
+        )
+        return found if close else None
+
+
+def batch_for(steps: int) -> int:
+    """Return how many states an orbit of so many steps evaluates, with their number made odd."""
+    if isinstance(steps, bool) or not isinstance(steps, int) or steps < 4:
+        raise ValueError(f"steps must be a whole number, at least 4, not {steps!r}.")
+    return 1 + STAGES * (steps | 1)
+
+
+def warn_of_doubts(
+    flow: Flow, orbits: Sequence[Orbit], place: Callable[[Orbit], str]
+) -> np.ndarray:
+    """Warn of the first orbits that are unresolved, or outside the model. Return which are that."""
+    if rough := [orbit for orbit in orbits if not orbit.resolved]:
+        warn(
+            f"At {place(rough[0])} the motion has harmonics that {(flow.batch - 1) // STAGES} "
+            "steps in a period do not resolve, so it may be wrong. Raise steps=."
+        )
+    outside = np.array([flow.has_left(orbit.states) for orbit in orbits])
+    if outside.any():
+        warn(
+            f"At {place(orbits[outside.argmax()])} the motion has left what the reduced model "
+            "holds, and may be wrong; `outside` marks such points. Make the model from runs that "
+            "are as large as this motion, and like it."
+        )
+    return outside

@@ -1,0 +1,80 @@
+"""Harwell-Boeing and Rutherford-Boeing files, which ANSYS writes too."""
+
+import dataclasses
+import re
+
+import numpy as np
+from scipy import sparse
+
+from symjax.io.formats.cells import fortran_numbers
+from symjax.io.formats.limits import check_sparse
+from symjax.io.formats.text import Line, check_last_number
+from symjax.io.formats.variable import Refusal, Variable, damaged
+
+# The counts of lines; the kind and the sizes; and the Fortran formats.
+HEADER = re.compile(
+    r"^ *\d+ +(\d+) +(\d+) +(\d+)(?: +(\d+))? *\n"
+    r" *([rcpiq])([suhzr])([ae]) +(\d+) +(\d+) +(\d+).*\n"
+    r"( *\(.*)\n",
+    re.I | re.M,
+)
+WIDTH = re.compile(r"\([^)]*?[IEDFG](\d+)[^)]*\)", re.I)
+MIRROR = {"s": 1, "h": 1, "z": -1}
+
+
+def find_header(text: str) -> re.Match[str] | None:
+    return HEADER.search(text[:2000])
+
+
+def harwell_boeing_variables(text: str, header: re.Match[str]) -> dict[str, Variable]:
+    """Return the `matrix`, and as `rhs` any dense right-hand sides."""
+    cards, (field, symmetry, assembly) = (
+        [int(x or 0) for x in header.group(1, 2, 3, 4)],
+        map(str.lower, header.group(5, 6, 7)),
+    )
+    rows, columns, count = map(int, header.group(8, 9, 10))
+    if field not in "ri" or assembly == "e":
+        kind = (
+            "of unassembled elements"
+            if assembly == "e"
+            else "complex"
+            if field == "c"
+            else "only a pattern"
+        )
+        raise Refusal(f"this Harwell-Boeing matrix is {kind}. Export its real, assembled values.")
+    check_sparse((rows, columns), count)
+    widths = [int(x) for x in WIDTH.findall(header[11])]
+    if len(widths) < 3 + bool(cards[3]) or 0 in widths:
+        raise damaged(f"its formats {header[11].strip()!r} are not understood")
+    lines = [line for line in text[header.end() :].split("\n") if line.strip()]
+    sides = lines.pop(0).split() if cards[3] and lines else []
+    ends = np.cumsum([0, *cards])
+
+    def block(number: int, length: int) -> np.ndarray:
+        found = fortran_numbers(lines[ends[number] : ends[number + 1]], widths[number])
+        if len(found) < length or (len(found) > length and number < 3):
+            name = ("column pointers", "row indices", "values", "right-hand sides")[number]
+            raise damaged(f"it declares {length:,} {name}, but holds {len(found):,}")
+        return found[:length]
+
+    starts, indices = (block(*x).astype(np.int64) - 1 for x in enumerate([columns + 1, count]))
+    if len(lines) != ends[-1] or starts[-1] != count:
+        raise damaged(
+            f"it declares {ends[-1]:,} lines of {count:,} entries, which it does not hold"
+        )
+    check_last_number(text, [Line(text.rstrip().count("\n") + 1, x) for x in lines[-20:]])
+    matrix = Variable.of(
+        sparse.csc_array((block(2, count), indices, starts), (rows, columns))
+    ).read()
+    if mirror := MIRROR.get(symmetry):
+        if rows != columns or (
+            sparse.triu(matrix, 1).count_nonzero() and sparse.tril(matrix, -1).count_nonzero()
+        ):
+            raise Refusal(
+                "it declares a symmetry, but lists more than one triangle. Export it again."
+            )
+        matrix = matrix + mirror * (sparse.triu(matrix, 1) + sparse.tril(matrix, -1)).T
+    variables = {"matrix": dataclasses.replace(Variable.of(matrix), main=True)}
+    if len(sides) > 1 and sides[0][0] in "Ff":
+        variables["rhs"] = Variable.of(block(3, rows * int(sides[1])).reshape(-1, rows).T)
+    return variables
