@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from symjax.analysis.replay import replay, scenario_of
 from symjax.analysis.report import Report
+from symjax.analysis.resolution import step_error
 from symjax.analysis.timing import Timed, timed, timed_attempt
 from symjax.bases.basis import Basis
 from symjax.compiling import over_rows, setup_jit
@@ -147,6 +148,7 @@ def report_on(
         basis=rom.basis.method,
         failure=failure,
         left_at=reduced.left_at,
+        step_error=step_error(rom, scenario, reduced),
         ts=np.asarray(full.ts),
         errors=np.sqrt(np.abs(wrong) / (np.abs(whole).mean() or 1)),
         full_energies=full_energies,

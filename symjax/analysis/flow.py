@@ -71,6 +71,7 @@ class Flow:
     ) -> None:
         self.model, self.args, self.conservative, self.batch = model, args, conservative, batch
         start = np.zeros(model.state_size)
+        loads: Any
         if about is not None:
             start[: np.size(about)] = as_vector(
                 about, model.n if np.size(about) == model.n else model.state_size, "about"
@@ -95,8 +96,9 @@ class Flow:
 
     @property
     def rest(self) -> np.ndarray:
-        reduced = isinstance(self.model, ReducedSystem)
-        return np.asarray(self.model.basis.lift(self.origin), float) if reduced else self.origin
+        if isinstance(self.model, ReducedSystem):
+            return np.asarray(self.model.basis.lift(self.origin), float)
+        return self.origin
 
     def __call__(self, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the field, its Jacobian and the energy above that of rest, at each state."""

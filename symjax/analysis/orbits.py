@@ -23,8 +23,8 @@ LONGEST, SHORTEST = 0.2, 1e-7
 # A step is too long if its correction is above this share of it, as it may have changed branches.
 BEND = 0.3
 MOST_ORBITS = 1500
-# The steps do not resolve an orbit that has more than this share in its upper harmonics.
-UNRESOLVED = 1e-3
+# From this roughness on, the steps do not resolve an orbit; and from the second, a path ends.
+UNRESOLVED, LOST = 1e-3, 1e-2
 
 # The parameters of an orbit: the logarithms of its period and of the load's size, and a drift
 # along the gradient of the energy. That is zero at a solution, and makes a free orbit unique.
@@ -56,9 +56,10 @@ class Orbit(NamedTuple):
         return np.r_[np.repeat(np.where(sizes > 0, sizes, 1), halves.shape[2]), 1, 1, 1]
 
     @property
-    def resolved(self) -> bool:
+    def roughness(self) -> float:
+        """The share of the motion in its upper harmonics."""
         harmonics = np.sum(np.abs(np.fft.rfft(self.states / self.scales[:-3], axis=0)) ** 2, axis=1)
-        return bool(harmonics[len(harmonics) // 4 :].sum() <= UNRESOLVED**2 * harmonics.sum())
+        return float(harmonics[len(harmonics) // 4 :].sum() / harmonics.sum()) ** 0.5
 
     def towards(self, other: "Orbit", share: float) -> "Orbit":
         return Orbit(*(x + share * (y - x) for x, y in zip(self[:2], other[:2], strict=True)))
@@ -190,7 +191,7 @@ class Shooting:
         # However narrow the range of frequencies, it takes several steps.
         weights[PERIOD - 3] = max(2, 2 / np.ptp(stops))
         for _ in range(MOST_ORBITS):
-            if earlier is None or length < SHORTEST:
+            if earlier is None or length < SHORTEST or latest.roughness > LOST:
                 return
             metric = weights / latest.scales
             found = self._stepped(earlier, latest, length, metric)
@@ -242,7 +243,7 @@ def warn_of_doubts(
     flow: Flow, orbits: Sequence[Orbit], place: Callable[[Orbit], str]
 ) -> np.ndarray:
     """Warn of the first orbits that are unresolved, or outside the model. Return which are that."""
-    if rough := [orbit for orbit in orbits if not orbit.resolved]:
+    if rough := [orbit for orbit in orbits if orbit.roughness > UNRESOLVED]:
         warn(
             f"At {place(rough[0])} the motion has harmonics that {(flow.batch - 1) // STAGES} "
             "steps in a period do not resolve, so it may be wrong. Raise steps=."
@@ -250,7 +251,7 @@ def warn_of_doubts(
     outside = np.array([flow.has_left(orbit.states) for orbit in orbits])
     if outside.any():
         warn(
-            f"At {place(orbits[outside.argmax()])} the motion has left what the reduced model "
+            f"At {place(orbits[int(outside.argmax())])} the motion has left what the reduced model "
             "holds, and may be wrong; `outside` marks such points. Make the model from runs that "
             "are as large as this motion, and like it."
         )

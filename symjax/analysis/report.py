@@ -33,6 +33,7 @@ class Report:
         full_compile_time: Seconds, or zero if compiled before; so too `reduced_compile_time`.
         failure: Why the reduced run failed, or `None`.
         left_at: When the reduced run left what the model holds, as in `Trajectory`.
+        step_error: What `dt` adds to `q` in both runs, by a reduced run with half of it; or `None`.
         ts: The saved times.
         errors: `error` at each, relative to the root-mean-square state.
         full_energies: The true energy at each; so too `reduced_energies`.
@@ -62,6 +63,7 @@ class Report:
     reduced_energies: np.ndarray
     left_at: float | None = None
     norm: str = "state"
+    step_error: float | None = None
 
     @property
     def worst_error(self) -> float:
@@ -87,6 +89,10 @@ class Report:
         worst = f"errors reach {100 * self.worst_error:.2g}%"
         if self.worst_error >= 1:
             worst = f"errors reach {self.worst_error:.2g} times the solution"
+        if (step := self.step_error or 0) >= ROUGH:
+            slow = f" The step changes both runs by about {step:.0%}: use a smaller dt.{slow}"
+        if not self.poor and step >= POOR:
+            return f"Unresolved: between the two models, {worst}.{slow}"
         if not self.poor:
             return f"{'Rough' if self.worst_error >= ROUGH else 'Good'}: {worst}.{slow}"
         remedy = (
@@ -122,6 +128,7 @@ class Report:
             "error of p": self.p_error,
             "error in the energy norm": self.energy_norm_error,
             "projection error": self.projection_error,
+            "error of q from dt": self.step_error,
             "energy drift": self.energy_drift,
             "initial energy error": self.initial_energy_error,
             "symplectic defect": self.symplectic_defect,

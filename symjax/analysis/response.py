@@ -138,12 +138,13 @@ def _transfer(model: System | ReducedSystem, args: Leaves) -> tuple[Transfer, bo
     if isinstance(model, System) and model.equations.mechanical:
         return _of_structure(model.equations, args)
     flow = Flow(model, args, False, 1, None)
+    loads = np.asarray(flow.loads)
     rates, identity = np.linalg.eigvals(flow.jacobian), np.eye(flow.size)
 
     def transfer(frequency: float) -> np.ndarray:
         try:
             return flow.lift @ np.linalg.solve(
-                2j * np.pi * frequency * identity - flow.jacobian, flow.loads
+                2j * np.pi * frequency * identity - flow.jacobian, loads
             )
         except np.linalg.LinAlgError:
             raise _unbounded(frequency) from None

@@ -5,10 +5,12 @@ import importlib
 import sys
 import traceback
 from collections.abc import Sequence
+from pathlib import Path
 
 from symjax.cli.console import Exit, Outcome, collecting_warnings, deliver, diverting_stdout
 from symjax.cli.parser import UsageError, parse
 from symjax.errors import SimulationError
+from symjax.io.saved.mark import is_saved_file
 from symjax.precision import prefer_float64
 
 
@@ -32,12 +34,24 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _execute(options: argparse.Namespace) -> Outcome:
+    if options.command != "demo":
+        from symjax.cli.preflight import read_ahead
+
+        read_ahead(options)
+    if options.command == "info" and options.files and not _is_saved(options.files[0]):
+        from symjax.cli.describing import describe_file
+
+        return describe_file(options)
     prefer_float64()
     if options.command != "info":
         from symjax.cli.cache import set_up_cache
 
         set_up_cache(wanted=not options.no_cache)
     return importlib.import_module(f"symjax.cli.{options.command}").execute(options)
+
+
+def _is_saved(spec: str) -> bool:
+    return spec.endswith(".symjax") or is_saved_file(Path(spec).expanduser())
 
 
 def _failure(error: BaseException) -> Outcome:

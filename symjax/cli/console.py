@@ -55,6 +55,7 @@ AS_FLAGS = (
     (r"integrator=GaussLegendre4\(\)", "--integrator gauss4"),
     (r"integrator=ImplicitMidpoint\(\)", "--integrator midpoint"),
     (r" \(energy=\)", ""),
+    (r"a function of the coordinates, such as lambda x: .*9\.", "a plane, such as x=0."),
     (r"\bhyper=None", "--hyper none"),
     (r'\bhyper="auto"', "--hyper auto"),
     (r"\b(dim|tol)=(?=[-\d])", r"--\1 "),

@@ -1,6 +1,7 @@
 """`symjax info`."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from symjax.bases.basis import Basis
 from symjax.cli.console import Outcome, table
 from symjax.cli.parameters import named
 from symjax.cli.settings import run_facts, run_text
+from symjax.cli.structures import Structure
 from symjax.integration.trajectory import Status, Trajectory
 from symjax.io.saved.files import load_file
 from symjax.io.saved.models import needs
@@ -20,7 +22,9 @@ SHORT = 8
 
 
 def execute(options: argparse.Namespace) -> Outcome:
-    saved = load_file(options.file, to_run=False)
+    if options.matrices is not None:
+        return _of_structure(options)
+    saved = load_file(Path(options.files[0]).expanduser(), to_run=False)
     content = saved.content
     heading = {
         "kind": saved.kind,
@@ -36,8 +40,25 @@ def execute(options: argparse.Namespace) -> Outcome:
     data = heading | {saved.kind: facts}
     if isinstance(content, ReducedSystem):
         rows.append(("default run", "none" if saved.run is None else run_text(saved.run)))
+        rows.append(("map", saved.places.dofs and repr(saved.places.dofs)))
         data["run"] = saved.run and run_facts(saved.run)
     return Outcome(table(rows), data)
+
+
+def _of_structure(options: argparse.Namespace) -> Outcome:
+    structure, dofs = Structure(options.matrices), options.matrices.dofs
+    rigid, frequencies = structure.frequencies(options.modes)
+    facts = {
+        "unknowns": structure.n,
+        "supports": int((~structure.free).sum()),
+        "rigid_modes": rigid,
+    }
+    rows = [row for name, value in facts.items() for row in _rows(name, value)]
+    rows += [
+        ("map", dofs and repr(dofs)),
+        ("frequencies", ", ".join(f"{x:.7g}" for x in frequencies)),
+    ]
+    return Outcome(table(rows), {"kind": "structure", **facts, "frequencies": frequencies.tolist()})
 
 
 def model_facts(rom: ReducedSystem) -> dict[str, Any]:

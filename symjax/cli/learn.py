@@ -6,12 +6,11 @@ from typing import Any
 
 from symjax.analysis.compare import compare
 from symjax.analysis.replay import scenario_of
+from symjax.cli.arrays import read_array, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.info import model_facts
-from symjax.cli.inputs import read_array
 from symjax.cli.outputs import check_model_outputs, keep, kept_best
 from symjax.cli.recordings import read_recordings
-from symjax.cli.scripts import split_spec
 from symjax.cli.settings import run_facts, run_text
 from symjax.io.saved.files import write_file
 from symjax.io.saved.trajectories import INTEGRATORS

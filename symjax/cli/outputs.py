@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from symjax.cli.arrays import split_spec
 from symjax.cli.console import Exit, Outcome
-from symjax.cli.scripts import split_spec
 from symjax.errors import ToleranceError
 from symjax.io.atomic import check_target
 from symjax.reduction.model import ReducedSystem

@@ -9,8 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from symjax.cli.inputs import read_dense
-from symjax.cli.scripts import split_spec
+from symjax.cli.arrays import read_dense, split_spec
 
 
 def named(args: Any) -> dict[str, Any]:

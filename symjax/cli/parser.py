@@ -1,19 +1,22 @@
 """The arguments of each command, and their help."""
 
 import argparse
-import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 import symjax
+from symjax.cli import values
+from symjax.cli.conflicts import settle
 
 DEFAULT_DIM = 40
+# The tolerances of a mesh and of a structure under a ground motion, unless a size is given.
+MESH_TOL, GROUND_TOL = 1e-2, 1e-3
 
 OVERVIEW = """\
 examples:
   symjax demo
-  symjax reduce --stiffness K.mtx --mass M.mtx -o frame.symjax
+  symjax reduce --stiffness K.mtx --mass M.mtx --tol 1e-3 -o frame.symjax
+  symjax reduce part.msh --young 2e8 --poisson 0.3 --density 1e3 --fixed 83 --traction 85:1e5,0,0
   symjax reduce model.py:system --x0 x0.npy --dt 0.01 --t-end 50 --dim 40
   symjax learn run1.csv run2.csv --holds q --inputs u1.csv --inputs u2.csv
   symjax run frame.symjax -o motion.h5
@@ -32,7 +35,10 @@ An Example brings its own run. A structure is by default released from a smooth 
 it has loads, driven from rest below its lowest frequency; it runs for ten of its longest periods,
 with at least 200 steps in each. A model holds only motions like those that it was trained on.
 
-A FILE may be NumPy, MATLAB, HDF5, Matrix Market or text. FILE:NAME picks one of its variables.
+A load table or a ground motion sets the default step and end. A mesh is reduced with no full run.
+
+A FILE may be an array, a table, a spreadsheet, or an export of Abaqus, ANSYS, CalculiX or Nastran.
+FILE:NAME picks one of its variables, and `symjax info FILE` lists them.
 """
 LEARN = """\
 Learn a Hamiltonian model from the runs of another program, and save it. The first run is saved as
@@ -68,7 +74,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "make a reduced model, save it and report on it",
         REDUCE,
         epilog=REDUCE_NOTES,
-        usage="symjax reduce (model.py:name | --stiffness FILE [--mass FILE]) [options]",
+        usage="symjax reduce (model.py:name | MESH | --stiffness FILE [--mass FILE]) [options]",
     )
     learn = command(
         "learn",
@@ -77,7 +83,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         usage="symjax learn FILE... --holds WHAT [options]",
     )
     run = command("run", "run a saved model", RUN, usage="symjax run MODEL [-o FILE] [options]")
-    info = command("info", "describe a saved file", "Check a saved file and say what it holds.")
+    info = command(
+        "info",
+        "describe a file, or give a structure's lowest frequencies",
+        "Check any file that symjax reads, and say what it holds. Given a stiffness and a mass,\n"
+        "give their lowest frequencies.",
+        usage="symjax info (FILE | STIFFNESS MASS) [options]",
+    )
     demo = command(
         "demo",
         "simulate, reduce and compare a nonlinear wave",
@@ -86,15 +98,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add_reduce(reduce)
     _add_learn(learn)
     _add_run(run)
-    info.add_argument("file", type=_path, metavar="FILE", help="a model, trajectory or basis")
+    _add_info(info)
     _add_output(demo, "also save the model, for `symjax run`")
     for each in (reduce, learn, run, info, demo):
         _add_general(each, compiles=each is not info)
     options, unknown = parser.parse_known_args(argv or ["--help"])
     if unknown:
         commands.choices[options.command].error(f"unknown arguments: {' '.join(unknown)}")
-    if options.command == "reduce" and (conflict := _conflict(options)):
-        reduce.error(conflict)
+    if conflict := settle(options):
+        commands.choices[options.command].error(conflict)
     return options
 
 
@@ -104,27 +116,46 @@ def _add_reduce(parser: Parser) -> None:
         "model",
         nargs="?",
         metavar="model.py:name",
-        help="a system, an Example, or a function that returns one; also package.module:name",
+        help="a system, an Example, or a function that returns one; also package.module:name; "
+        "or a mesh",
     )
     add("--stiffness", metavar="FILE", help="K of the structure M q'' + D q' + K q = B u(t)")
     add("--mass", metavar="FILE", help="M, or its diagonal (default: the identity)")
     add("--damping", metavar="FILE", help="D, or its diagonal")
-    add("--rayleigh", nargs=2, type=_not_negative, metavar=("A", "B"), help="D = A M + B K")
+    add("--rayleigh", nargs=2, type=values.not_negative, metavar=("A", "B"), help="D = A M + B K")
     add("--loads", metavar="FILE", help="B, with one column for each input")
+    add(
+        "--load",
+        action="append",
+        default=[],
+        metavar="NODE:DIR[=F]",
+        help="a column of B, as 51:y or 51:y=2,52:y=-1; may be repeated",
+    )
+    add("--dofs", metavar="FILE", help="the map of rows to nodes (default: the stiffness's own)")
+    add("--direction", metavar="DIR|FILE", help="of --ground-motion: x, y or z; or its unit shift")
+    _add_mesh(parser)
 
     group = parser.add_argument_group("the reduced model")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--dim", type=_count, metavar="N", help=f"its even dimension (default: {DEFAULT_DIM})")
-    add("--tol", type=_fraction, help="search for the least dim with this relative error")
+    add(
+        "--dim", type=values.count, metavar="N", help=f"its even dimension (default: {DEFAULT_DIM})"
+    )
+    add("--tol", type=values.fraction, help="search for the least dim with this relative error")
     add("--basis", metavar="FILE", help="a saved basis, or a symplectic matrix")
     add = group.add_argument
+    add(
+        "--norm",
+        choices=["state", "q", "energy"],
+        help="what --tol and the report measure (default: q for a mesh or a ground motion, "
+        "and otherwise state)",
+    )
     add(
         "--hyper",
         choices=["auto", "none", "deim", "sdeim"],
         default="auto",
         help="how to sample nonlinear terms (default: auto, a weighted sum over few rows)",
     )
-    add("--points", type=_count, metavar="N", help="how many points auto or deim may use")
+    add("--points", type=values.count, metavar="N", help="how many points auto or deim may use")
     add(
         "--vary",
         action="append",
@@ -139,15 +170,54 @@ def _add_reduce(parser: Parser) -> None:
         "--snapshots",
         action="append",
         default=[],
-        type=_path,
+        type=values.path,
         metavar="FILE",
         help="train on these: a file, a folder or a saved trajectory; repeat it for more runs",
     )
     _add_reading(add)
 
     add = _add_output(parser, "the model (default: the input's name with .symjax, in this folder)")
-    add("--save-snapshots", type=_path, metavar="FILE", help="also save the training trajectory")
+    add(
+        "--save-snapshots",
+        type=values.path,
+        metavar="FILE",
+        help="also save the training trajectory",
+    )
     add("--no-report", action="store_true", help="skip the comparison and its full run")
+    add("--report", action="store_true", help="make them for a mesh too")
+
+
+def _add_mesh(parser: Parser) -> None:
+    about = "A GROUP is a tag, a name, or a plane such as x=0. Each load is one input."
+    add = parser.add_argument_group("a mesh", about).add_argument
+    add("--young", type=values.positive, metavar="E", help="Young's modulus")
+    add("--poisson", type=values.finite, metavar="NU", help="Poisson's ratio")
+    add("--density", type=values.positive, metavar="RHO", help="the mass of a unit of volume")
+    add("--material", choices=["svk", "neo-hookean"], help="(default: St Venant-Kirchhoff)")
+    add("--plane-stress", action="store_true", help="for a plane mesh (default: plane strain)")
+    for flag, kind, form, meaning in (
+        ("--fixed", values.support, "GROUP[:xyz]", "hold a group, or some of its components"),
+        ("--traction", values.group_load, "GROUP:X,Y,Z", "a force on each unit of its area"),
+        ("--point-load", values.group_load, "GROUP:X,Y,Z", "a force on each of its nodes"),
+        ("--body-acceleration", values.vector, "X,Y,Z", "a force on each unit of mass"),
+    ):
+        add(flag, action="append", default=[], type=kind, metavar=form, help=meaning)
+
+
+def _add_info(parser: Parser) -> None:
+    add = parser.add_argument
+    add("files", nargs="*", metavar="FILE", help="a saved file, a mesh, or arrays and tables")
+    add("--stiffness", metavar="FILE", help="K, as for `symjax reduce`")
+    add("--mass", metavar="FILE", help="M, or its diagonal (default: the identity)")
+    add(
+        "--modes",
+        type=values.count,
+        default=6,
+        metavar="N",
+        help="how many frequencies (default: 6)",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text tables")
+    add("--skip-rows", type=values.whole, metavar="N", help="lines to pass over at a table's top")
 
 
 def _add_reading(add: Callable[..., Any]) -> None:
@@ -156,7 +226,12 @@ def _add_reading(add: Callable[..., Any]) -> None:
     add("--p", metavar="NAME", help="the same for the momenta")
     add("--time", metavar="NAME", help="the times: a name, a position from 0, or none")
     add("--layout", choices=["rows", "columns"], help="which of the two are the snapshots")
-    add("--skip-rows", type=_whole, metavar="N", help="lines to pass over at the top of a table")
+    add(
+        "--skip-rows",
+        type=values.whole,
+        metavar="N",
+        help="lines to pass over at the top of a table",
+    )
 
 
 def _add_learn(parser: Parser) -> None:
@@ -184,14 +259,23 @@ def _add_learn(parser: Parser) -> None:
         help="a parameter, with its value in each run; may be repeated",
     )
     add("--mass", metavar="FILE", help="M, or its diagonal (default: it is learned)")
-    add("--dt", type=_positive, help="the spacing of snapshots that have no times")
+    add("--dt", type=values.positive, help="the spacing of snapshots that have no times")
     _add_reading(add)
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text tables")
 
     group = parser.add_argument_group("the model")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--dim", type=_count, metavar="N", help="its even dimension (default: as the data allow)")
-    add("--tol", type=_fraction, help="search for the least dim with this error on held-back data")
+    add(
+        "--dim",
+        type=values.count,
+        metavar="N",
+        help="its even dimension (default: as the data allow)",
+    )
+    add(
+        "--tol",
+        type=values.fraction,
+        help="search for the least dim with this error on held-back data",
+    )
     add = group.add_argument
     add(
         "--integrator",
@@ -201,7 +285,7 @@ def _add_learn(parser: Parser) -> None:
     )
     add(
         "--test",
-        type=_whole,
+        type=values.whole,
         default=0,
         metavar="N",
         help="keep the last N runs out, and report on them",
@@ -210,7 +294,7 @@ def _add_learn(parser: Parser) -> None:
 
 
 def _add_run(parser: Parser) -> None:
-    parser.add_argument("file", type=_path, metavar="MODEL", help="a saved reduced model")
+    parser.add_argument("file", type=values.path, metavar="MODEL", help="a saved reduced model")
     parser.add_argument("--system", metavar="model.py:name", help="for a model that needs it")
     _add_settings(parser)(
         "--arg",
@@ -219,22 +303,22 @@ def _add_run(parser: Parser) -> None:
         metavar="NAME=VALUE",
         help="set a parameter to a number, a list such as [1,2], or a FILE; may be repeated",
     )
-    add = _add_output(parser, ".npy, .h5, .csv or .symjax (default: print a summary only)")
+    add = _add_output(parser, ".npy, .h5, .csv, .xdmf or .symjax (default: print a summary only)")
     add("--reduced", action="store_true", help="write the reduced states, not the full ones")
     add(
         "--sensors",
         metavar="LIST|FILE",
-        help="write entries of the state, as in q0,q5,p5, or the outputs C x for a matrix C",
+        help="write entries of the state, as q0,p5 or NODE:DIR; or the outputs C x for a matrix C",
     )
 
 
 def _add_settings(parser: Parser) -> Callable[..., Any]:
     add = parser.add_argument_group("the run").add_argument
     add("--x0", metavar="FILE", help="the initial state, or q alone; also zero, or model.py:name")
-    add("--dt", type=_positive, help="the time step")
-    add("--t0", type=_finite, metavar="T", help="the time of x0 (default: 0)")
-    add("--t-end", type=_positive, metavar="T", help="the end time, a whole number of steps")
-    add("--save-every", type=_count, metavar="N", help="keep every N-th step")
+    add("--dt", type=values.positive, help="the time step")
+    add("--t0", type=values.finite, metavar="T", help="the time of x0 (default: 0)")
+    add("--t-end", type=values.positive, metavar="T", help="the end time, a whole number of steps")
+    add("--save-every", type=values.count, metavar="N", help="keep every N-th step")
     add(
         "--integrator",
         choices=["midpoint", "verlet", "euler", "gauss4", "conserving"],
@@ -246,13 +330,15 @@ def _add_settings(parser: Parser) -> Callable[..., Any]:
         metavar="U",
         help="u(t): none, step, sine:FREQUENCY, or a FILE with the columns t, u1, u2, ...",
     )
+    add("--ground-motion", metavar="FILE", help="a PEER record, or the columns t, acceleration")
+    add("--scale", type=values.finite, help="a factor on --ground-motion or --forcing")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text tables")
     return add
 
 
 def _add_output(parser: Parser, meaning: str) -> Callable[..., Any]:
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", type=_path, metavar="FILE", help=meaning)
+    add("-o", "--output", type=values.path, metavar="FILE", help=meaning)
     add("--overwrite", action="store_true", help="replace files that exist")
     return add
 
@@ -263,54 +349,3 @@ def _add_general(parser: Parser, compiles: bool) -> None:
     if compiles:
         add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
     add("--debug", action="store_true", help="show the traceback of an error")
-
-
-def _conflict(options: argparse.Namespace) -> str | None:
-    """Say which options of `reduce` do not go together."""
-
-    def given(*names: str) -> str:
-        used = [name for name in names if getattr(options, name) not in (None, [])]
-        return " and ".join("--" + name.replace("_", "-") for name in used)
-
-    if (options.model is None) == (options.stiffness is None):
-        return "give either model.py:name or --stiffness FILE."
-    if options.model and (flags := given("mass", "damping", "rayleigh", "loads")):
-        return f"{flags} can only go with --stiffness. Build the whole system in {options.model}."
-    if options.damping and options.rayleigh:
-        return "give either --damping or --rayleigh."
-    if options.points and options.hyper not in ("auto", "deim"):
-        return "--points can only go with --hyper auto or --hyper deim."
-    if options.hyper == "sdeim" and options.tol:
-        return "--hyper sdeim cannot go with --tol. Give --dim."
-    reading = given("variable", "q", "p", "time", "layout", "skip_rows")
-    if reading and not options.snapshots:
-        return f"{reading} can only go with --snapshots. For another file, write FILE:NAME."
-    if options.snapshots and (flags := given("vary", "save_snapshots")):
-        return f"{flags} cannot go with --snapshots, since no training run is made."
-    if options.vary and options.save_snapshots:
-        return "--save-snapshots keeps one run, and --vary makes several. Leave one of them out."
-    return None
-
-
-def _number(kind: type, accepts: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            if accepts(value := kind(text)):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}.")
-
-    return convert
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
-
-
-_count = _number(int, lambda x: x > 0, "a positive whole number")
-_whole = _number(int, lambda x: x >= 0, "a whole number from 0 on")
-_finite = _number(float, math.isfinite, "a number")
-_positive = _number(float, lambda x: 0 < x < math.inf, "a positive number")
-_not_negative = _number(float, lambda x: 0 <= x < math.inf, "a number from 0 on")
-_fraction = _number(float, lambda x: 0 < x < 1, "a number between 0 and 1")

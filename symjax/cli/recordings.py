@@ -8,13 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from symjax.cli.inputs import as_flags, load_kind, read_dense, snapshot_options
-from symjax.cli.scripts import split_spec
+from symjax.cli.arrays import as_flags, read_dense, snapshot_options, split_spec
+from symjax.cli.inputs import load_kind
 from symjax.integration.forcing import Table
 from symjax.io.fields import read_fields
 from symjax.io.readers import read_snapshots
-from symjax.io.saved.archive import is_saved_file
-from symjax.learning.recording import Recording, as_recording
+from symjax.io.saved.mark import is_saved_file
+from symjax.learning.recording import Recording, as_recording, listed
 
 
 def read_recordings(options: argparse.Namespace) -> list[Any]:
@@ -41,25 +41,31 @@ def _read(spec: str, options: argparse.Namespace) -> list[Any]:
     try:
         found = read_fields(Path(place).expanduser(), reading["variable"], reading["time"])
         if found is None:
-            snapshots = read_snapshots(place, **reading)
-            found = snapshots.ts, [np.asarray(snapshots)]
+            runs = [
+                (x.ts, np.asarray(x), x.holds) for x in listed(read_snapshots(place, **reading))
+            ]
+        else:
+            runs = [(found[0], run, None) for run in found[1]]
     except (ValueError, OSError) as error:
         raise ValueError(as_flags(str(error))) from error
-    ts, runs = found
+    return [_recording(spec, *run, options) for run in runs]
+
+
+def _recording(
+    spec: str,
+    ts: np.ndarray | None,
+    values: np.ndarray,
+    known: str | None,
+    options: argparse.Namespace,
+) -> Recording:
     if ts is not None and options.dt is not None:
         raise ValueError(f"{spec} has times of its own. Leave out --dt, or pass --time none.")
     if ts is None and options.dt is None:
         raise ValueError(
             f"{spec} has no times. Name them with --time, or give their spacing as --dt."
         )
-    ts = options.dt * np.arange(len(runs[0])) if ts is None else ts
-    return [_recording(spec, ts, run, options) for run in runs]
-
-
-def _recording(
-    spec: str, ts: np.ndarray, values: np.ndarray, options: argparse.Namespace
-) -> Recording:
-    holds = options.holds or ("q,p" if options.p else None)
+    ts = options.dt * np.arange(len(values)) if ts is None else ts
+    holds = options.holds or ("q,p" if options.p else known)
     if holds is None:
         raise ValueError(
             f"Say what each snapshot of {spec} holds: --holds q for positions alone, or q,v or "

@@ -9,29 +9,36 @@ from typing import Any
 import numpy as np
 
 from symjax.analysis.compare import compare, report_on
+from symjax.analysis.report import ROUGH
+from symjax.analysis.resolution import step_error
 from symjax.analysis.timing import Timed, timed
 from symjax.bases.basis import as_basis, check_dim
+from symjax.cli.arrays import read_dense, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.info import model_facts
-from symjax.cli.inputs import load_kind, read_dense, read_runs
+from symjax.cli.inputs import load_kind, read_runs
 from symjax.cli.outputs import check_model_outputs, keep, kept_best
 from symjax.cli.parameters import grid
-from symjax.cli.parser import DEFAULT_DIM
-from symjax.cli.scripts import Scripts, split_spec
+from symjax.cli.parser import DEFAULT_DIM, GROUND_TOL, MESH_TOL
+from symjax.cli.parts import Part
+from symjax.cli.scripts import Scripts
 from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
 from symjax.cli.structures import Structure
 from symjax.errors import SimulationError, warn
-from symjax.integration.scenario import Scenario
+from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.io.saved.archive import is_saved_file
+from symjax.io.formats.dofs import Dofs
 from symjax.io.saved.files import write_file
+from symjax.io.saved.mark import is_saved_file
 from symjax.reduction.hyper.deim import DEIM, SDEIM
 from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.reduce import reduce
 from symjax.systems.system import System
 
-FILE_OPTIONS = ("model", "stiffness", "mass", "damping", "loads", "basis", "x0", "forcing")
+FILE_OPTIONS = (
+    "model mesh stiffness mass damping loads dofs basis x0 forcing ground_motion direction"
+)
 
 
 def execute(options: argparse.Namespace) -> Outcome:
@@ -42,8 +49,10 @@ def execute(options: argparse.Namespace) -> Outcome:
     request = _request(options, system, snapshots)
     cases = grid(system.args, options.vary, options.decimal)
     run = _run(options, system, defaults, snapshots, scripts)
-    made = None
-    if not snapshots:
+    made, dofs = None, options.matrices and options.matrices.dofs
+    if not snapshots and _is_grown(options):
+        snapshots = [run]
+    elif not snapshots:
         assert run is not None
         runs = _simulate(system, run, cases)
         snapshots, made = [each.run for each in runs], None if options.vary else runs[0]
@@ -51,12 +60,18 @@ def execute(options: argparse.Namespace) -> Outcome:
         kept = keep(options.save_snapshots, options.overwrite, _writer(snapshots[0]), outcome)
         outcome.data["snapshots"] = kept and str(kept)
     stage("Reducing")
-    progress = True if options.tol else None
+    progress = True if "tol" in request else None
     rom = kept_best(lambda: reduce(system, snapshots, **request, progress=progress), outcome)
     if outcome.code == Exit.INTERRUPTED:
         # An earlier model of that name may be better than this unfinished one.
-        return conclude(outcome, rom, run, output, overwrite=False, report=False)
-    return conclude(outcome, rom, run, output, options.overwrite, not options.no_report, made)
+        return conclude(outcome, rom, run, output, overwrite=False, report=False, dofs=dofs)
+    report = options.report or not (options.no_report or options.mesh)
+    return conclude(outcome, rom, run, output, options.overwrite, report, made, dofs)
+
+
+def _is_grown(options: argparse.Namespace) -> bool:
+    """Return whether the model is made from its scenario, with no training run."""
+    return bool(options.mesh or options.ground_motion) and not options.save_snapshots
 
 
 def conclude(
@@ -67,11 +82,12 @@ def conclude(
     overwrite: bool,
     report: bool = True,
     made: Timed | None = None,
+    dofs: Dofs | None = None,
 ) -> Outcome:
     """Save a new model, then compare it with its system on `run`, which may have been `made`."""
-    saved = output and keep(output, overwrite, _writer(rom, run), outcome)
+    saved = output and keep(output, overwrite, _writer(rom, run, dofs), outcome)
     outcome.data |= {"output": saved and str(saved), "model": model_facts(rom)}
-    outcome.data |= {"run": run and run_facts(run), "report": None}
+    outcome.data |= {"run": run and run_facts(run), "report": None, "step_error": None}
     blocks = [str(rom.describe())]
     poor = any(note.startswith("poor") for note in rom.notes)
     if run is not None and report:
@@ -87,6 +103,17 @@ def conclude(
         else:
             blocks.append(str(result))
             outcome.data["report"], poor = result.as_dict(), result.poor
+            outcome.data["step_error"] = result.step_error
+    elif run is not None and outcome.code != Exit.INTERRUPTED:
+        outcome.data["step_error"] = of_step = step_error(rom, run, attempt(run, rom)[0])
+        blocks.append(
+            table([("error of q from dt", "unknown" if of_step is None else f"{of_step:.2e}")])
+        )
+    if (outcome.data["step_error"] or 0) >= ROUGH:
+        warn(
+            f"The step changes the motion by about {outcome.data['step_error']:.0%}, in the full "
+            "and the reduced model alike. Use a smaller --dt."
+        )
     if poor:
         outcome.fail(Exit.INACCURATE, "The model is poor. Try a larger --dim or a smaller --tol.")
     if run is not None or saved is not None:
@@ -95,16 +122,16 @@ def conclude(
     return outcome
 
 
-def _writer(obj: Any, run: Scenario | None = None) -> Any:
-    return lambda path, overwrite: write_file(path, obj, overwrite, run)
+def _writer(obj: Any, run: Scenario | None = None, dofs: Dofs | None = None) -> Any:
+    return lambda path, overwrite: write_file(path, obj, overwrite, run, dofs)
 
 
 def _checked_output(options: argparse.Namespace) -> Path:
-    place, name = split_spec(options.model or options.stiffness)
+    place, name = split_spec(options.model or options.mesh or options.stiffness)
     stem = name if options.model and not place.endswith(".py") else Path(place).name
     output = options.output or Path(f"{stem.partition('.')[0] or 'model'}.symjax")
     outputs = [output, *([options.save_snapshots] if options.save_snapshots else [])]
-    specs = [spec for name in FILE_OPTIONS if (spec := getattr(options, name))]
+    specs = [spec for name in FILE_OPTIONS.split() if (spec := getattr(options, name))]
     check_model_outputs(outputs, specs + options.snapshots, options.overwrite)
     return output
 
@@ -113,11 +140,16 @@ def _system(options: argparse.Namespace, scripts: Scripts) -> tuple[System, Defa
     if options.model:
         system, example = scripts.system(options.model)
         return system, {} if example is None else {"x0": example.x0, **example.settings}
-    structure = Structure(options)
-    defaults: Defaults = {"x0": structure.x0, "dt": structure.dt, "t_end": structure.t_end}
-    if options.loads and options.forcing != "none" and not options.snapshots:
-        defaults |= {"x0": np.zeros(2 * structure.n), "forcing": structure.forcing}
-    return structure.system, defaults
+    source = Part(options) if options.mesh else Structure(options.matrices, options.rayleigh)
+    system = source.system
+    defaults: Defaults = {
+        "x0": getattr(source, "x0", np.zeros(system.state_size)),
+        "dt": source.dt,
+        "t_end": source.t_end,
+    }
+    if system.equations.loads is not None and options.forcing != "none" and not options.snapshots:
+        defaults |= {"x0": np.zeros(system.state_size), "forcing": source.forcing}
+    return system, defaults
 
 
 def _request(options: argparse.Namespace, system: System, snapshots: list[Any]) -> dict[str, Any]:
@@ -128,22 +160,28 @@ def _request(options: argparse.Namespace, system: System, snapshots: list[Any]) 
         "deim": DEIM(options.points),
         "sdeim": SDEIM(),
     }[options.hyper]
+    usual_tol = MESH_TOL if options.mesh else GROUND_TOL if options.ground_motion else None
+    common: dict[str, Any] = {"hyper": hyper}
+    if options.norm or usual_tol:
+        common["norm"] = options.norm or "q"
+    sized = options.dim or options.snapshots or options.hyper == "sdeim"
+    tol = options.tol or (None if sized else usual_tol)
     if options.basis:
         path = Path(options.basis).expanduser()
         if is_saved_file(path):
             basis = load_kind(path, "basis", system).content
         else:
             basis = read_dense(options.basis, "--basis", options.decimal)
-        return {"basis": as_basis(basis, system.state_size), "hyper": hyper}
-    if options.tol is None:
+        return {"basis": as_basis(basis, system.state_size), **common}
+    if tol is None:
         dim = options.dim or min(DEFAULT_DIM, system.state_size // 2 * 2)
-        return {"dim": check_dim(dim, system.state_size), "hyper": hyper}
+        return {"dim": check_dim(dim, system.state_size), **common}
     if not all(map(_is_repeatable, snapshots)):
         raise ValueError(
             "--tol repeats the runs of the snapshots, which is possible only for trajectories "
             "that symjax saved with their forcing. Give --dim."
         )
-    return {"tol": options.tol, "hyper": hyper}
+    return {"tol": tol, **common}
 
 
 def _is_repeatable(snapshots: Any) -> bool:

@@ -10,21 +10,25 @@ from typing import Any
 
 import numpy as np
 
+from symjax.cli.arrays import read_array, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
-from symjax.cli.inputs import load_kind, read_array
+from symjax.cli.inputs import load_kind
+from symjax.cli.matrices import PLACE
 from symjax.cli.outputs import check_apart, keep
 from symjax.cli.parameters import assign
-from symjax.cli.scripts import Scripts, split_spec
+from symjax.cli.scripts import Scripts
 from symjax.cli.settings import resolve_run, run_facts, run_text
 from symjax.errors import SimulationError
 from symjax.integration.simulate import simulate
 from symjax.integration.trajectory import Status, Trajectory
 from symjax.io.atomic import check_target
+from symjax.io.formats.dofs import Dofs
 from symjax.io.results import WRITERS, Results, write_results
 from symjax.io.saved.files import write_file
+from symjax.io.xdmf import write_displacements
 from symjax.reduction.model import ReducedSystem
 
-OWN_SUFFIX = ".symjax"
+OWN_SUFFIX, MESH_SUFFIX = ".symjax", ".xdmf"
 
 Sensors = tuple[list[str], Any]
 
@@ -38,7 +42,17 @@ def execute(options: argparse.Namespace) -> Outcome:
     defaults = {"save_every": 1} if saved.run is None else vars(saved.run)
     run = resolve_run(options, defaults, rom, rom.loads, scripts)
     args = assign(rom.args, options.arg, options.decimal)
-    sensors = options.sensors and _read_sensors(options.sensors, rom, options.decimal)
+    sensors = options.sensors and _read_sensors(
+        options.sensors, rom, saved.places.dofs, options.decimal
+    )
+    if (
+        options.output
+        and options.output.suffix.lower() == MESH_SUFFIX
+        and saved.places.mesh is None
+    ):
+        raise ValueError(
+            f"{options.file} was not made from a mesh, so it gives no {MESH_SUFFIX} file."
+        )
 
     stage("Running")
     start = time.perf_counter()
@@ -54,6 +68,8 @@ def execute(options: argparse.Namespace) -> Outcome:
     def write(path: Path, overwrite: bool) -> None:
         if path.suffix.lower() == OWN_SUFFIX:
             write_file(path, trajectory, overwrite)
+        elif path.suffix.lower() == MESH_SUFFIX:
+            write_displacements(path, saved.places.mesh, trajectory, len(results.ts), overwrite)
         else:
             write_results(path, results, overwrite)
 
@@ -88,22 +104,24 @@ def _check_output(options: argparse.Namespace) -> None:
         raise ValueError("Give either --reduced or --sensors.")
     if (path := options.output) is None:
         return
-    suffixes = [*WRITERS, OWN_SUFFIX]
+    suffixes = [*WRITERS, MESH_SUFFIX, OWN_SUFFIX]
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path} names no format. End it in one of {', '.join(suffixes)}.")
-    if path.suffix.lower() == OWN_SUFFIX and options.sensors:
+    if path.suffix.lower() in (OWN_SUFFIX, MESH_SUFFIX) and options.sensors:
         raise ValueError(f"{path} would hold a whole trajectory. Write sensors to another format.")
-    specs = [options.x0, options.forcing, options.sensors]
+    specs = [options.x0, options.forcing, options.ground_motion, options.sensors]
     specs += [text.partition("=")[2] for text in options.arg]
-    check_apart([path], [options.file, *(Path(split_spec(spec)[0]) for spec in specs if spec)])
-    check_target(path, options.overwrite)
+    paths = [path, *[path.with_suffix(".h5")] * (path.suffix.lower() == MESH_SUFFIX)]
+    check_apart(paths, [options.file, *(Path(split_spec(spec)[0]) for spec in specs if spec)])
+    for each in paths:
+        check_target(each, options.overwrite)
 
 
 def _entry_names(rom: ReducedSystem) -> list[str]:
     return [f"{half}{i}" for half in rom.layout.names for i in range(rom.n)]
 
 
-def _read_sensors(spec: str, rom: ReducedSystem, decimal: str | None) -> Sensors:
+def _read_sensors(spec: str, rom: ReducedSystem, dofs: Dofs | None, decimal: str | None) -> Sensors:
     """Return the names of the outputs, and their indices or matrix."""
     if os.path.exists(os.path.expanduser(split_spec(spec)[0])):
         matrix = read_array(spec, "--sensors", decimal)
@@ -118,16 +136,23 @@ def _read_sensors(spec: str, rom: ReducedSystem, decimal: str | None) -> Sensors
         return [f"y{i}" for i in range(matrix.shape[0])], matrix
     names = _entry_names(rom)
     places = {name: i for i, name in enumerate(names)}
-    indices = []
+    indices, labels = [], []
     for word in map(str.strip, spec.split(",")):
         index = int(word) if re.fullmatch("[0-9]+", word) else places.get(word, len(names))
+        if place := PLACE.fullmatch(word):
+            if dofs is None:
+                raise ValueError(
+                    f"--sensors {word}: this model has no map of nodes. Reduce it with --dofs."
+                )
+            index = dofs.index(int(place[1]), place[2])
         if index >= len(names):
             raise ValueError(
                 f"--sensors: {word!r} is not a file or an entry of the state. The entries are "
                 f"{names[0]} to {names[-1]}, or 0 to {len(names) - 1}."
             )
         indices.append(index)
-    return [names[i] for i in indices], np.array(indices)
+        labels.append(f"node_{place[1]}_{place[2]}" if place else names[index])
+    return labels, np.array(indices)
 
 
 def _results(

@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import os
 import runpy
 import sys
 import traceback
@@ -10,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from symjax.cli.arrays import split_spec
 from symjax.examples.example import Example
 from symjax.systems.system import System
 
@@ -49,13 +49,6 @@ class Scripts:
         hint = " It is called without arguments, and must return a system or a state."
         with _blaming(place, hint):
             return namespace[name]()
-
-
-def split_spec(spec: str) -> tuple[str, str]:
-    """Split `place:name`. The name is empty if there is none, or if the whole is a file."""
-    place, _, name = spec.rpartition(":")
-    is_drive = os.path.splitdrive(spec)[0] == f"{place}:"
-    return (spec, "") if not place or is_drive or os.path.exists(spec) else (place, name)
 
 
 def _namespace(place: str) -> dict[str, Any]:

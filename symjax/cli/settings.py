@@ -9,8 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from symjax.cli.inputs import read_dense
-from symjax.cli.scripts import Scripts, split_spec
+from symjax.cli.arrays import read_dense, split_spec
+from symjax.cli.record import suits, times_for
+from symjax.cli.scripts import Scripts
 from symjax.integration.forcing import Sine, Table
 from symjax.integration.grid import TimeGrid
 from symjax.integration.scenario import Scenario
@@ -39,18 +40,23 @@ def resolve_run(
             return value
         return defaults[name]() if inspect.ismethod(defaults.get(name)) else defaults.get(name)
 
-    needed = ("x0", "dt", "t_end")
+    tabled = options.table is not None
+    needed = ("x0",) if tabled else ("x0", "dt", "t_end")
     if missing := [x for x in needed if getattr(options, x) is None and x not in defaults]:
         flags = ", ".join("--" + name.replace("_", "-") for name in missing)
         raise Incomplete(f"Nothing says what to run. Give {flags}.")
     dt, t0, t_end = setting("dt"), setting("t0") or 0.0, setting("t_end")
+    if tabled:
+        t0 = max(t0, options.table[0, 0]) if options.t0 is None else t0
+        chosen = all(isinstance(defaults.get(name), float | int) for name in ("dt", "t_end"))
+        if not (chosen and options.forcing and suits(options.table, t0, dt, t_end)):
+            step, end = times_for(options.table, t0, dt, t_end)
+            dt, t_end = options.dt or step, options.t_end or end
     if options.t_end is None:
         t_end = t0 + dt * math.ceil((t_end - t0) / dt * (1 - 1e-12))
+        t_end -= dt * (tabled and t_end > options.table[-1, 0] + 1e-6 * dt)
     steps = TimeGrid.of(dt, t_end, t0).steps
-    if options.forcing is None:
-        forcing = setting("forcing")
-    else:
-        forcing = _read_forcing(options.forcing, loads, options.decimal)
+    forcing = _read_forcing(options, loads) if tabled or options.forcing else setting("forcing")
     _check_span(forcing, t0, t_end)
     if options.x0 is None:
         x0 = setting("x0")
@@ -80,7 +86,11 @@ def _read_start(spec: str, model: Any, scripts: Scripts, decimal: str | None) ->
     return np.asarray(as_vector(values, model.state_size, f"--x0 {spec}"))
 
 
-def _read_forcing(spec: str, loads: Any, decimal: str | None) -> Sine | Table | None:
+def _read_forcing(options: argparse.Namespace, loads: Any) -> Sine | Table | None:
+    spec, scale = (
+        options.forcing or options.ground_motion,
+        1 if options.scale is None else options.scale,
+    )
     if spec == "none":
         return None
     if loads is None:
@@ -89,21 +99,21 @@ def _read_forcing(spec: str, loads: Any, decimal: str | None) -> Sine | Table | 
         )
     inputs = loads.shape[1]
     if spec == "step":
-        return Table(jnp.zeros(1), jnp.ones((1, inputs)))
+        return Table(jnp.zeros(1), jnp.full((1, inputs), scale, float))
     if spec.partition(":")[0] == "sine":
         try:
             if 0 < (frequency := float(spec.partition(":")[2])) < math.inf:
-                return Sine(jnp.ones(inputs), frequency)
+                return Sine(jnp.full(inputs, scale, float), frequency)
         except ValueError:
             pass
         raise ValueError(f"--forcing {spec}: give the cycles in a unit of time, as in sine:2.5.")
-    values = read_dense(spec, "--forcing", decimal)
-    if values.shape[1:] != (1 + inputs,) or not (np.diff(values[:, 0]) > 0).all():
+    values, flag = options.table, "--forcing" if options.forcing else "--ground-motion"
+    if values.shape[1] != 1 + inputs:
         raise ValueError(
-            f"--forcing {spec} has shape {values.shape}. It needs at least two rows, and "
+            f"{flag} {spec} has shape {values.shape}. It needs at least two rows, and "
             f"{1 + inputs} columns: times that increase, then a value for each load."
         )
-    return Table(jnp.asarray(values[:, 0], float), jnp.asarray(values[:, 1:], float))
+    return Table(jnp.asarray(values[:, 0], float), jnp.asarray(scale * values[:, 1:], float))
 
 
 def _check_span(forcing: Callable[..., Any] | None, t0: float, t_end: float) -> None:

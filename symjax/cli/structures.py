@@ -1,18 +1,21 @@
 """A structure from its files, and the run that suits it."""
 
-import argparse
 import functools
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from symjax.cli.inputs import read_array
+from symjax.cli.matrices import Matrices
+from symjax.errors import warn
 from symjax.integration.forcing import Sine
+from symjax.io.formats.variable import listing
 from symjax.linalg.eigen import lowest_modes
 from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
+from symjax.systems.mechanical import MechanicalSystem
 from symjax.systems.structural import structural_system
 from symjax.systems.supports import Supports
 
@@ -22,42 +25,77 @@ DRIVE = 0.7
 # A mode is rigid if its strain energy is this small beside that of its unknowns moved one by one.
 RIGID = 1e-11
 MAX_RIGID_MODES = 200
+# A singular mass gets this share of its diagonal more.
+TRACE = 1e-8
 
 
-class Structure:
-    """The system of `--stiffness`, `--mass`, `--damping` or `--rayleigh`, and `--loads`."""
+class Paced:
+    """A `system` whose default times and forcing follow from its lowest frequency."""
 
-    def __init__(self, options: argparse.Namespace) -> None:
-        stiffness, mass, damping, loads = (
-            None if spec is None else read_array(spec, f"--{name}", options.decimal)
-            for name in ("stiffness", "mass", "damping", "loads")
-            for spec in [getattr(options, name)]
-        )
-        stiffness = as_sparse(stiffness, "--stiffness")
-        self.n = stiffness.shape[0]
-        masses = as_sparse(1.0 if mass is None else mass, "--mass", self.n)
-        # The default run is that of the unknowns that no support holds.
-        self.free = ~Supports.of(stiffness, masses, None).held
-        self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "--stiffness")
-        self.mass = masses[self.free][:, self.free]
-        if options.rayleigh:
-            damping = options.rayleigh[0] * masses + options.rayleigh[1] * stiffness
-        self.system = structural_system(
-            stiffness, None if mass is None else masses, damping=damping, loads=loads
-        )
+    system: MechanicalSystem
+
+    def lowest_frequency(self) -> float:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def period(self) -> float:
+        return 1 / self.lowest_frequency()
 
     def dt(self) -> float:
         """Return the largest of 1, 2 or 5 times a power of ten that resolves the longest period."""
-        limit = self._period() / STEPS_PER_PERIOD
+        limit = self.period / STEPS_PER_PERIOD
         exponent = math.floor(math.log10(limit))
         steps = (float(f"{digit}e{exponent}") for digit in (5, 2))
         return next((step for step in steps if step <= limit), float(f"1e{exponent}"))
 
     def t_end(self) -> float:
         """Return ten of the longest periods, rounded up to two digits."""
-        duration = PERIODS * self._period()
+        duration = PERIODS * self.period
         exponent = math.floor(math.log10(duration)) - 1
         return float(f"{math.ceil(duration / 10.0**exponent)}e{exponent}")
+
+    def forcing(self) -> Sine:
+        """Return a unit sine on every load, off resonance but near enough to excite a mode."""
+        inputs = self.system.equations.loads.shape[1]  # type: ignore[union-attr]
+        return Sine(jnp.ones(inputs), float(f"{DRIVE / self.period:.2g}"))
+
+
+class Structure(Paced):
+    """The system of some matrices, with any Rayleigh damping."""
+
+    def __init__(self, matrices: Matrices, rayleigh: Sequence[float] | None = None) -> None:
+        stiffness, (mass, damping, loads) = (
+            as_sparse(matrices.stiffness, "--stiffness"),
+            matrices[1:4],
+        )
+        self.n = stiffness.shape[0]
+        masses = _definite(as_sparse(1.0 if mass is None else mass, "--mass", self.n))
+        if rayleigh:
+            damping = rayleigh[0] * masses + rayleigh[1] * stiffness
+        self.system = structural_system(
+            stiffness, None if mass is None else masses, damping=damping, loads=loads
+        )
+        # The default run is that of the unknowns that no support holds.
+        self.free = ~Supports.of(stiffness, masses, None).held
+        self.unit_rows = _unit_rows(stiffness, masses) & self.free
+        self.free &= ~self.unit_rows
+        self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "--stiffness")
+        self.mass = masses[self.free][:, self.free]
+
+    def lowest_frequency(self) -> float:
+        if self.unit_rows.any():
+            rows = listing(map(str, np.flatnonzero(self.unit_rows)))
+            warn(
+                f"The rows {rows} of the stiffness and the mass are alike and coupled to nothing, "
+                "as supports are, so they do not set the default run. --x0 or a load moves them."
+            )
+        return math.sqrt(self._spectrum[0]) / (2 * math.pi)
+
+    def frequencies(self, count: int) -> tuple[int, np.ndarray]:
+        """Return the number of rigid modes, and so many of the lowest other frequencies."""
+        rigid = self._spectrum[1].shape[1]
+        squares = lowest_modes(self.stiffness, self.mass, rigid + count)[0]
+        return rigid, np.sqrt(squares[rigid:]) / (2 * math.pi)
 
     def x0(self) -> np.ndarray:
         """Return the state at rest in the shape `(K⁻¹M)³ 1`, which favours the low modes.
@@ -86,14 +124,6 @@ class Structure:
         x0[: self.n][self.free] = q
         return x0
 
-    def forcing(self) -> Sine:
-        """Return a unit sine on every load, off resonance but near enough to excite a mode."""
-        inputs = self.system.equations.loads.shape[1]  # type: ignore[union-attr]
-        return Sine(jnp.ones(inputs), float(f"{DRIVE / self._period():.2g}"))
-
-    def _period(self) -> float:
-        return 2 * math.pi / math.sqrt(self._spectrum[0])
-
     @functools.cached_property
     def _kind(self) -> str:
         kind = definiteness(self.stiffness)
@@ -114,6 +144,28 @@ class Structure:
             if modes.shape[1] < count or count > MAX_RIGID_MODES:
                 raise _no_default("no elastic mode was found")
             count *= 3
+
+
+def _definite(mass: sparse.csr_array) -> sparse.csr_array:
+    """Give a trace of inertia to motions that have none, as reduced integration leaves some."""
+    heavy = mass.diagonal() != 0
+    if (
+        not heavy.any()
+        or definiteness(symmetric_part(mass[heavy][:, heavy], "--mass")) != "singular"
+    ):
+        return mass
+    warn(
+        f"Some motions have no inertia in --mass, so {TRACE:g} times its diagonal was added. That "
+        "leaves the lower modes as they are."
+    )
+    return sparse.csr_array(mass + TRACE * sparse.diags_array(mass.diagonal()))
+
+
+def _unit_rows(stiffness: sparse.csr_array, mass: sparse.csr_array) -> np.ndarray:
+    """Return the unknowns that have the same lone entry in both, in a structure that is coupled."""
+    links = abs(stiffness) + abs(mass)
+    alone = links.sum(axis=1) + links.sum(axis=0) == 2 * links.diagonal()
+    return alone & (stiffness.diagonal() == mass.diagonal()) & ~alone.all()
 
 
 def _no_default(reason: str) -> ValueError:

@@ -9,9 +9,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from symjax.io.dofs import Dofs
 from symjax.io.formats import dof_maps
 from symjax.io.formats.detect import open_variables
+from symjax.io.formats.dofs import Dofs
 from symjax.io.formats.variable import Block, Refusal
 from symjax.io.orientation import LAYOUTS
 from symjax.io.selection import choose_matrix

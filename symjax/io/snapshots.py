@@ -82,7 +82,8 @@ def _from_headed(table: Variable, names: tuple[str, ...], request: Request) -> B
     if (
         block.times is None
         and request.time is None
-        and np.shape(table.index) == block.states.shape[:1]
+        and table.index is not None
+        and len(table.index) == len(block.states)
     ):
         warn(
             "The unnamed first column skips numbers, so it is taken for the times. Head it `t` if "

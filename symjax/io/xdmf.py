@@ -1,10 +1,11 @@
 """A run of a solid as an XDMF time series, which ParaView and meshio open."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import jax
@@ -37,6 +38,21 @@ TOPOLOGIES = {
 BLOCK = 1_000_000
 
 
+# Gives a nodal field along part of a run.
+Field = Callable[[Any], Any]
+
+
+class Outline(NamedTuple):
+    """A mesh as a file holds it: the points, and the nodes of the cells of each element type."""
+
+    points: np.ndarray
+    cells: list[tuple[str, np.ndarray]]
+
+
+def outline_of(body: Solid) -> Outline:
+    return Outline(body.points, [(x.element.name, x.nodes) for x in body.geometry.mesh.blocks])
+
+
 def write_xdmf(
     path: str | os.PathLike[str],
     body: Solid,
@@ -54,8 +70,6 @@ def write_xdmf(
     Raises:
         FileExistsError: If either file exists and `overwrite` is false.
     """
-    import h5py
-
     if not isinstance(path, str | os.PathLike) or not isinstance(body, Solid):
         raise TypeError("write_xdmf takes the path, then the solid, then a run of it.")
     path, fields = Path(path).expanduser(), [fields] if isinstance(fields, str) else list(fields)
@@ -63,11 +77,28 @@ def write_xdmf(
         raise ValueError(f"{path}: the name of an XDMF file ends in .xdmf, and has no colon.")
     if unknown := [name for name in fields if name not in FIELDS]:
         raise ValueError(f"fields names {unknown}, but those of a solid are {list(FIELDS)}.")
+    chosen: dict[str, Field] = {name: functools.partial(FIELDS[name], body) for name in fields}
+    _write(path, outline_of(body), body.own_run(run), chosen, overwrite)
+
+
+def write_displacements(path: Path, mesh: Outline, run: Any, count: int, overwrite: bool) -> None:
+    """Write the first `count` states of a run, whose solid is known only by its mesh."""
+
+    def displacements(part: Any) -> np.ndarray:
+        nodal = np.asarray(part.q).reshape(len(part.ts), len(mesh.points), -1)
+        return np.pad(nodal, ((0, 0), (0, 0), (0, 3 - nodal.shape[2])))
+
+    _write(path, mesh, _times(run, slice(count)), {"displacement": displacements}, overwrite)
+
+
+def _write(path: Path, mesh: Outline, run: Any, fields: dict[str, Field], overwrite: bool) -> None:
+    import h5py
+
     data_path = path.with_suffix(".h5")
     for target in (path, data_path):
         check_target(target, overwrite)
     with atomic_write(data_path, overwrite) as stream, h5py.File(stream, "w") as data:
-        document = _Series(data, data_path.name).document(body, body.own_run(run), fields)
+        document = _Series(data, data_path.name).document(mesh, run, fields)
     ElementTree.indent(document)
     with atomic_write(path, overwrite) as stream:
         ElementTree.ElementTree(document).write(stream, "utf-8", xml_declaration=True)
@@ -79,7 +110,7 @@ class _Series:
     def __init__(self, data: Any, name: str) -> None:
         self.data, self.name = data, name
 
-    def document(self, body: Solid, run: Any, fields: list[str]) -> ElementTree.Element:
+    def document(self, body: Outline, run: Any, fields: dict[str, Field]) -> ElementTree.Element:
         root = ElementTree.Element("Xdmf", Version="3.0")
         domain = ElementTree.SubElement(root, "Domain")
         series = ElementTree.SubElement(
@@ -88,7 +119,7 @@ class _Series:
         mesh, length = self.mesh(body), max(1, BLOCK // len(body.points))
         for start in range(0, len(run.ts), length):
             part = _times(run, slice(start, start + length))
-            values = {name: np.asarray(FIELDS[name](body, part)) for name in fields}
+            values = {name: np.asarray(field(part)) for name, field in fields.items()}
             for row, time in enumerate(np.asarray(part.ts).tolist()):
                 grid = ElementTree.SubElement(series, "Grid", Name="body", GridType="Uniform")
                 grid.extend([*mesh, ElementTree.Element("Time", Value=repr(time))])
@@ -101,14 +132,12 @@ class _Series:
                     )
         return root
 
-    def mesh(self, body: Solid) -> list[ElementTree.Element]:
-        blocks = body.geometry.mesh.blocks
-        kinds = [TOPOLOGIES[block.element.name] for block in blocks]
-        kind, cells = kinds[0][0], blocks[0].nodes
-        if len(blocks) > 1:
-            rows = [np.insert(x.nodes, 0, k[1], axis=1) for x, k in zip(blocks, kinds, strict=True)]
+    def mesh(self, body: Outline) -> list[ElementTree.Element]:
+        kind, cells = TOPOLOGIES[body.cells[0][0]][0], body.cells[0][1]
+        if len(body.cells) > 1:
+            rows = [np.insert(nodes, 0, TOPOLOGIES[name][1], axis=1) for name, nodes in body.cells]
             kind, cells = "Mixed", np.concatenate([each.ravel() for each in rows])
-        count = str(sum(len(block.nodes) for block in blocks))
+        count = str(sum(len(nodes) for _, nodes in body.cells))
         return [
             self.holding("Geometry", {"GeometryType": "XYZ"}, "points", body.points),
             self.holding(

@@ -146,14 +146,18 @@ class Mesh:
         pairs = zip(self._given, self._tags, strict=False)
         return {dim for (_, dim, _), tags in pairs if (tags == tag).any()}
 
-    def _known(self) -> str:
+    @property
+    def groups(self) -> list[str]:
+        """The names, and the tags with their element types, as a message lists them."""
         pairs = zip(self._given, self._tags, strict=False)
         tags = sorted({(int(tag), name) for (name, _, _), x in pairs for tag in np.unique(x)})
         names = dict.fromkeys([*self._names, *self._cell_sets, *self._point_sets])
-        known = [*map(repr, names), *(f"{tag} ({name})" for tag, name in tags)]
+        return [*map(repr, names), *(f"{tag} ({name})" for tag, name in tags)]
+
+    def _known(self) -> str:
         return (
-            f"It has {', '.join(known) or 'no groups'}. A group may also be a function of the "
-            "coordinates, such as lambda x: x[:, 0] < 1e-9."
+            f"It has {', '.join(self.groups) or 'no groups'}. A group may also be a function of "
+            "the coordinates, such as lambda x: x[:, 0] < 1e-9."
         )
 
     def _check_types(self) -> None:

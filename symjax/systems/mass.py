@@ -151,7 +151,8 @@ def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array | None = None) -> Mass
     if kind == "singular":
         raise ValueError(
             "mass is singular in a way that cannot be condensed. Some unknowns must have mass, and "
-            "every motion without inertia must be an unknown of its own, with a zero row."
+            "every motion without inertia must be an unknown of its own, with a zero row. If "
+            "reduced integration made it so, add 1e-8 times its diagonal."
         )
     # The compiled programs of a linear structure stay free of callbacks, so that they export.
     inverse = Inverse.of(filled, may_call_host=stiffness is None)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from symjax.compiling import float_dtype, run_once
 from symjax.linalg.banded import find_band
+from symjax.linalg.checks import check_filled
 from symjax.linalg.matrices import Matrix, as_sparse, symmetric_part
 from symjax.systems.checks import as_damping, as_loads, external_forces
 from symjax.systems.energies import ConstantKinetic, Energy, MechanicalEnergy, QuadraticPotential
@@ -60,6 +61,7 @@ class StructuralSystem(MechanicalSystem):
     ) -> None:
         K = as_sparse(stiffness, "stiffness")
         n = K.shape[0]
+        check_filled(K, "stiffness")
         M, B = as_sparse(1.0 if mass is None else mass, "mass", n), as_loads(loads, n)
         if isinstance(damping, Rayleigh):
             damping = damping.matrix(M, lambda: K)

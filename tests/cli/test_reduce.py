@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import io, sparse
 
 import symjax as sj
+from symjax.cli.matrices import read_matrices
 from symjax.cli.parser import parse
 from symjax.cli.structures import Structure
 
@@ -34,14 +35,14 @@ def matrices(cli):
 
 
 def structure(arguments):
-    return Structure(parse(["reduce", *arguments.split()]))
+    return Structure(read_matrices(parse(["reduce", *arguments.split()])))
 
 
 @pytest.fixture
 def quick_reduce(monkeypatch):
     """Spares `reduce` its searches for a basis and for points, which have their own tests."""
 
-    def reduce(system, runs, dim=None, basis=None, hyper="auto", progress=None):
+    def reduce(system, runs, dim=None, basis=None, **_):
         if basis is None:
             basis = sj.cotangent_lift(runs, dim) if dim < system.state_size else np.eye(dim)
         return sj.reduce(system, None, basis=basis, hyper=None)
@@ -89,7 +90,7 @@ def test_default_run_of_a_real_structure(data):
     for _ in range(200):
         mode = solve(mass @ mode / np.linalg.norm(mode))
     square = mode @ (stiffness @ mode) / (mode @ (mass @ mode))
-    real = Structure(parse(["reduce", "--stiffness", str(files[0]), "--mass", str(files[1])]))
+    real = structure(f"--stiffness {files[0]} --mass {files[1]}")
     assert real.t_end() == np.ceil(20 * np.pi / np.sqrt(square)) and real.dt() == 0.01
     assert_allclose(np.abs(real.x0()).max(), np.abs(static).max())
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from symjax.io.dofs import as_direction
+from symjax.io.formats.dofs import as_direction
 from symjax.io.formats.text import split_lines
 from symjax.io.formats.variable import Refusal, Variable
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symjax.io.dofs import Dofs
 from symjax.io.formats.cells import NUMBER
+from symjax.io.formats.dofs import Dofs
 from symjax.io.formats.limits import check_sparse
 from symjax.io.formats.variable import Refusal, Variable, damaged, optional
 

@@ -100,8 +100,12 @@ def check_last_number(text: str, body: Sequence[Line]) -> None:
             f"line {body[-1].number} stops in the middle of a number; if it is whole, add a "
             "line break after it"
         )
-    if len(earlier) > 8 and not EXPONENT.search(last) and all(map(EXPONENT.search, earlier)):
+    # Numbers of full precision vary in length by a digit or two, and seldom by more.
+    short = min(lengths) > max(final, 11) or (
+        all(map(EXPONENT.search, earlier)) and not EXPONENT.search(last)
+    )
+    if len(earlier) > 8 and short:
         warn(
-            f"The last line, {body[-1].number}, seems cut: {last!r} lacks the exponent that the "
-            "numbers before it have. Export the file again, or if it is whole, add a line break."
+            f"The last line, {body[-1].number}, seems cut: {last!r} is shorter than the numbers "
+            "before it. Export the file again, or if it is whole, add a line break."
         )

@@ -92,6 +92,7 @@ class Variable:
         index: The values of an unnamed first column that was left out, if they skip numbers.
         idle: Whether it is known to hold no data of its own, as text does.
         main: Whether it is the one to take where none is named.
+        loaded: Whether it is in memory already.
         dofs: The node and the direction of each row, in two columns.
         runs: Reads it as snapshots, if the format itself says which way they run.
         holds: What those are: `"q"`, or `None` if the format does not say.
@@ -105,6 +106,7 @@ class Variable:
     index: np.ndarray | None = None
     idle: bool = False
     main: bool = False
+    loaded: bool = False
     dofs: np.ndarray | None = None
     runs: Callable[[], list[Block]] | None = None
     holds: str | None = None
@@ -112,7 +114,7 @@ class Variable:
     @classmethod
     def of(cls, values: Matrix, dofs: np.ndarray | None = None) -> "Variable":
         """Wrap values that are in memory already."""
-        return cls(values.shape, lambda: values, dofs=dofs)
+        return cls(values.shape, lambda: values, dofs=dofs, loaded=True)
 
     @classmethod
     def unreadable(

@@ -12,16 +12,14 @@ import jax
 import numpy as np
 
 from symjax.io.formats.limits import GIB, MAX_DEFLATE_RATIO, TEXT_OVERHEAD, memory
+from symjax.io.saved.mark import FIRST_NAME, MANIFEST, is_saved_file
 
-MANIFEST = "symjax.json"
 DTYPES = (
     "bool",
     *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
     *("float16", "float32", "float64", "complex64", "complex128"),
 )
 BLOCK_BYTES = 2**24
-# Where a zip file has the name of its first member.
-FIRST_NAME = slice(30, 30 + len(MANIFEST))
 
 
 class Unloadable(Exception):
@@ -61,15 +59,6 @@ def _member(name: str) -> zipfile.ZipInfo:
     info = zipfile.ZipInfo(name)
     info.external_attr = 0o644 << 16
     return info
-
-
-def is_saved_file(path: Path) -> bool:
-    """Return whether a file starts as those of `save` do."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as stream:
-        head = stream.read(FIRST_NAME.stop)
-    return head.startswith(b"PK\x03\x04") and head[FIRST_NAME] == MANIFEST.encode()
 
 
 class Archive:

@@ -12,12 +12,14 @@ from symjax.errors import warn
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.io.atomic import atomic_write, check_target
+from symjax.io.formats.dofs import Dofs
 from symjax.io.saved.archive import Unloadable, damaged, open_archive, write_archive
 from symjax.io.saved.attaching import attach, check_size
 from symjax.io.saved.bases import decode_basis, encode_basis
 from symjax.io.saved.entries import Entry, Source
 from symjax.io.saved.models import decode_model, encode_model, needs
 from symjax.io.saved.parameters import in_classes_of
+from symjax.io.saved.places import Places, decode_places, encode_places
 from symjax.io.saved.scenarios import decode_scenario, encode_scenario
 from symjax.io.saved.trajectories import decode_trajectory, encode_trajectory, left_out
 from symjax.io.saved.witness import encode_witness
@@ -35,6 +37,7 @@ class SavedFile(NamedTuple):
     Attributes:
         run: A model's default run, if it has one.
         needs: The operations for which a model needs its system.
+        places: Where a model's unknowns lie, as far as that is known.
     """
 
     content: Content
@@ -44,6 +47,7 @@ class SavedFile(NamedTuple):
     precision: str
     run: Scenario | None = None
     needs: tuple[str, ...] = ()
+    places: Places = Places()
 
 
 def save(path: str | os.PathLike[str], obj: Content, overwrite: bool = False) -> None:
@@ -80,8 +84,10 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Any:
     return load_file(Path(path).expanduser(), system).content
 
 
-def write_file(path: Path, obj: Content, overwrite: bool, run: Scenario | None = None) -> None:
-    """Save an object, and with a model its default run."""
+def write_file(
+    path: Path, obj: Content, overwrite: bool, run: Scenario | None = None, dofs: Dofs | None = None
+) -> None:
+    """Save an object, and with a model its default run and its map of nodes."""
     if not isinstance(obj, Content):
         hint = " A full system is code: keep its source." * isinstance(obj, System)
         raise TypeError(
@@ -92,7 +98,7 @@ def write_file(path: Path, obj: Content, overwrite: bool, run: Scenario | None =
         raise TypeError("save cannot run inside jit, grad or vmap. Return the result and save it.")
     check_target(path, overwrite)
     document: dict[str, Any] = {"format": "symjax", "version": VERSION}
-    document |= {"written_by": f"symjax {symjax.__version__}", **_encode(obj, run)}
+    document |= {"written_by": f"symjax {symjax.__version__}", **_encode(obj, run, dofs)}
     with atomic_write(path, overwrite) as stream:
         write_archive(stream, document)
     # Only now, so that a warning that is turned into an error does not cost the file.
@@ -106,7 +112,7 @@ def write_file(path: Path, obj: Content, overwrite: bool, run: Scenario | None =
         )
 
 
-def _encode(obj: Content, run: Scenario | None) -> dict[str, Any]:
+def _encode(obj: Content, run: Scenario | None, dofs: Dofs | None) -> dict[str, Any]:
     if isinstance(obj, Basis):
         return {"kind": "basis", "content": encode_basis(obj)}
     if isinstance(obj, Trajectory):
@@ -123,6 +129,7 @@ def _encode(obj: Content, run: Scenario | None) -> dict[str, Any]:
         "content": encode_model(obj),
         "system": None if obj.system is None else encode_witness(obj.system, obj.basis),
         "run": None if run is None else encode_scenario(run),
+        **encode_places(Places.of(obj.system, dofs)),
     }
 
 
@@ -179,7 +186,7 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
         rom = attach(
             rom, system.as_given() if version == 1 else system, document["system"], precision
         )
-    return SavedFile(rom, *heading, precision, run, needed)
+    return SavedFile(rom, *heading, precision, run, needed, decode_places(document, rom.n))
 
 
 def _needs_system(names: list[str]) -> str:

@@ -1,0 +1,91 @@
+"""Arrays from the files that options name, with errors that name the flags. JAX is not needed."""
+
+import argparse
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from symjax.io.formats.dofs import Dofs
+from symjax.io.readers import read_matrix
+
+# An argument of the readers as their messages write it, with or without a value.
+OPTION = re.compile(r"\b(variable|q|p|time|layout|decimal|skip_rows)=('[^']*'|-?\w+)?")
+
+
+def split_spec(spec: str) -> tuple[str, str]:
+    """Split `place:name`. The name is empty if there is none, or if the whole is a file."""
+    place, _, name = spec.rpartition(":")
+    is_drive = os.path.splitdrive(spec)[0] == f"{place}:"
+    return (spec, "") if not place or is_drive or os.path.exists(spec) else (place, name)
+
+
+def read_array(spec: str, flag: str, decimal: str | None, dofs: Dofs | None = None) -> Any:
+    """Return the dense or sparse array in `FILE` or `FILE:NAME`."""
+    place, name = split_spec(spec)
+    # Matrix Market has decimal points, whatever the tables beside it have.
+    mark: Any = None if ".mtx" in Path(place.lower()).suffixes else decimal
+
+    def reworded(match: re.Match[str]) -> str:
+        option, value = match[1], (match[2] or "").strip("'")
+        if option == "variable":
+            return f"{flag} {place}:{value}" if value else f"the NAME of {place}:NAME"
+        if option == "skip_rows":
+            return f"a copy without its first {value or 'few'} lines"
+        return _as_flag(match)
+
+    try:
+        return read_matrix(place, variable=name or None, decimal=mark, dofs=dofs)
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{flag} {OPTION.sub(reworded, str(error))}") from error
+
+
+def read_dense(spec: str, flag: str, decimal: str | None) -> np.ndarray:
+    values = read_array(spec, flag, decimal)
+    if isinstance(values, np.ndarray):
+        return values
+    return values.toarray().ravel() if 1 in values.shape else values.toarray()
+
+
+def read_table(options: argparse.Namespace) -> np.ndarray | None:
+    """Return the columns `t, u1, u2, ...` of a load history or a ground motion, if there is one."""
+    flag, spec = (
+        ("--ground-motion", options.ground_motion)
+        if options.ground_motion
+        else ("--forcing", options.forcing)
+    )
+    if spec in (None, "none", "step") or spec.partition(":")[0] == "sine":
+        return None
+    values = np.asarray(read_dense(spec, flag, options.decimal), float)
+    if values.ndim != 2 or not (np.diff(values[:, 0]) > 0).all():
+        raise ValueError(
+            f"{flag} {spec} has shape {values.shape}. It needs at least two rows, and columns: "
+            "times that increase, then a value for each load."
+        )
+    return values
+
+
+def snapshot_options(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `read_snapshots` that the flags give."""
+    time = options.time
+    if time is not None and time.lower() == "none":
+        time = False
+    elif time is not None and re.fullmatch(r"-?\d+", time):
+        time = int(time)
+    names = ("variable", "q", "p", "layout", "decimal", "skip_rows")
+    return {name: getattr(options, name) for name in names} | {"time": time}
+
+
+def as_flags(message: str) -> str:
+    """Return a message of `read_snapshots` with flags in place of its arguments."""
+    message = re.sub(r"(layout='\w+'), (?=time=)", r"\1 ", message)
+    return OPTION.sub(_as_flag, message.replace(", or give state_size=", ""))
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    value = "none" if match[2] == "False" else match[2] or ""
+    if re.fullmatch(r"'[\w/]+'", value):
+        value = value.strip("'")
+    return f"--{match[1].replace('_', '-')} {value}".rstrip()

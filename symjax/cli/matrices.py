@@ -1,0 +1,90 @@
+"""The matrices and the loads that options name. Nothing here imports JAX."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from symjax.cli.arrays import read_array, read_dense, split_spec
+from symjax.io.formats.dofs import Dofs
+from symjax.io.readers import find_dofs, read_dofs
+from symjax.linalg.checks import check_filled
+
+PLACE = re.compile(r"\s*(-?\d+):(\w+)\s*")
+NO_MAP = (
+    "needs the map of nodes and directions, which the stiffness does not have. Name a .dof or "
+    ".mapping file with --dofs."
+)
+
+
+class Matrices(NamedTuple):
+    stiffness: Any
+    mass: Any
+    damping: Any
+    loads: Any
+    dofs: Dofs | None
+
+
+def read_matrices(options: argparse.Namespace) -> Matrices:
+    """Return those of a structure, all on the stiffness's own map, with their sizes checked."""
+    given, (place, name) = vars(options), split_spec(options.stiffness)
+    stiffness = read_array(options.stiffness, "--stiffness", options.decimal)
+    n = stiffness.shape[0] if stiffness.ndim else 1
+    if stiffness.shape != (n, n):
+        raise ValueError(f"--stiffness has shape {stiffness.shape}, but it must be square.")
+    own = None
+    if sparse.issparse(stiffness):
+        check_filled(stiffness, "--stiffness")
+        own = find_dofs(Path(place).expanduser(), name or None, options.decimal)
+    dofs = read_dofs(given["dofs"]) if given.get("dofs") else own
+    if dofs is not None and len(dofs) != n:
+        raise ValueError(
+            f"The map lists {len(dofs)} unknowns, but --stiffness has {n} rows. Export both from "
+            "the same model, and check that neither file is cut."
+        )
+    mass, damping, loads = (
+        read_array(given[name], f"--{name}", options.decimal, own) if given.get(name) else None
+        for name in ("mass", "damping", "loads")
+    )
+    for name, matrix in (("mass", mass), ("damping", damping)):
+        if matrix is not None and matrix.shape not in ((n, n), (n,), ()):
+            raise ValueError(
+                f"--{name} has shape {matrix.shape}, but it must be {n} × {n}, like the system."
+            )
+    if given.get("load"):
+        loads = np.column_stack([_point_loads(text, dofs, n) for text in options.load])
+    if given.get("ground_motion"):
+        shift = _influence(options.direction, dofs, n, options.decimal)
+        loads = -(shift if mass is None else mass @ shift if mass.ndim == 2 else mass * shift)
+    return Matrices(stiffness, mass, damping, loads, dofs)
+
+
+def _point_loads(text: str, dofs: Dofs | None, n: int) -> np.ndarray:
+    if dofs is None:
+        raise ValueError(f"--load {NO_MAP}")
+    column = np.zeros(n)
+    for place, _, size in (word.partition("=") for word in text.split(",")):
+        found = PLACE.fullmatch(place)
+        if found is None or not re.fullmatch(
+            r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)?", size
+        ):
+            raise ValueError(
+                f"--load {text}: write NODE:DIRECTION or NODE:DIRECTION=FORCE, as in 51:y=-200."
+            )
+        column[dofs.index(int(found[1]), found[2])] += float(size or 1)
+    return column
+
+
+def _influence(direction: str, dofs: Dofs | None, n: int, decimal: str | None) -> np.ndarray:
+    """Return how far each unknown moves with a unit shift of the ground."""
+    if not Path(split_spec(direction)[0]).expanduser().is_file():
+        if dofs is None:
+            raise ValueError(f"--direction {direction} is no file, and as a direction it {NO_MAP}")
+        return dofs.along(direction)
+    shift = read_dense(direction, "--direction", decimal)
+    if shift.shape != (n,):
+        raise ValueError(f"--direction {direction} has shape {shift.shape}. Give {n} numbers.")
+    return shift
