@@ -44,7 +44,7 @@ def table_variables(text: str, decimal: str | None, skip_rows: int | None) -> di
         above[-1], body = _without_notes(above[-1], body, separator)
     values = parse_numbers(body, separator, decimal)
     names = _column_names(above, separator, values)
-    if names and (matrix := headed_triplets(names, values, body)):
+    if names and (matrix := headed_triplets(names, values)):
         return {"": matrix}
     runs, index = _labelled_runs(above, values), None
     if names and len(names) > 1 and ROW_NUMBER_NAME.fullmatch(names[0]) and _counts(values):

@@ -12,7 +12,7 @@ from symjax.io.formats.text import Line, check_last_number, split_lines
 from symjax.io.formats.variable import Refusal, Variable
 
 SUFFIXES = (".mtx", ".sti", ".mas")
-HEADER = re.compile(r"(?:i|r|rows?),(?:j|c|cols?|columns?),[^,]+", re.I)
+ROW, COLUMN = re.compile(r"i|r|rows?", re.I), re.compile(r"j|c|cols?|columns?", re.I)
 
 
 def triplet_variables(text: str, decimal: str | None, skip_rows: int | None) -> dict[str, Variable]:
@@ -47,14 +47,16 @@ def triplet_variables(text: str, decimal: str | None, skip_rows: int | None) -> 
     return {"": Variable.of(_symmetric(places - 1, values))}
 
 
-def headed_triplets(
-    names: Sequence[str], entries: np.ndarray, body: Sequence[Line]
-) -> Variable | None:
+def headed_triplets(names: Sequence[str], entries: np.ndarray) -> Variable | None:
     """Return the matrix of a table that is headed `i, j, value` or the like; else `None`."""
-    if not HEADER.fullmatch(",".join(names)):
+    found = [i for kind in (ROW, COLUMN) for i, name in enumerate(names) if kind.fullmatch(name)]
+    places = entries[:, found]
+    if len(found) != 2 or len(names) > 3 or not ((places >= 0) & (places % 1 == 0)).all():
         return None
-    places = _whole(entries[:, :2], body)
-    return Variable.of(_square(places - (places.min() != 0), entries[:, 2]))
+    if len(names) == 2:
+        raise Refusal("it lists rows and columns, but no values. Export those too.")
+    places = places.astype(np.int64) - (places.min() != 0)
+    return Variable.of(_square(places, np.delete(entries, found, axis=1)[:, 0]))
 
 
 def _whole(places: np.ndarray, body: Sequence[Line]) -> np.ndarray:
@@ -64,7 +66,7 @@ def _whole(places: np.ndarray, body: Sequence[Line]) -> np.ndarray:
         raise Refusal(
             f"line {line.number} ({line.text.strip()[:40]!r}) does not start with the whole "
             "numbers of a row and a column. Correct it; or if this is a dense table, end the "
-            "file's name in .txt, with no header of rows and columns."
+            "file's name in .txt."
         )
     return places.astype(np.int64)
 
