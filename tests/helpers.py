@@ -2,6 +2,7 @@
 
 import functools
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -84,3 +85,10 @@ def midpoint(stiffness, mass, x0, dt, steps):
         q, p = q + dt * velocity, 2 * (mass @ velocity) - p
         states.append(np.r_[q, p])
     return np.array(states)
+
+
+def commands_under(title, page="docs/command-line.md"):
+    """Return the arguments of each `symjax` command in the first shell block below a heading."""
+    text = (Path(__file__).parents[1] / page).read_text(encoding="utf-8")
+    block = text.split(f"# {title}\n")[1].split("```sh\n")[1].split("```")[0]
+    return re.findall(r"^symjax ([^#\n]*)", block, re.M)

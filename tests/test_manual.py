@@ -23,7 +23,13 @@ def blocks(path):
 
 
 def case(path):
-    slow = path.suffix == ".ipynb" or path.stem in ("reducing", "scaling", "architecture", "solids")
+    slow = path.suffix == ".ipynb" or path.stem in (
+        "reducing",
+        "scaling",
+        "architecture",
+        "solids",
+        "learning",
+    )
     return pytest.param(path, id=path.name, marks=[pytest.mark.slow] * slow)
 
 

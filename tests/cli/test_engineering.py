@@ -1,5 +1,6 @@
 """Meshes, exports, ground motions and load tables."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import symjax as sj
 from symjax.cli.record import times_for
+from tests.helpers import commands_under
 
 # Two masses of 2 on springs of 50, at the nodes 7 and 9, which also turn.
 STIFFNESS = "7,2,7,2,100.\n9,2,7,2,-50.\n9,2,9,2,50.\n7,6,7,6,30.\n9,6,9,6,40.\n"
@@ -183,3 +185,24 @@ def test_from_a_mesh_to_a_series(cli):
         last = series.read_data(series.num_steps - 1)[1]["displacement"]
     assert_allclose(last, 1e-4 * points * [1, 0, 0], atol=1e-6)
     assert sj.read_snapshots("motion.xdmf").holds == "q"
+
+
+@pytest.mark.slow
+def test_the_manuals_commands_on_real_files(cli, data):
+    for name, source in {
+        "K.matrix": "exports/ansys_hb_beam_KMatrix.matrix",
+        "K.mapping": "exports/ansys_hb_beam_KMatrix.mapping",
+        "M.matrix": "exports/ansys_hb_beam_MMatrix.matrix",
+        "ELC180.AT2": "exports/RSN6_ELC180.AT2",
+        "other.AT2": "exports/RSN6_ELC180.AT2",
+        "pipe.msh": "meshes/pipe.msh",
+        "strip.npz": "references/strip_cantilever.npz",
+    }.items():
+        shutil.copy(data / source, name)
+    commands = commands_under("A ground motion") + commands_under("A part from its mesh")
+    for command in commands + commands_under("Learning from files")[1:]:
+        assert "warning" not in cli(command).err
+    assert sj.read_matrix("midspan.csv")[-1, 0] == pytest.approx(53.71)
+    with meshio.xdmf.TimeSeriesReader("motion.xdmf") as series:
+        series.read_points_cells()
+        assert series.read_data(9)[1]["displacement"].shape == (5280, 3)

@@ -14,6 +14,7 @@ import symjax as sj
 from symjax.cli.matrices import read_matrices
 from symjax.cli.parser import parse
 from symjax.cli.structures import Structure
+from tests.helpers import commands_under
 
 PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
 N = 12
@@ -52,7 +53,7 @@ def quick_reduce(monkeypatch):
 
 
 def test_commands_of_the_manual(cli, quick_reduce):
-    frame, script = (re.findall(r"^symjax (.*)", x, re.M) for x in PAGE.split("```py\n"))
+    frame, script = map(commands_under, ["A structure from its matrices", "A system from Python"])
     for command in frame:
         cli(command)
     motion = sj.read_snapshots("motion.h5")

@@ -66,6 +66,7 @@ def test_a_faint_tone_that_drives_a_high_mode_is_not_overlooked(no_full_run):
     assert_honest(rom, [scenario], system, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_free_structure_is_reduced_from_its_start(no_full_run):
     system = sj.structural_system(1e3 * sp.csr_array(np.diff(np.eye(90)) @ np.diff(np.eye(90)).T))
     scenario = sj.Scenario(bump(90), dt=0.05, t_end=10.0)
@@ -76,6 +77,7 @@ def test_a_free_structure_is_reduced_from_its_start(no_full_run):
 
 
 @pytest.mark.parametrize("n", [pytest.param(12, marks=pytest.mark.slow), 30])
+@pytest.mark.slow
 def test_a_basis_may_have_to_fill_a_small_system(n):
     system = sj.mechanical_system(
         lambda q: jnp.sum(jnp.diff(q, prepend=0.0) ** 2 + q**4), np.ones(n), loads=np.eye(n)[0]

@@ -90,6 +90,7 @@ def test_a_load_outside_the_basis_is_flagged_and_a_larger_one_inside_it_is_not()
         assert driven(1, 3).run(rom).left_at < 10
 
 
+@pytest.mark.slow
 def test_a_small_load_that_lasts_is_flagged():
     system = sj.structural_system(laplacian(100), loads=np.eye(100)[:, [20, 80]])
 
@@ -104,6 +105,7 @@ def test_a_small_load_that_lasts_is_flagged():
         assert sj.compare(system, rom, pushed(0.1)).error > 0.1
 
 
+@pytest.mark.slow
 def test_one_weak_spring_is_flagged_and_a_change_of_all_is_not(tmp_path):
     system = sj.HamiltonianSystem(
         lambda q, p, k: p @ p / 2 + k @ jnp.diff(jnp.pad(q, 1)) ** 2 / 2, 30, args=np.ones(31)

@@ -104,6 +104,7 @@ def nested(q, p, args):
 
 @may_leave
 @pytest.mark.parametrize("term", [order_parameter, pytest.param(nested, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_function_of_sums_is_sampled_inside_them(term, tmp_path):
     system = system_of(term)
     assert "opaque" not in system.describe()

@@ -18,6 +18,7 @@ def case():
 
 
 @may_leave
+@pytest.mark.slow
 def test_the_model_that_is_best_on_held_back_runs_is_returned(case):
     rom, runs = case
     tuned = sj.tune(rom, runs, steps=15, validation=1, search_dim=14)

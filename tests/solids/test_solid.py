@@ -151,6 +151,7 @@ def left(x):
     return x[:, 0] == 0
 
 
+@pytest.mark.slow
 def test_an_energy_whose_terms_cancel_is_conserved_under_a_light_load():
     mesh, runs = sj.examples.box_mesh((1, 0.2), (3, 1), "quad"), []
     for material in (sj.Hyperelastic(rubber, 1), sj.NeoHookean(2.5, 0.25, 1)):

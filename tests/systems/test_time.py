@@ -69,6 +69,7 @@ def test_a_poisson_system_takes_the_time():
     assert_allclose(system.vector_field([1, 0], t=3.0), [0, -6])
 
 
+@pytest.mark.slow
 def test_a_local_term_is_sampled_at_the_times_of_its_training():
     n = 100
     x = np.arange(1, n + 1) / n
