@@ -30,8 +30,6 @@ from symjax.systems.system import System
 # The curve starts at this share of the largest energy, or lower, until the frequency is this close
 # to the linear one.
 FIRST_ENERGY, LINEAR = 1e-4, 1e-3
-# A multiplier may lie this far outside the unit circle, as rounding splits the double ones at 1.
-SLACK = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -111,7 +109,8 @@ def backbone(
     return Backbone(
         np.array([orbit.energy for orbit in orbits]),
         np.array([orbit.frequency for orbit in orbits]),
-        np.array([_is_stable(orbit.multipliers) for orbit in orbits]),
+        # A shift in time and one along the family are neutral too.
+        np.array([orbit.is_stable(2 + flow.rigid) for orbit in orbits]),
         flow.rest + np.array([orbit.states[0] for orbit in orbits]) @ flow.lift.T,
         warn_of_doubts(flow, orbits, lambda orbit: f"the energy {orbit.energy:.4g}"),
     )
@@ -181,9 +180,3 @@ def _at_energy(logarithm: float) -> Condition:
 def _in_phase(orbit: Orbit, field: np.ndarray) -> tuple[float, np.ndarray]:
     """Keep the first state from sliding along the orbit."""
     return 0.0, np.r_[field, 0, 0, 0] / orbit.scales**2
-
-
-def _is_stable(multipliers: np.ndarray) -> bool:
-    # Two are 1, for a shift in time and one along the family.
-    others = multipliers[np.argsort(np.abs(multipliers - 1))[2:]]
-    return bool(np.abs(others).max(initial=0) <= 1 + SLACK)

@@ -1,5 +1,6 @@
 """The vector field of a small model about its state of rest, for work on the host."""
 
+import functools
 from typing import Any
 
 import jax
@@ -93,6 +94,12 @@ class Flow:
         self.loads = None if loads is None else np.asarray(loads, float)[self.kept]
         self.size, self.level = int(self.kept.sum()), 0.0
         self.jacobian, self.level = self._settle()
+
+    @functools.cached_property
+    def rigid(self) -> int:
+        """How many eigenvalues of the Jacobian are zero, as those of rigid motions are."""
+        rates = np.abs(np.linalg.eigvals(self.jacobian))
+        return int(np.count_nonzero(rates <= np.finfo(float_dtype()).eps ** 0.5 * rates.max()))
 
     @property
     def rest(self) -> np.ndarray:

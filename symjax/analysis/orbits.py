@@ -23,6 +23,8 @@ LONGEST, SHORTEST = 0.2, 1e-7
 # A step is too long if its correction is above this share of it, as it may have changed branches.
 BEND = 0.3
 MOST_ORBITS = 1500
+# The multiplier of a stable orbit may lie this far outside the unit circle.
+SLACK = 3e-4
 # From this roughness on, the steps do not resolve an orbit; and from the second, a path ends.
 UNRESOLVED, LOST = 1e-3, 1e-2
 
@@ -60,6 +62,11 @@ class Orbit(NamedTuple):
         """The share of the motion in its upper harmonics."""
         harmonics = np.sum(np.abs(np.fft.rfft(self.states / self.scales[:-3], axis=0)) ** 2, axis=1)
         return float(harmonics[len(harmonics) // 4 :].sum() / harmonics.sum()) ** 0.5
+
+    def is_stable(self, neutral: int) -> bool:
+        """Return whether no multiplier grows, but for so many that are 1 by a symmetry."""
+        others = self.multipliers[np.argsort(np.abs(self.multipliers - 1))[neutral:]]
+        return bool(np.abs(others).max(initial=0) <= 1 + SLACK)
 
     def towards(self, other: "Orbit", share: float) -> "Orbit":
         return Orbit(*(x + share * (y - x) for x, y in zip(self[:2], other[:2], strict=True)))

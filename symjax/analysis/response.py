@@ -1,6 +1,7 @@
 """The steady response to a sine load."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,8 +35,8 @@ from symjax.systems.system import System
 FIRST_LOAD = 1e-4
 # A linear reduced model is checked against its system, and may differ by this share.
 DIFFERENCE = 0.1
-# A multiplier may lie this far outside the unit circle, as rounding splits those of a rigid motion.
-SLACK = 1e-4
+# A branch is followed to this factor beyond the frequencies, since it may fold back into them.
+BEYOND = 2.0
 
 Transfer = Callable[[float], np.ndarray]
 
@@ -205,29 +206,13 @@ def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_ar
     assert flow.loads is not None
     if not (push := flow.loads @ u).any():
         raise ValueError("The load is zero, so there is no response. Give u a size.")
-    stops, paths = -np.log(np.unique(listed)), list[list[Orbit]]()
-    shooting = Shooting(flow, push, [fixed(DRIFT, 0), fixed(LOAD, 0)])
     with np.errstate(all="ignore"):
-        for end, direction in ((stops[0], -1), (stops[-1], 1)):
-            start = _loaded(flow, push, end)
-            if start is None or any(_is_same(start, orbit) for path in paths for orbit in path):
-                continue
-            paths.append([start])
-            if len(stops) > 1:
-                paths[-1] += shooting.follow(
-                    start, _log_period, lambda x: fixed(PERIOD, x), stops, direction
-                )
+        paths = _branches(flow, push, -np.log(np.unique(listed)))
     if not (orbits := [orbit for path in paths for orbit in path]):
         raise SimulationError(
             "No steady response was found at either end of the frequencies. Try a smaller u, other "
             "ends, or more steps=."
         )
-    for last in (path[-1] for path in paths):
-        if np.abs(_log_period(last) - stops[[0, -1]]).min() > 1e-9:
-            warn(
-                f"A branch of the response could not be followed past the frequency "
-                f"{last.frequency:.6g}, so it is incomplete. Add damping, or raise steps=."
-            )
     matrix, amplitudes, harmonics = outputs @ flow.lift, [], []
     for orbit in orbits:
         values = orbit.states @ matrix.T
@@ -239,10 +224,39 @@ def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_ar
         np.array([orbit.frequency for orbit in orbits]),
         np.array(amplitudes),
         np.array(harmonics),
-        np.array([np.abs(orbit.multipliers).max() <= 1 + SLACK for orbit in orbits]),
+        np.array([orbit.is_stable(flow.rigid) for orbit in orbits]),
         np.repeat(np.arange(len(paths)), list(map(len, paths))),
         warn_of_doubts(flow, orbits, lambda orbit: f"the frequency {orbit.frequency:.6g}"),
     )
+
+
+def _branches(flow: Flow, push: np.ndarray, stops: np.ndarray) -> list[list[Orbit]]:
+    """Return the curves through both ends of some falling log periods, cut to their range."""
+    shooting, branches = (
+        Shooting(flow, push, [fixed(DRIFT, 0), fixed(LOAD, 0)]),
+        list[list[Orbit]](),
+    )
+    wider = np.r_[stops[0] + np.log(BEYOND), stops, stops[-1] - np.log(BEYOND)]
+
+    def within(orbit: Orbit) -> bool:
+        return bool(stops[-1] - 1e-9 <= _log_period(orbit) <= stops[0] + 1e-9)
+
+    for end in stops[[0, -1]]:
+        start = _loaded(flow, push, end)
+        if start is None or any(_is_same(start, orbit) for each in branches for orbit in each):
+            continue
+        down, up = (
+            list(shooting.follow(start, _log_period, lambda x: fixed(PERIOD, x), wider, way))
+            for way in (1, -1)
+        )
+        path = [*down[::-1], start, *up]
+        for last in filter(within, (path[0], path[-1])):
+            warn(
+                f"A branch of the response could not be followed past the frequency "
+                f"{last.frequency:.6g}, so it is incomplete. Add damping, or raise steps=."
+            )
+        branches += [list(piece) for inside, piece in itertools.groupby(path, within) if inside]
+    return branches
 
 
 def _loaded(flow: Flow, push: np.ndarray, log_period: float) -> Orbit | None:

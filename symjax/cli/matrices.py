@@ -9,11 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from symjax.cli.arrays import read_array, read_dense, split_spec
+from symjax.errors import warn
 from symjax.io.formats.dofs import Dofs
 from symjax.io.readers import find_dofs, read_dofs
 from symjax.linalg.checks import check_filled
 
 PLACE = re.compile(r"\s*(-?\d+):(\w+)\s*")
+# The start of the note by which `run` knows that a model takes a ground motion.
+GROUND_NOTE = "its input is the acceleration of the ground"
 NO_MAP = (
     "needs the map of nodes and directions, which the stiffness does not have. Name a .dof or "
     ".mapping file with --dofs."
@@ -58,8 +61,23 @@ def read_matrices(options: argparse.Namespace) -> Matrices:
         loads = np.column_stack([_point_loads(text, dofs, n) for text in options.load])
     if given.get("ground_motion"):
         shift = _influence(options.direction, dofs, n, options.decimal)
-        loads = -(shift if mass is None else mass @ shift if mass.ndim == 2 else mass * shift)
+        masses = np.ones(n) if mass is None else mass
+        masses = masses if masses.ndim == 2 else sparse.diags_array(masses * np.ones(n))
+        # Supports move with the ground, so relative to it they feel no load.
+        loads = -(masses @ shift) * ~unit_rows(
+            sparse.csr_array(stiffness), sparse.csr_array(masses)
+        )
+    names = [Path(spec or "").name for spec in (options.stiffness, options.mass)]
+    if re.search(r"mass|\.mas\b", names[0], re.I) and re.search(r"stif|\.sti\b", names[1], re.I):
+        warn(f"By their names, the stiffness {names[0]} and the mass {names[1]} are swapped.")
     return Matrices(stiffness, mass, damping, loads, dofs)
+
+
+def unit_rows(stiffness: sparse.csr_array, mass: sparse.csr_array) -> np.ndarray:
+    """Return the unknowns that have the same lone entry in both, in a structure that is coupled."""
+    links = abs(stiffness) + abs(mass)
+    alone = links.sum(axis=1) + links.sum(axis=0) == 2 * links.diagonal()
+    return alone & (stiffness.diagonal() == mass.diagonal()) & ~alone.all()
 
 
 def _point_loads(text: str, dofs: Dofs | None, n: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from symjax.cli.arrays import read_dense, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.info import model_facts
 from symjax.cli.inputs import load_kind, read_runs
+from symjax.cli.matrices import GROUND_NOTE
 from symjax.cli.outputs import check_model_outputs, keep, kept_best
 from symjax.cli.parameters import grid
 from symjax.cli.parser import DEFAULT_DIM, GROUND_TOL, MESH_TOL
@@ -62,6 +63,8 @@ def execute(options: argparse.Namespace) -> Outcome:
     stage("Reducing")
     progress = True if "tol" in request else None
     rom = kept_best(lambda: reduce(system, snapshots, **request, progress=progress), outcome)
+    if options.ground_motion:
+        rom = rom.noting(f"{GROUND_NOTE}, along {Path(options.direction).name}")
     if outcome.code == Exit.INTERRUPTED:
         # An earlier model of that name may be better than this unfinished one.
         return conclude(outcome, rom, run, output, overwrite=False, report=False, dofs=dofs)

@@ -13,7 +13,7 @@ import numpy as np
 from symjax.cli.arrays import read_array, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.inputs import load_kind
-from symjax.cli.matrices import PLACE
+from symjax.cli.matrices import GROUND_NOTE, PLACE
 from symjax.cli.outputs import check_apart, keep
 from symjax.cli.parameters import assign
 from symjax.cli.scripts import Scripts
@@ -39,6 +39,11 @@ def execute(options: argparse.Namespace) -> Outcome:
     system = None if options.system is None else scripts.system(options.system)[0]
     saved = load_kind(options.file, "model", system)
     rom: ReducedSystem = saved.content
+    if options.ground_motion and not any(note.startswith(GROUND_NOTE) for note in rom.notes):
+        raise ValueError(
+            f"{options.file} was not made with --ground-motion, so its input is another load. "
+            "Reduce again with that; or if its loads are -M r, give the record as --forcing."
+        )
     defaults = {"save_every": 1} if saved.run is None else vars(saved.run)
     run = resolve_run(options, defaults, rom, rom.loads, scripts)
     args = assign(rom.args, options.arg, options.decimal)

@@ -10,16 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from symjax.cli.arrays import read_dense, split_spec
-from symjax.cli.record import suits, times_for
+from symjax.cli.record import SNAPSHOTS, saving_for, suits, times_for, warn_if_aliased
 from symjax.cli.scripts import Scripts
 from symjax.integration.forcing import Sine, Table
 from symjax.integration.grid import TimeGrid
 from symjax.integration.scenario import Scenario
 from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
 from symjax.systems.checks import as_vector
-
-# About this many states are kept of a run that does not say how many.
-SNAPSHOTS = 400
 
 # Fields of a `Scenario`. One that is dear to find is given as a method.
 Defaults = dict[str, Any]
@@ -52,6 +49,13 @@ def resolve_run(
         if not (chosen and options.forcing and suits(options.table, t0, dt, t_end)):
             step, end = times_for(options.table, t0, dt, t_end)
             dt, t_end = options.dt or step, options.t_end or end
+            # Sensors and reduced states take little room.
+            small = vars(options).get("sensors") or vars(options).get("reduced")
+            defaults = defaults | {
+                "save_every": saving_for(
+                    options.table, dt, t_end - t0, 1 if small else model.state_size
+                )
+            }
     if options.t_end is None:
         t_end = t0 + dt * math.ceil((t_end - t0) / dt * (1 - 1e-12))
         t_end -= dt * (tabled and t_end > options.table[-1, 0] + 1e-6 * dt)
@@ -63,6 +67,8 @@ def resolve_run(
     else:
         x0 = _read_start(options.x0, model, scripts, options.decimal)
     save_every = setting("save_every") or max(1, steps // SNAPSHOTS)
+    if options.save_every is None and isinstance(forcing, Table):
+        warn_if_aliased(np.column_stack([forcing.times, forcing.values]), save_every * dt)
     integrator = INTEGRATORS[options.integrator]() if options.integrator else setting("integrator")
     times = {"dt": dt, "t0": t0, "t_end": t_end, "save_every": save_every}
     return Scenario(x0, **times, integrator=integrator, forcing=forcing)

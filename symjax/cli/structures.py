@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from symjax.cli.matrices import Matrices
+from symjax.cli.matrices import Matrices, unit_rows
 from symjax.errors import warn
 from symjax.integration.forcing import Sine
 from symjax.io.formats.variable import listing
@@ -77,7 +77,7 @@ class Structure(Paced):
         )
         # The default run is that of the unknowns that no support holds.
         self.free = ~Supports.of(stiffness, masses, None).held
-        self.unit_rows = _unit_rows(stiffness, masses) & self.free
+        self.unit_rows = unit_rows(stiffness, masses) & self.free
         self.free &= ~self.unit_rows
         self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "--stiffness")
         self.mass = masses[self.free][:, self.free]
@@ -161,15 +161,8 @@ def _definite(mass: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(mass + TRACE * sparse.diags_array(mass.diagonal()))
 
 
-def _unit_rows(stiffness: sparse.csr_array, mass: sparse.csr_array) -> np.ndarray:
-    """Return the unknowns that have the same lone entry in both, in a structure that is coupled."""
-    links = abs(stiffness) + abs(mass)
-    alone = links.sum(axis=1) + links.sum(axis=0) == 2 * links.diagonal()
-    return alone & (stiffness.diagonal() == mass.diagonal()) & ~alone.all()
-
-
 def _no_default(reason: str) -> ValueError:
     return ValueError(
-        f"This structure has no default run: {reason}. Give --x0, --dt, --t-end and, with loads, "
-        "--forcing."
+        f"This structure has no default run: {reason}. Check that the export is whole. To reduce "
+        "it all the same, give --x0, --dt, --t-end and, with loads, --forcing."
     )

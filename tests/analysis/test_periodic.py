@@ -79,9 +79,16 @@ def test_the_response_of_duffing_through_its_folds():
     pyplot.close("all")
 
 
-def test_a_fold_beyond_the_range_leaves_two_branches():
-    response = sj.frequency_response(duffing(damping=0.1, loads=[1.0]), [0.1, 0.23], u=0.3)
-    assert sorted(response.at(0.23).stable) == [False, True, True] and response.branches.max() == 1
+def test_a_range_between_the_folds_has_all_three_branches():
+    response = sj.frequency_response(duffing(damping=0.1, loads=[1.0]), [0.23, 0.25], u=0.3)
+    assert response.at(0.23).stable.tolist() == [True, False, True] and response.branches.max() == 2
+
+
+def test_a_rigid_motion_is_no_instability():
+    pair = sj.mechanical_system(
+        lambda q: (q[0] - q[1]) ** 2 / 2 + (q[0] - q[1]) ** 4 / 4, np.eye(2)
+    )
+    assert sj.backbone(pair, 1, max_energy=1.0).stable.all()
 
 
 def direct(frequencies):

@@ -26,6 +26,7 @@ FRAME = "reduce --stiffness K.mtx --mass M.mtx --dim 4"
 def frame(cli):
     Path("K.mtx").write_text(STIFFNESS)
     Path("M.mtx").write_text(MASS)
+    np.savetxt("quake.txt", [[0.0, 0.5], [1, 2]])
 
 
 def exact(stiffness, mass, force, table, ts):
@@ -45,9 +46,12 @@ def test_a_ground_motion_with_loads_and_sensors_by_node(cli, frame):
     np.savetxt("quake.txt", table)
     made = cli(f"{FRAME} --ground-motion quake.txt --direction UY --scale 9.81 --json").data
     assert made["run"]["t_end"] == pytest.approx(5) and made["step_error"] < 2e-3
-    cli("run K.symjax --sensors 9:y --save-every 1 -o top.csv")
+    cli("run K.symjax --sensors 9:y -o top.csv")
     ts, top = np.loadtxt("top.csv", delimiter=",", skiprows=1).T
-    expected = exact([[100, -50], [-50, 50]], 2 * np.eye(2), np.full(2, -2 * 9.81), table, ts)[:, 1]
+    fine = np.linspace(0, 5, 5001)
+    expected = exact([[100, -50], [-50, 50]], 2 * np.eye(2), np.full(2, -2 * 9.81), table, fine)
+    expected = np.interp(ts, fine, expected[:, 1])
+    assert ts[1] < 0.02
     assert_allclose(top, expected, atol=5e-3 * np.abs(expected).max())
     assert "Node 8 has no unknown" in cli("run K.symjax --sensors 8:y", 2).err
 
@@ -109,7 +113,8 @@ def test_a_unit_row_does_not_set_the_default_run_but_can_move(cli):
         (f"{FRAME} --ground-motion a.AT2 --direction y", "needs --scale"),
         (f"{FRAME} --load 9", "write NODE:DIRECTION"),
         (f"{FRAME} --load 9:x", "it has UY, ROTZ"),
-        ("run model.symjax -o a.xdmf --sensors q0", "Write sensors to another format"),
+        ("run linear.symjax --ground-motion quake.txt --scale 1", "not made with --ground-motion"),
+        ("run linear.symjax -o a.xdmf --sensors q0", "Write sensors to another format"),
     ],
 )
 def test_mistakes(cli, frame, flags, message):

@@ -52,7 +52,7 @@ def _steps(path: Path, resources: ExitStack) -> tuple[int, Callable[[int], Step]
             ) from error
         except (meshio.ReadError, AssertionError) as error:
             raise Refusal(
-                f"it is no series of unstructured meshes that meshio reads. {error}"
+                f"it is cut, or is no series of unstructured meshes that meshio reads. {error}"
             ) from error
 
     suffix = path.suffix.lower()

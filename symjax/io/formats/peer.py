@@ -29,7 +29,7 @@ def peer_variables(text: str, header: re.Match[str]) -> dict[str, Variable]:
     first = text.count("\n", 0, header.end()) + 1
     body = [line for line in split_lines(text) if line.text and line.number > first]
     check_last_number(text, body)
-    values = fortran_numbers([line.text for line in body], 15)
+    values = fortran_numbers([re.sub(r"(?<=\d)-(?=\d*\.)", " -", line.text) for line in body], 15)
     if len(values) != count:
         raise damaged(f"it declares {count:,} values, but holds {len(values):,}")
     if not step > 0:
