@@ -89,7 +89,7 @@ the motion. Errors are of `q`, against a full run that the model never saw.
 Galerkin on the same basis: by Störmer-Verlet, but for Schrödinger-Poisson.
 """,
     "Waiting": """Each program runs once in a new process with no cache, against the same program
-with the package of the first release, commit 85344fa.
+with the package of the first release.
 """,
     "Learning": """These rows give errors on runs that no model saw, and their ratio. A strip is
 learned from two of CalculiX's runs with no options, and timed with its prediction in a new process.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks.processes import FIRST_RELEASE, first_release, new_process
+from benchmarks.processes import first_release, new_process
 from benchmarks.timing import DATA, Row, Timing, faster
 
 CHAIN = """
@@ -39,7 +39,7 @@ def _both(*arguments: str) -> tuple[Timing, Timing]:
 def first_program() -> Iterator[Row]:
     ours, old = _both("-c", CHAIN)
     text = f"error {ours.result:.0e} in training; before {old.result:.0e}"
-    yield faster(f"The README's program at {FIRST_RELEASE}", ours, old, text, 3)
+    yield faster("The first release's README program", ours, old, text, 3)
 
 
 def structure_to_tolerance() -> Iterator[Row]:

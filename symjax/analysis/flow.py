@@ -10,19 +10,20 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, is_transforming, run_compiled, run_once
+from symjax.analysis.linearisation import host_leaves
+from symjax.compiling import float_dtype, run_compiled, run_once
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import apply_poisson
 from symjax.integration.full import FullDynamics
 from symjax.integration.model import PreparedRun
 from symjax.integration.sensors import as_sensors
 from symjax.reduction.equations import ReducedEquations
-from symjax.reduction.extent import warn_of_parameters, within_data
+from symjax.reduction.extent import within_data
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.monitor import Monitor
 from symjax.systems.checks import as_vector
 from symjax.systems.equations import Equations
-from symjax.systems.parameters import Leaves, array_leaves, override
+from symjax.systems.parameters import Leaves
 from symjax.systems.system import System
 
 # The dense Jacobians of a full model are affordable up to this size of its state.
@@ -32,15 +33,9 @@ ITERATIONS = 50
 
 def checked_leaves(model: Any, args: Any, purpose: str) -> Leaves:
     """Return the parameters of a model whose equations do not change in time."""
-    if not isinstance(model, System | ReducedSystem):
-        raise TypeError(f"{purpose} takes a system or a reduced model, not {type(model).__name__}.")
-    if is_transforming() or is_traced(model, args):
-        raise TypeError(f"{purpose} works on the host, so it cannot run inside jit, grad or vmap.")
+    leaves = host_leaves(model, args, purpose)
     if (model.equations if isinstance(model, System) else model.hamiltonian).time_dependent:
         raise ValueError(f"{purpose} needs an energy that does not depend on time. Use simulate.")
-    leaves = array_leaves(override(model.args, args))
-    if isinstance(model, ReducedSystem):
-        warn_of_parameters(model.provenance.monitor, leaves)
     return leaves
 
 
@@ -150,7 +145,11 @@ class Flow:
 
 
 def _check_small(system: System) -> None:
-    if not system.layout.canonical or system.state_size > MOST_ENTRIES:
+    if not system.layout.canonical:
+        raise ValueError(
+            "This needs a state [q; p]. Reduce the Poisson system, and pass that model."
+        )
+    if system.state_size > MOST_ENTRIES:
         raise ValueError(
             f"This needs dense Jacobians of a state [q; p] of at most {MOST_ENTRIES} entries, and "
             f"this system's has {system.state_size}. Reduce it on runs like the motion that you "

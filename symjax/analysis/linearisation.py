@@ -68,7 +68,8 @@ class Linearisation:
         return np.asarray(checked, float)[: self.n]
 
 
-def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
+def host_leaves(model: Any, args: Any, purpose: str) -> Leaves:
+    """Return the parameters of a full or reduced model, for work on the host."""
     if not isinstance(model, System | ReducedSystem):
         raise TypeError(f"{purpose} takes a system or a reduced model, not {type(model).__name__}.")
     if is_transforming() or is_traced(model, args):
@@ -76,6 +77,11 @@ def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
     leaves = array_leaves(override(model.args, args))
     if isinstance(model, ReducedSystem):
         warn_of_parameters(model.provenance.monitor, leaves)
+    return leaves
+
+
+def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
+    leaves = host_leaves(model, args, purpose)
     if isinstance(model, System) and model.equations.mechanical:
         return _Full(model, leaves)
     if isinstance(model, ReducedSystem) and model.hamiltonian.mechanical and model.is_hamiltonian:

@@ -130,6 +130,12 @@ class Shooting:
         return None
 
     def _newton(self, orbit: Orbit, conditions: Sequence[Condition]) -> Orbit:
+        """Take one step. Changes of the `size + 3` entries of `point` determine all others.
+
+        Each step's defects are linear in its nodes and in the parameters. Solved for its later
+        nodes, that gives `responses`, of shape `(steps, STAGES * size, size + 4)`, to the change of
+        its first node, to those of the parameters, and to a constant.
+        """
         size, steps, scales = self.flow.size, self.steps, orbit.scales
         nodes, dt = orbit.states[self.nodes], 1 / (orbit.frequency * steps)
         stages = (self.values @ nodes).reshape(-1, size)

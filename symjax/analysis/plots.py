@@ -45,7 +45,7 @@ def singular_values(*bases: Basis | ReducedSystem, ax: Any = None) -> Any:
 
 
 def error_over_time(*reports: Report, ax: Any = None) -> Any:
-    """Plot the error of the state, for each report of `compare`."""
+    """Plot the error, in its norm, for each report of `compare`."""
     ax = _axes(ax, "time", "relative error")
     for report in reports:
         ax.semilogy(report.ts, report.errors, label=f"{report.basis}, dim {report.dim}")

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
@@ -140,33 +141,54 @@ def _at(ts: np.ndarray, run: Trajectory) -> np.ndarray:
 
 
 def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -> np.ndarray:
-    """Return the state at the first positions that leads the model closest to the next ones."""
+    """Return the first state of a recording that lacks the second half of the model's state.
+
+    Its velocities are those recorded, or else those that lead closest to the next positions.
+    """
     if not rom.basis.block_diagonal:
         raise ValueError(
             "The recording lacks the momenta, and this model's basis mixes them with the "
             "positions. Record p, or give the initial state: compare(recording, rom, x0)."
         )
-    k, ts, q = rom.dim // 2, recording.ts[:RUN_UP], recording.q[:RUN_UP]
-    zs = np.array(rom.basis.project(np.hstack([q, 0 * q])), float)
-    steps = max(1, math.ceil((ts[-1] - ts[0]) / settings["dt"] - 1e-6))
+    k, ts = rom.dim // 2, recording.ts[:RUN_UP]
+    # In the coordinates `lengths @ a`, all shapes are equally long.
     lengths: Any = np.linalg.qr(np.asarray(rom.basis.matrix)[: rom.n, :k], mode="r")
 
-    def misses(b: np.ndarray) -> np.ndarray:
-        x0 = rom.basis.lift(np.r_[zs[0, :k], b])
-        run = attempt(Scenario(x0, t_end=ts[0] + steps * settings["dt"], **settings), rom)[0]
-        return (
-            np.ravel((_at(ts, run) - zs)[:, :k] @ lengths.T) if run.ok else np.zeros(zs.size // 2)
-        )
+    def coordinates(q: np.ndarray) -> np.ndarray:
+        return np.asarray(rom.basis.project(np.hstack([q, 0 * q])), float)[..., :k]
 
-    # The momenta that give a unit of velocity, at the size of the data, along each shape.
-    speed = np.abs(np.diff(zs[:, :k], axis=0) @ lengths.T / np.diff(ts)[:, None]).max()
-    rates = [
-        np.asarray(rom.vector_field(np.r_[0 * b, b], recording.args))[:k] for b in np.eye(k + 1, k)
-    ]
-    units = speed * np.linalg.pinv(lengths @ (rates[:-1] - rates[-1]).T)
-    b = units @ lengths @ (zs[1] - zs[0])[:k] / (ts[1] - ts[0]) / (speed or 1)
+    a, to_momenta = coordinates(recording.q[:RUN_UP]), _reduced_mass(rom, recording.args)
+
+    def state(velocity: np.ndarray) -> np.ndarray:
+        return np.asarray(rom.basis.lift(np.r_[a[0], to_momenta @ velocity]))
+
+    if recording.v is not None:
+        return state(coordinates(recording.v[0]) - coordinates(0 * recording.v[0]))
+    t_end = ts[0] + settings["dt"] * max(1, math.ceil(np.ptp(ts) / settings["dt"] - 1e-6))
+
+    def misses(velocity: np.ndarray) -> np.ndarray:
+        run = attempt(Scenario(state(velocity), t_end=t_end, **settings), rom)[0]
+        return np.ravel(((_at(ts, run)[:, :k] if run.ok else np.nan) - a) @ lengths.T)
+
+    velocities = np.diff(a, axis=0) / np.diff(ts)[:, None]
+    velocity, nudges = (
+        velocities[0],
+        1e-3 * np.abs(velocities @ lengths.T).max() * np.linalg.inv(lengths),
+    )
     for _ in range(2):
-        now = misses(b)
-        slopes = np.column_stack([(misses(b + 1e-3 * unit) - now) / 1e-3 for unit in units.T])
-        b -= units @ np.linalg.lstsq(slopes, now, rcond=FAINT)[0]
-    return np.asarray(rom.basis.lift(np.r_[zs[0, :k], b]))
+        now = misses(velocity)
+        slopes = np.column_stack([misses(velocity + nudge) - now for nudge in nudges.T])
+        if not np.isfinite(slopes).all():
+            break
+        velocity = velocity - nudges @ np.linalg.lstsq(slopes, now, rcond=FAINT)[0]
+    return state(velocity)
+
+
+def _reduced_mass(rom: ReducedSystem, args: Any) -> np.ndarray:
+    """Return what takes the reduced velocities to the reduced momenta."""
+    k = rom.dim // 2
+    at_rest, *moving = (
+        np.asarray(rom.vector_field(jax.device_put(z), args))[:k]
+        for z in [np.zeros(2 * k), *np.eye(2 * k)[k:]]
+    )
+    return np.linalg.pinv((moving - at_rest).T)

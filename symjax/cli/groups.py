@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from symjax.io.formats.cells import FINITE
 from symjax.solids.mesh import Mesh
 
-PLANE = re.compile(r"([xyz])=([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)", re.I)
+PLANE = re.compile(rf"([xyz])=({FINITE})", re.I)
 # A node lies on a plane if it is within this share of the body's size.
 NEAR = 1e-6
 

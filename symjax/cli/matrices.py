@@ -10,6 +10,7 @@ from scipy import sparse
 
 from symjax.cli.arrays import read_array, read_dense, split_spec
 from symjax.errors import warn
+from symjax.io.formats.cells import FINITE
 from symjax.io.formats.dofs import Dofs
 from symjax.io.readers import find_dofs, read_dofs
 from symjax.linalg.checks import check_filled
@@ -49,7 +50,9 @@ def read_matrices(options: argparse.Namespace) -> Matrices:
             "the same model, and check that neither file is cut."
         )
     mass, damping, loads = (
-        read_array(given[name], f"--{name}", options.decimal, own) if given.get(name) else None
+        read_array(given[name], f"--{name}", options.decimal, own or dofs)
+        if given.get(name)
+        else None
         for name in ("mass", "damping", "loads")
     )
     for name, matrix in (("mass", mass), ("damping", damping)):
@@ -86,9 +89,7 @@ def _point_loads(text: str, dofs: Dofs | None, n: int) -> np.ndarray:
     column = np.zeros(n)
     for place, _, size in (word.partition("=") for word in text.split(",")):
         found = PLACE.fullmatch(place)
-        if found is None or not re.fullmatch(
-            r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)?", size
-        ):
+        if found is None or not re.fullmatch(FINITE, size or "1", re.I):
             raise ValueError(
                 f"--load {text}: write NODE:DIRECTION or NODE:DIRECTION=FORCE, as in 51:y=-200."
             )

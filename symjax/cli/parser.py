@@ -28,8 +28,8 @@ exit codes:
 """
 REDUCE = """\
 Make a reduced model, save it, and compare it with the full model on one run.
-That run is also the training run, unless --snapshots is given, and is saved as the default
-of `symjax run`."""
+The model is made for that run, unless --snapshots is given, and keeps it as the default
+of `symjax run`. For a mesh the full run is made only with --report."""
 REDUCE_NOTES = """\
 An Example brings its own run. A structure is by default released from a smooth deflection or, if
 it has loads, driven from rest below its lowest frequency; it runs for ten of its longest periods,
@@ -153,7 +153,7 @@ def _add_reduce(parser: Parser) -> None:
         "--hyper",
         choices=["auto", "none", "deim", "sdeim"],
         default="auto",
-        help="how to sample nonlinear terms (default: auto, a weighted sum over few rows)",
+        help="how to make nonlinear terms cheap (default: auto, a polynomial or a few rows)",
     )
     add("--points", type=values.count, metavar="N", help="how many points auto or deim may use")
     add(

@@ -14,6 +14,7 @@ from symjax.integration.forcing import Table
 from symjax.io.fields import read_fields
 from symjax.io.readers import read_snapshots
 from symjax.io.saved.mark import is_saved_file
+from symjax.io.series import files_in
 from symjax.learning.recording import Recording, as_recording, listed
 
 
@@ -60,6 +61,10 @@ def _recording(
 ) -> Recording:
     if ts is not None and options.dt is not None:
         raise ValueError(f"{spec} has times of its own. Leave out --dt, or pass --time none.")
+    if ts is None and options.dt is not None and _is_folder_of_runs(spec, len(values)):
+        raise ValueError(
+            f"The files of {spec} may be separate runs. Name each as a FILE of its own."
+        )
     if ts is None and options.dt is None:
         raise ValueError(
             f"{spec} has no times. Name them with --time, or give their spacing as --dt."
@@ -71,6 +76,8 @@ def _recording(
             f"Say what each snapshot of {spec} holds: --holds q for positions alone, or q,v or "
             "q,p for positions followed by velocities or by momenta."
         )
+    if known in ("q,v", "q,p") and holds != known:
+        raise ValueError(f"By its names {spec} holds {known}, not {holds}. Leave out --holds.")
     if holds == "q":
         return Recording(ts, values)
     if values.ndim > 2 or values.shape[1] % 2:
@@ -79,6 +86,11 @@ def _recording(
         )
     q, second = np.split(values, 2, axis=1)
     return Recording(ts, q, p=second) if holds == "q,p" else Recording(ts, q, v=second)
+
+
+def _is_folder_of_runs(spec: str, snapshots: int) -> bool:
+    folder = Path(split_spec(spec)[0]).expanduser()
+    return folder.is_dir() and 1 < len(files_in(folder)) < snapshots
 
 
 def _inputs(options: argparse.Namespace, runs: list[Recording]) -> list[Any]:

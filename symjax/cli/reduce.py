@@ -35,6 +35,7 @@ from symjax.reduction.hyper.deim import DEIM, SDEIM
 from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.reduce import reduce
+from symjax.reduction.training import Training
 from symjax.systems.system import System
 
 FILE_OPTIONS = (
@@ -207,7 +208,11 @@ def _run(
     if not snapshots:
         return resolve(defaults)
     try:
-        return resolve(_suggested_by(snapshots[0], defaults))
+        run = resolve(_suggested_by(system, snapshots[0], defaults))
+        at_rest = not (run.forcing or np.any(run.x0) or system.equations.time_dependent)
+        if at_rest and not np.any(system.vector_field(run.x0)):
+            raise Incomplete("Nothing moves from the first snapshot. Give --forcing or --x0.")
+        return run
     except Incomplete as error:
         if any(x is not None for x in (options.x0, options.dt, options.t_end, options.forcing)):
             raise
@@ -216,7 +221,7 @@ def _run(
         return None
 
 
-def _suggested_by(snapshots: Any, defaults: Defaults) -> Defaults:
+def _suggested_by(system: System, snapshots: Any, defaults: Defaults) -> Defaults:
     """Return the run that starts from the first snapshot, and lasts as long as they do."""
     if isinstance(snapshots, Trajectory):
         if snapshots.ts.ndim > 1:
@@ -226,8 +231,16 @@ def _suggested_by(snapshots: Any, defaults: Defaults) -> Defaults:
             return defaults | {"x0": x0}
         steps, every = (round((t - ts[0]) / snapshots.dt) for t in (ts[-1], ts[1]))
         times = {"dt": snapshots.dt, "t0": ts[0], "t_end": ts[0] + steps * snapshots.dt}
-        return {"x0": x0, **times, "save_every": every, "integrator": snapshots.integrator}
+        return {
+            "x0": x0,
+            **times,
+            "save_every": every,
+            "integrator": snapshots.integrator,
+            "forcing": snapshots.forcing,
+        }
     found: Defaults = {"x0": snapshots[0]}
+    if snapshots.holds == "q,v":
+        found["x0"] = np.asarray(Training.of(system, snapshots).runs[0].x0)
     if snapshots.ts is None or len(snapshots.ts) < 2:
         return defaults | found
     found["t_end"] = float(snapshots.ts[-1] - snapshots.ts[0])

@@ -114,6 +114,10 @@ def _check_output(options: argparse.Namespace) -> None:
         raise ValueError(f"{path} names no format. End it in one of {', '.join(suffixes)}.")
     if path.suffix.lower() in (OWN_SUFFIX, MESH_SUFFIX) and options.sensors:
         raise ValueError(f"{path} would hold a whole trajectory. Write sensors to another format.")
+    if path.suffix.lower() == MESH_SUFFIX and options.reduced:
+        raise ValueError(
+            f"{path} would hold displacements. Write reduced states to another format."
+        )
     specs = [options.x0, options.forcing, options.ground_motion, options.sensors]
     specs += [text.partition("=")[2] for text in options.arg]
     paths = [path, *[path.with_suffix(".h5")] * (path.suffix.lower() == MESH_SUFFIX)]
@@ -123,7 +127,9 @@ def _check_output(options: argparse.Namespace) -> None:
 
 
 def _entry_names(rom: ReducedSystem) -> list[str]:
-    return [f"{half}{i}" for half in rom.layout.names for i in range(rom.n)]
+    learned = rom.provenance.learned
+    halves = "qv" if learned is not None and learned.velocities else rom.layout.names
+    return [f"{half}{i}" for half in halves for i in range(rom.n)]
 
 
 def _read_sensors(spec: str, rom: ReducedSystem, dofs: Dofs | None, decimal: str | None) -> Sensors:

@@ -145,7 +145,7 @@ def run_facts(run: Scenario) -> dict[str, Any]:
 
 
 def run_text(run: Scenario) -> str:
-    """Return the flags that give this run."""
+    """Return the flags that give this run, but for the start and the size of the load."""
     return " ".join(
         f"--{name.replace('_', '-')} {f'{value:.12g}' if isinstance(value, float) else value}"
         for name, value in run_facts(run).items()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symjax.errors import warn
+from symjax.io.formats.cells import FINITE
 from symjax.io.formats.limits import check_dense
 from symjax.io.formats.variable import Block, Refusal, Variable, listing
 from symjax.io.orientation import Layout, increases, orient
@@ -19,7 +20,7 @@ from symjax.io.selection import (
 )
 
 SNAPSHOT_NAME = re.compile(r"(?:t|time|step|snap|snapshot|state|frame)[ _]*[\d.]+", re.I)
-TIME_LABEL = re.compile(r"(?:t|time) *= *([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *s?", re.I)
+TIME_LABEL = re.compile(rf"(?:t|time) *= *({FINITE}) *s?", re.I)
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,7 @@ def _from_arrays(variables: dict[str, Variable], names: list[str], request: Requ
     if len(names) == 2:
         table = matrices[1] if reading.layout == "rows" else matrices[1].T
         states = np.hstack([states, reading._replace(table=table).split()[0]])
-    return Block(states, own_times if times is None else times)
+    return Block(states, own_times if times is None else times, "q,p" if len(names) == 2 else None)
 
 
 def _time_variable(

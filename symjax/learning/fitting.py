@@ -165,6 +165,7 @@ class Shooting(Objective):
         """Return the banded Cholesky factor of `jacobian freedom jacobianᵀ + slack`."""
         (steps, rows, _), dim, nodes = jacobian.shape, self.grid.guess.shape[1], self.grid.nodes
         free = jacobian * self.freedom[nodes].reshape(steps, 1, -1)
+        # For each step: its diagonal block, the one below that, and zeros for the band to run into.
         blocks = np.zeros((steps, 3 * rows, rows))
         # The larger diagonal keeps rounding from making the matrix indefinite.
         blocks[:, :rows] = free @ jacobian.mT * (1 + 1e-13 * np.eye(rows)) + self.slack * np.eye(

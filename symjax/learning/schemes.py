@@ -49,8 +49,9 @@ def evident_scheme(
 
 
 def _recorded_scheme(run: Any) -> Scheme | None:
-    if not isinstance(run, Trajectory) or not isinstance(run.integrator, ImplicitMidpoint):
-        return None
+    integrator = run.integrator if isinstance(run, Trajectory) else None
+    if not isinstance(integrator, ImplicitMidpoint):
+        return FLOW if isinstance(integrator, GaussLegendre4) else None
     substeps = round(float(run.ts[1] - run.ts[0]) / run.dt)
     return Scheme(1, substeps) if substeps <= MOST_SUBSTEPS else FLOW
 

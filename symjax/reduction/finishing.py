@@ -20,7 +20,7 @@ from symjax.systems.system import System
 from symjax.terms.analysis import agrees, unread
 
 # A model this far from its own training runs has not captured them.
-POOR = 0.5
+HOPELESS = 0.5
 
 
 def verified(system: System, training: Training) -> System:
@@ -113,7 +113,7 @@ def finished(
 def warned_if_poor(
     rom: ReducedSystem, errors: Errors, training: Training, chosen: bool
 ) -> ReducedSystem:
-    if (errors.parts.max() if training.norm.by_parts else errors.overall) <= POOR:
+    if (errors.parts.max() if training.norm.by_parts else errors.overall) <= HOPELESS:
         return rom
     if math.isinf(errors.score):
         found = "The reduced model fails on its own training runs"

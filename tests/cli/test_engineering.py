@@ -211,3 +211,12 @@ def test_the_manuals_commands_on_real_files(cli, data):
     with meshio.xdmf.TimeSeriesReader("motion.xdmf") as series:
         series.read_points_cells()
         assert series.read_data(9)[1]["displacement"].shape == (5280, 3)
+
+
+def test_snapshots_from_rest_give_no_report_of_a_run_that_stands_still(cli, frame):
+    np.savetxt(
+        "run.csv", np.outer(np.arange(5), np.linspace(0.1, 1, 9)) ** np.arange(1, 10), delimiter=","
+    )
+    np.save("none.npy", np.eye(8)[:, [0, 4]])
+    result = cli("reduce --stiffness K.mtx --snapshots run.csv --time 0 --basis none.npy --json")
+    assert result.data["report"] is None and "Nothing moves" in result.err

@@ -36,6 +36,7 @@ def test_a_given_mass_gives_momenta_and_the_true_energy():
     assert_is_the_chain(model)
     energy = model.energy(model.basis.project(np.r_[q[0], MASSES * v[0]]))
     assert_allclose(energy, (q[0] @ STIFFNESS @ q[0] + MASSES @ v[0] ** 2) / 2, rtol=1e-3)
+    assert sj.compare(sj.Recording(ts, q, v=v), model).error < 1e-4
     assert sj.symplectic_defect(model.basis.matrix) < 1e-10
 
 

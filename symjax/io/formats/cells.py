@@ -10,7 +10,8 @@ import numpy as np
 from symjax.io.formats.text import Line
 from symjax.io.formats.variable import Refusal
 
-NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A)
+FINITE = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+NUMBER = re.compile(rf"{FINITE}|[-+]?(?:nan|inf(?:inity)?)", re.I | re.A)
 # Fortran drops the letter to make room for an exponent of three digits.
 BARE_EXPONENT = re.compile(r"^([-+]?\d*\.\d+)([-+]\d{3})$")
 # Whole numbers with thousands marked, such as 1,234: the one spelling with two meanings.

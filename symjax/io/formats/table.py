@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symjax.io.formats.cells import parse_numbers, split_cells
+from symjax.io.formats.cells import FINITE, parse_numbers, split_cells
 from symjax.io.formats.text import Line, check_last_number, split_lines
 from symjax.io.formats.triplets import headed_triplets
 from symjax.io.formats.variable import Block, Refusal, Variable
@@ -18,7 +18,7 @@ VALUE = re.compile(
 UNIT = re.compile(r"\s+[(\[][^)\]]*[)\]]")
 ROW_NUMBER_NAME = re.compile(r"|unnamed: 0|index|idx|id|i|no\.?|row|step|frame|node|dof", re.I)
 NOTES_NAME = re.compile(r"(?:note|comment|remark|label|description)s?|status", re.I)
-AT_TIME = re.compile(r"@ *t *= *([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)", re.I)
+AT_TIME = re.compile(rf"@ *t *= *({FINITE})", re.I)
 SAMPLE_LINES = 50
 
 
@@ -56,7 +56,13 @@ def table_variables(text: str, decimal: str | None, skip_rows: int | None) -> di
     trimmed = values.shape[1] < width
     return {
         "": Variable(
-            values.shape, lambda: values, names, None, trimmed, index, runs=runs, holds=runs and "q"
+            values.shape,
+            lambda: values,
+            names,
+            trimmed=trimmed,
+            index=index,
+            runs=runs,
+            holds=runs and "q",
         )
     }
 

@@ -20,7 +20,7 @@ from symjax.io.saved.entries import Entry, Source
 from symjax.io.saved.models import decode_model, encode_model, needs
 from symjax.io.saved.parameters import in_classes_of
 from symjax.io.saved.places import Places, decode_places, encode_places
-from symjax.io.saved.scenarios import decode_scenario, encode_scenario
+from symjax.io.saved.scenarios import decode_scenario, encode_scenario, is_savable
 from symjax.io.saved.trajectories import decode_trajectory, encode_trajectory, left_out
 from symjax.io.saved.witness import encode_witness
 from symjax.reduction.model import ReducedSystem
@@ -97,6 +97,9 @@ def write_file(
     if is_traced(obj) or is_transforming():
         raise TypeError("save cannot run inside jit, grad or vmap. Return the result and save it.")
     check_target(path, overwrite)
+    if run is not None and not is_savable(run):
+        warn("The default run is not saved, since a file cannot hold its integrator or forcing.")
+        run = None
     document: dict[str, Any] = {"format": "symjax", "version": VERSION}
     document |= {"written_by": f"symjax {symjax.__version__}", **_encode(obj, run, dofs)}
     with atomic_write(path, overwrite) as stream:

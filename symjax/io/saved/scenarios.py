@@ -11,6 +11,11 @@ from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
 from symjax.reduction.model import ReducedSystem
 
 
+def is_savable(scenario: Scenario) -> bool:
+    lost = scenario.forcing is not None and encode_forcing(scenario.forcing) is None
+    return integrator_name(scenario.integrator) in INTEGRATORS and not lost
+
+
 def encode_scenario(scenario: Scenario) -> dict[str, Any]:
     return {
         "x0": np.asarray(scenario.x0),
