@@ -49,6 +49,8 @@ def resolve_run(
         if not (chosen and options.forcing and suits(options.table, t0, dt, t_end)):
             step, end = times_for(options.table, t0, dt, t_end)
             dt, t_end = options.dt or step, options.t_end or end
+            if options.t_end is not None and options.dt is None and t_end > t0:
+                dt = (t_end - t0) / math.ceil((t_end - t0) / dt - 1e-6)
             # Sensors and reduced states take little room.
             small = vars(options).get("sensors") or vars(options).get("reduced")
             defaults = defaults | {

@@ -14,7 +14,7 @@ from symjax.errors import warn
 from symjax.integration.forcing import Sine
 from symjax.io.formats.variable import listing
 from symjax.linalg.eigen import lowest_modes
-from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
+from symjax.linalg.matrices import as_sparse, asymmetry, definiteness, symmetric_part
 from symjax.systems.mechanical import MechanicalSystem
 from symjax.systems.structural import structural_system
 from symjax.systems.supports import Supports
@@ -149,10 +149,8 @@ class Structure(Paced):
 def _definite(mass: sparse.csr_array) -> sparse.csr_array:
     """Give a trace of inertia to motions that have none, as reduced integration leaves some."""
     heavy = mass.diagonal() != 0
-    if (
-        not heavy.any()
-        or definiteness(symmetric_part(mass[heavy][:, heavy], "--mass")) != "singular"
-    ):
+    block = mass[heavy][:, heavy]
+    if not heavy.any() or asymmetry(block) is not None or definiteness(block) != "singular":
         return mass
     warn(
         f"Some motions have no inertia in --mass, so {TRACE:g} times its diagonal was added. That "

@@ -220,3 +220,8 @@ def test_snapshots_from_rest_give_no_report_of_a_run_that_stands_still(cli, fram
     np.save("none.npy", np.eye(8)[:, [0, 4]])
     result = cli("reduce --stiffness K.mtx --snapshots run.csv --time 0 --basis none.npy --json")
     assert result.data["report"] is None and "Nothing moves" in result.err
+
+
+def test_a_support_that_zeroes_one_side_of_both_matrices(cli):
+    np.savez("bar.npz", K=[[1.0, 0], [-8, 8]], M=[[1.0, 0], [1, 2]])
+    assert_allclose(cli("info bar.npz:K bar.npz:M --json").data["frequencies"], [1 / np.pi])
