@@ -223,5 +223,7 @@ def test_snapshots_from_rest_give_no_report_of_a_run_that_stands_still(cli, fram
 
 
 def test_a_support_that_zeroes_one_side_of_both_matrices(cli):
-    np.savez("bar.npz", K=[[1.0, 0], [-8, 8]], M=[[1.0, 0], [1, 2]])
-    assert_allclose(cli("info bar.npz:K bar.npz:M --json").data["frequencies"], [1 / np.pi])
+    stiffness, mass = [[1.0, 0, 0], [-1, 2, -1], [0, -1, 2]], [[1.0, 0, 0], [1, 4, 1], [0, 1, 4]]
+    np.savez("bar.npz", K=stiffness, M=mass)
+    found = cli("info bar.npz:K bar.npz:M --json").data["frequencies"]
+    assert_allclose((2 * np.pi * np.array(found)) ** 2, [1 / 5, 1])
