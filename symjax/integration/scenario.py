@@ -1,5 +1,6 @@
 """The one description of a run."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,9 @@ from symjax.integration.trajectory import Trajectory
 from symjax.systems.checks import check_input_count
 from symjax.systems.parameters import array_leaves, override
 from symjax.systems.system import System
+
+# A model that cannot blow up, but whose steps have failed, tries them again in so many parts.
+SUBSTEPS = (1, 4, 16)
 
 
 class Scenario(eqx.Module):
@@ -113,19 +117,26 @@ def attempt(
 ) -> tuple[Trajectory, list[str]]:
     """Run with the `options` of `execute`. A failure is not raised, and warnings are returned."""
     runner = runner_of(model)
-    prepared, args = _checked(scenario, runner)
-    run, warnings = execute(runner, prepared, args, scenario.dt, **options)
+
+    def made(scenario: Scenario) -> tuple[Trajectory, list[str]]:
+        return execute(runner, *_checked(scenario, runner), scenario.dt, **options)
+
+    run, warnings = made(scenario)
     mendable = runner.bounded and isinstance(scenario.integrator, ImplicitRungeKutta)
     if not mendable or is_transforming() or not int(run.status) or int(run.cause):
         return run, warnings
-    message = (
-        f"By t = {float(run.failure_time):.6g} the steps of {type(scenario.integrator).__name__} "
-        "failed on this stiff motion, so the run was made with EnergyConserving(), which cannot "
-        "gain energy. Pass that as the integrator, or a smaller dt, to spare the first attempt."
-    )
-    prepared = prepared._replace(integrator=EnergyConserving())
-    run, warnings = execute(runner, prepared, args, scenario.dt, **options)
-    return run, [message, *warnings]
+    for parts in SUBSTEPS:
+        steps = {"dt": scenario.dt / parts, "save_every": scenario.save_every * parts}
+        mended, said = made(dataclasses.replace(scenario, **steps, integrator=EnergyConserving()))
+        if not int(mended.status):
+            message = (
+                f"By t = {float(run.failure_time):.6g} the steps of "
+                f"{type(scenario.integrator).__name__} failed on this stiff motion, so the run was "
+                f"made with EnergyConserving() at dt = {mended.dt:.6g}, which cannot gain energy. "
+                "Pass those settings to spare the attempts before."
+            )
+            return mended, [message, *said]
+    return run, warnings
 
 
 def prepare(scenario: Scenario, model: System | Model) -> PreparedRun:
