@@ -126,7 +126,10 @@ def attempt(
     if not mendable or is_transforming() or not int(run.status) or int(run.cause):
         return run, warnings
     for parts in SUBSTEPS:
-        steps = {"dt": scenario.dt / parts, "save_every": scenario.save_every * parts}
+        steps: dict[str, Any] = {
+            "dt": scenario.dt / parts,
+            "save_every": scenario.save_every * parts,
+        }
         mended, said = made(dataclasses.replace(scenario, **steps, integrator=EnergyConserving()))
         if not int(mended.status):
             message = (
