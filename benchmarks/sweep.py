@@ -48,7 +48,7 @@ def members() -> Iterator[Row]:
     chain, kink = sj.examples.fput_chain(), sj.examples.sine_gordon()
     for name, example, dim in (("FPUT chain", chain, 20), ("kink", kink, 80)):
         rom = sj.reduce(example.system, example.scenario.run(example.system), dim=dim)
-        settings = example.settings | {"t_end": 1000 * example.dt, "save_every": 100}
+        settings = example.settings | {"save_every": 128}
 
         def run(size: Any, rom: Any = rom, x0: Any = example.x0, settings: Any = settings) -> Any:
             return sj.simulate(rom, size * x0, **settings).zs

@@ -9,7 +9,9 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype, is_traced, is_transforming, run_compiled, run_once
+from symjax.errors import warn
 from symjax.geometry.symplectic import apply_poisson
+from symjax.linalg.checks import unit_rows
 from symjax.linalg.eigen import lowest_modes
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.extent import warn_of_parameters, within_data
@@ -18,6 +20,7 @@ from symjax.systems.checks import as_vector
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.stiffness import Stiffness
+from symjax.systems.supports import named_unknowns
 from symjax.systems.system import System
 
 
@@ -127,7 +130,15 @@ class _Full(Linearisation):
         return self.stiffness.at(self._spread(x))[self.free][:, self.free].astype(float_dtype())
 
     def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        squares, shapes = lowest_modes(self.hessian(x), self.metric, count)
+        stiffness = self.hessian(x)
+        squares, shapes = lowest_modes(stiffness, self.metric, count)
+        lone = unit_rows(stiffness, self.metric)
+        if lone[np.abs(shapes).argmax(axis=0)].any():
+            warn(
+                f"Some of these modes move only {named_unknowns(self._spread(lone))}, whose rows "
+                "of the stiffness and the mass are alike and coupled to nothing, as other "
+                "programs leave supports. If they are supports, list them as fixed=."
+            )
         return squares, self._spread(shapes).T
 
     def _spread(self, x: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ def step_error(rom: ReducedSystem, scenario: Scenario, run: Trajectory) -> float
     if not run.ok:
         return None
     halved = dataclasses.replace(scenario, dt=scenario.dt / 2, save_every=2 * scenario.save_every)
-    finer, gain = attempt(halved, rom)[0], 2.0 ** getattr(scenario.integrator, "accuracy", 2)
+    finer = attempt(halved, rom.recording(monitor=None))[0]
+    gain = 2.0 ** getattr(scenario.integrator, "accuracy", 2)
     if not finer.ok:
         return None
     origin = np.asarray(run.basis.lift(np.zeros(rom.dim, run.zs.dtype)), float)

@@ -13,7 +13,7 @@ from symjax.errors import warn
 from symjax.io.formats.cells import FINITE
 from symjax.io.formats.dofs import Dofs
 from symjax.io.readers import find_dofs, read_dofs
-from symjax.linalg.checks import check_filled
+from symjax.linalg.checks import check_filled, unit_rows
 
 PLACE = re.compile(r"\s*(-?\d+):(\w+)\s*")
 # The start of the note by which `run` knows that a model takes a ground motion.
@@ -74,13 +74,6 @@ def read_matrices(options: argparse.Namespace) -> Matrices:
     if re.search(r"mass|\.mas\b", names[0], re.I) and re.search(r"stif|\.sti\b", names[1], re.I):
         warn(f"By their names, the stiffness {names[0]} and the mass {names[1]} are swapped.")
     return Matrices(stiffness, mass, damping, loads, dofs)
-
-
-def unit_rows(stiffness: sparse.csr_array, mass: sparse.csr_array) -> np.ndarray:
-    """Return the unknowns that have the same lone entry in both, in a structure that is coupled."""
-    links = abs(stiffness) + abs(mass)
-    alone = links.sum(axis=1) + links.sum(axis=0) == 2 * links.diagonal()
-    return alone & (stiffness.diagonal() == mass.diagonal()) & ~alone.all()
 
 
 def _point_loads(text: str, dofs: Dofs | None, n: int) -> np.ndarray:

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from symjax.cli.matrices import Matrices, unit_rows
+from symjax.cli.matrices import Matrices
 from symjax.errors import warn
 from symjax.integration.forcing import Sine
 from symjax.io.formats.variable import listing
+from symjax.linalg.checks import unit_rows
 from symjax.linalg.eigen import lowest_modes
 from symjax.linalg.matrices import as_sparse, asymmetry, definiteness, symmetric_part
 from symjax.systems.mechanical import MechanicalSystem

@@ -73,7 +73,9 @@ class Supports(NamedTuple):
             "since a zeroed row or column in the stiffness marks a support": self.one_sided,
             "as `fixed` asks": self.listed,
         }
-        return tuple(f"held at zero, {why}: {_listed(x)}" for why, x in kinds.items() if x.any())
+        return tuple(
+            f"held at zero, {why}: {named_unknowns(x)}" for why, x in kinds.items() if x.any()
+        )
 
     def released(self, matrix: sp.csr_array, fill: bool) -> sp.csr_array:
         """Return a matrix in which the held unknowns are cut loose from the rest.
@@ -90,7 +92,8 @@ class Supports(NamedTuple):
         return matrix
 
 
-def _listed(mask: np.ndarray) -> str:
+def named_unknowns(mask: np.ndarray) -> str:
+    """Name the first few unknowns of a mask, for a message."""
     rows = np.flatnonzero(mask).tolist()
     more = f" and {len(rows) - 6} more" * (len(rows) > 6)
     return f"unknown{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:6]))}{more}"

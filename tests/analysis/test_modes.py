@@ -71,3 +71,12 @@ def test_a_reduced_equilibrium_that_the_basis_misses_is_announced():
 def test_a_model_without_a_mass_is_refused():
     with pytest.raises(ValueError, match="needs a mechanical model"):
         sj.modes(rotors(), 1)
+
+
+def test_modes_of_unit_rows_are_named_as_likely_supports():
+    stiffness = np.array([[1.0, 0, 0], [0, 200, -100], [0, -100, 200]])
+    with pytest.warns(sj.SymjaxWarning, match="only unknown 0.*fixed="):
+        found = sj.modes(sj.structural_system(stiffness), 2)
+    assert_allclose(2 * np.pi * found.frequencies, [1, 10])
+    held = sj.modes(sj.structural_system(stiffness, fixed=[0]), 1)
+    assert_allclose(2 * np.pi * held.frequencies, [10])
