@@ -104,9 +104,9 @@ kinds of basis for the waves, or four dims and three degrees for the strips.
     "Periodic motions": """The clamped strip's model is grown from its pulse with `tol=1e-3`.
 Each full run starts from a state of the backbone, and lasts three periods of 100 steps.
 """,
-    "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. A first
-form of the signals raised 9 false alarms in 67 on the examples list, and was changed after that, so
-only the held-out list is a blind test. `python -m benchmarks.departures.score` names the runs that
+    "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. The
+examples list shaped the signals, so only the held-out list is a blind test.
+`python -m benchmarks.departures.score` names the runs that
 are misjudged.
 """,
 }

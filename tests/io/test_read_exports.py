@@ -218,6 +218,22 @@ def test_a_cell_of_runs_and_a_cell_that_is_none(tmp_path):
         sj.read_snapshots(tmp_path / "a.mat", state_size=4)
 
 
+def test_a_cell_of_runs_in_matlabs_hdf5_format(tmp_path):
+    states = [np.arange(4.0 * count).reshape(4, count) for count in (5, 6, 7)]
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        # MATLAB stores every array transposed, and so the cell too.
+        cell = file.create_dataset("data", (2, 3), h5py.ref_dtype)
+        cell.attrs["MATLAB_class"] = np.bytes_("cell")
+        for i, x in enumerate(states):
+            for j, values in enumerate([np.arange(x.shape[1])[None] / 2, x]):
+                member = file.create_dataset(f"#refs#/{i}{j}", data=values.T)
+                member.attrs["MATLAB_class"], cell[j, i] = np.bytes_("double"), member.ref
+    with (tmp_path / "a.mat").open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    for run, x in zip(sj.read_snapshots(tmp_path / "a.mat"), states, strict=True):
+        assert np.array_equal(run, x.T) and run.ts[-1] == (x.shape[1] - 1) / 2
+
+
 def test_tables_that_say_what_their_columns_are(file):
     comsol = sj.read_snapshots(
         file("a.txt", "% X u @ t=0 v @ t=0 u @ t=1E-1 v @ t=1E-1\n0. 1 2 3 4\n.5 5 6 7 8\n")
