@@ -39,6 +39,11 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def on_device(tree: Any) -> Any:
+    """Return the leaves as real arrays on the device. Unlike `jnp.asarray`, it compiles nothing."""
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x, float_dtype())), tree)
+
+
 def without_gradient(tree: Any) -> Any:
     """Stop the derivatives of the arrays in a pytree that may hold other leaves too."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

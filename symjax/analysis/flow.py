@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.analysis.linearisation import host_leaves
-from symjax.compiling import float_dtype, run_compiled, run_once
+from symjax.compiling import float_dtype, on_device, run_compiled, run_once
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import apply_poisson
+from symjax.integration.forcing import Sine
 from symjax.integration.full import FullDynamics
 from symjax.integration.model import PreparedRun
 from symjax.integration.sensors import as_sensors
@@ -82,8 +83,7 @@ class Flow:
                 self.origin = within_data(model.provenance.monitor, self.origin)
         else:
             _check_small(model)
-            held, loads = model.equations.held, model.equations.loads
-            self.kept = np.ones(len(start), bool) if held is None else np.tile(~np.asarray(held), 2)
+            self.kept, loads = np.tile(model.equations.free, 2), model.equations.loads
             self.lift, self.origin = np.eye(len(start))[:, self.kept], start * self.kept
             loads = None if loads is None else np.vstack([0 * np.asarray(loads), loads])
         self.loads = None if loads is None else np.asarray(loads, float)[self.kept]
@@ -134,14 +134,17 @@ class Flow:
             "equilibrium(model)."
         )
 
-    def has_left(self, ys: np.ndarray) -> bool:
-        """Return whether a run from rest to these states would have left what the model holds."""
+    def has_left(self, ys: np.ndarray, frequency: float, u: np.ndarray | None) -> bool:
+        """Return whether a period of these states, under `u sin(2π f t)`, has left the model."""
         monitor = self.model.provenance.monitor if isinstance(self.model, ReducedSystem) else None
         if monitor is None:
             return False
-        zs = (self.origin + np.vstack([0 * ys[0], ys])).astype(float_dtype())
-        given = self.rest.astype(float_dtype()), self.args, zs
-        return bool(np.isfinite(run_once(_departure, monitor, *given)))
+        # The run starts at rest, so that all of the motion counts as new.
+        zs = self.origin + np.vstack([0 * ys[0], ys])
+        rest, ts, zs = on_device((self.rest, np.linspace(0, 1 / frequency, len(zs)), zs))
+        forcing = None if u is None else Sine(on_device(u), frequency)
+        run = PreparedRun(rest, self.args, forcing, None, None)  # type: ignore[arg-type]
+        return bool(np.isfinite(run_once(_departure, monitor.steady(), run, ts, zs)))
 
 
 def _check_small(system: System) -> None:
@@ -177,7 +180,6 @@ def _evaluate(
     return fields, jacobians, energies
 
 
-def _departure(monitor: Monitor, rest: Array, args: Leaves, zs: Array) -> Array:
-    run: Any = PreparedRun(rest, args, None, None, None)  # type: ignore[arg-type]
+def _departure(monitor: Monitor, run: PreparedRun, ts: Array, zs: Array) -> Array:
     casimirs = jnp.zeros(monitor.sketch.shape[1] - zs.shape[1] - 1)
-    return monitor.departure(run, casimirs, jnp.zeros(len(zs)), zs)[0]
+    return monitor.departure(run, casimirs, ts, zs)[0]

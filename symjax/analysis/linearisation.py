@@ -103,7 +103,7 @@ class _Full(Linearisation):
 
     def __init__(self, system: System, args: Leaves) -> None:
         self.system, self.args, self.n, equations = system, args, system.n, system.equations
-        self.free = np.ones(self.n, bool) if equations.held is None else ~np.asarray(equations.held)
+        self.free = equations.free
         self.stiffness, self.loads = Stiffness(equations, args), equations.loads
         self.metric = run_once(Equations.mass, equations, args).sparse()[self.free][:, self.free]
         self.mode_count = int(np.count_nonzero(self.metric.diagonal()))

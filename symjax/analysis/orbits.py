@@ -169,7 +169,9 @@ class Shooting:
             rows.append(
                 np.r_[gradient * scales, residual][None] / np.linalg.norm(gradient * scales)
             )
-        system = np.vstack(rows)
+        if not np.isfinite(system := np.vstack(rows)).all():
+            # LAPACK would print its own complaint.
+            raise np.linalg.LinAlgError("The trial overflowed.")
         # A rigid motion leaves the system singular, and is then not changed.
         change = np.r_[np.linalg.lstsq(system[:, :-1], -system[:, -1], rcond=1e-11)[0], 1]
         moves = (responses @ (maps[:-1] @ change)[..., None]).reshape(-1, size)
@@ -253,7 +255,7 @@ def batch_for(steps: int) -> int:
 
 
 def warn_of_doubts(
-    flow: Flow, orbits: Sequence[Orbit], place: Callable[[Orbit], str]
+    flow: Flow, orbits: Sequence[Orbit], place: Callable[[Orbit], str], u: np.ndarray | None = None
 ) -> np.ndarray:
     """Warn of the first orbits that are unresolved, or outside the model. Return which are that."""
     if rough := [orbit for orbit in orbits if orbit.roughness > UNRESOLVED]:
@@ -261,11 +263,11 @@ def warn_of_doubts(
             f"At {place(rough[0])} the motion has harmonics that {(flow.batch - 1) // STAGES} "
             "steps in a period do not resolve, so it may be wrong. Raise steps=."
         )
-    outside = np.array([flow.has_left(orbit.states) for orbit in orbits])
+    outside = np.array([flow.has_left(x.states, x.frequency, u) for x in orbits])
     if outside.any():
         warn(
             f"At {place(orbits[int(outside.argmax())])} the motion has left what the reduced model "
             "holds, and may be wrong; `outside` marks such points. Make the model from runs that "
-            "are as large as this motion, and like it."
+            "are as large as this motion, and have a like shape, load and parameters."
         )
     return outside

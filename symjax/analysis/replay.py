@@ -13,7 +13,7 @@ from symjax.errors import warn
 from symjax.integration.integrators import GaussLegendre4
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.learning.recording import Recording, as_recording, is_far
+from symjax.learning.recording import Recording, as_recording, is_far, starts_undeformed
 from symjax.reduction.criterion import Sensors, relative_error
 from symjax.reduction.extent import follows_parameters
 from symjax.reduction.model import ReducedSystem
@@ -79,7 +79,7 @@ def replay(recording: Recording, rom: ReducedSystem, scenario: Scenario, norm: A
     wrong, missed = (
         np.asarray(rom.basis.lift(z)) - recorded for z in (zs, rom.basis.project(recorded))
     )
-    if is_far(recording.q):
+    if is_far(recording.q) and not starts_undeformed(recording.q):
         # Beside coordinates, any error of the motion would look small.
         recorded[:, : rom.n] -= recording.q.mean(axis=0)
     name, squares = _norm(rom, norm, second is not None)

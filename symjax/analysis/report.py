@@ -25,7 +25,8 @@ class Report:
         energy_norm_error: In the norm of a quadratic, non-negative energy; else `None`.
         projection_error: Of projecting the full run with the basis, with no reduced dynamics.
         energy_drift: The largest change of the true energy along the reduced run. Where the
-            energy is not conserved, the largest difference from the full run's instead.
+            energy is not conserved, the largest difference from the full run's instead. Against
+            a recording, the range of the model's own energy, if that is conserved.
         initial_energy_error: What projecting `x0` does to the energy.
         symplectic_defect: How far the basis is from symplectic; `None` for a Poisson system.
         speedup: `full_time / reduced_time`; NaN, as `full_time` is, if the full run was given.

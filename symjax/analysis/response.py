@@ -157,7 +157,7 @@ def _transfer(model: System | ReducedSystem, args: Leaves) -> tuple[Transfer, bo
 
 def _of_structure(equations: Equations, args: Leaves) -> tuple[Transfer, bool]:
     n, loads = equations.layout.n, np.asarray(equations.loads, complex)
-    free = np.ones(n, bool) if equations.held is None else ~np.asarray(equations.held)
+    free = equations.free
     mass = run_once(Equations.mass, equations, args).sparse()
     damping = 0 * mass if equations.damping is None else equations.damping.sparse()
     K, D, M = (
@@ -226,7 +226,7 @@ def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_ar
         np.array(harmonics),
         np.array([orbit.is_stable(flow.rigid) for orbit in orbits]),
         np.repeat(np.arange(len(paths)), list(map(len, paths))),
-        warn_of_doubts(flow, orbits, lambda orbit: f"the frequency {orbit.frequency:.6g}"),
+        warn_of_doubts(flow, orbits, lambda orbit: f"the frequency {orbit.frequency:.6g}", u),
     )
 
 

@@ -44,7 +44,8 @@ class OptimizedBasis(Basis):
     """A `Basis` with the record of the optimisation that found it.
 
     Attributes:
-        history: The relative projection error of `[q; γp]` at the start and after each step.
+        history: The relative projection error of `[q; γp]` at the start and after each step;
+            from `tune`, the error of the runs.
         converged: Whether the error had stopped falling, at a point where the gradient is small.
     """
 

@@ -12,6 +12,7 @@ from symjax.cli.info import model_facts
 from symjax.cli.outputs import check_model_outputs, keep, kept_best
 from symjax.cli.recordings import read_recordings
 from symjax.cli.settings import run_facts, run_text
+from symjax.errors import warn
 from symjax.io.saved.files import write_file
 from symjax.io.saved.trajectories import INTEGRATORS
 from symjax.learning.learn import learn
@@ -41,7 +42,11 @@ def execute(options: argparse.Namespace) -> Outcome:
     stage("Learning")
     rom = kept_best(lambda: learn(training, **request), outcome)
     finished = outcome.code != Exit.INTERRUPTED
-    run = scenario_of(training[0], rom)
+    try:
+        run = scenario_of(training[0], rom)
+    except ValueError as error:
+        run = None
+        warn(f"The model has no default run. {error}")
     saved = keep(
         output,
         options.overwrite and finished,
@@ -55,9 +60,9 @@ def execute(options: argparse.Namespace) -> Outcome:
         "output": saved and str(saved),
         "model": model_facts(rom),
         "held_back_error": rom.estimated_error,
-        "run": run_facts(run),
+        "run": run and run_facts(run),
         "reports": [report.as_dict() for report in reports],
     }
-    ending = table([("run", run_text(run)), ("saved", saved)])
+    ending = table([("run", run and run_text(run)), ("saved", saved)])
     outcome.text = "\n\n".join([*map(str, [rom.describe(), *reports]), ending])
     return outcome

@@ -13,7 +13,7 @@ from symjax.errors import warn
 from symjax.io.formats.cells import FINITE
 from symjax.io.formats.dofs import Dofs
 from symjax.io.readers import find_dofs, read_dofs
-from symjax.linalg.checks import check_filled, unit_rows
+from symjax.linalg.checks import check_filled
 
 PLACE = re.compile(r"\s*(-?\d+):(\w+)\s*")
 # The start of the note by which `run` knows that a model takes a ground motion.
@@ -30,6 +30,7 @@ class Matrices(NamedTuple):
     damping: Any
     loads: Any
     dofs: Dofs | None
+    ground: bool
 
 
 def read_matrices(options: argparse.Namespace) -> Matrices:
@@ -66,14 +67,11 @@ def read_matrices(options: argparse.Namespace) -> Matrices:
         shift = _influence(options.direction, dofs, n, options.decimal)
         masses = np.ones(n) if mass is None else mass
         masses = masses if masses.ndim == 2 else sparse.diags_array(masses * np.ones(n))
-        # Supports move with the ground, so relative to it they feel no load.
-        loads = -(masses @ shift) * ~unit_rows(
-            sparse.csr_array(stiffness), sparse.csr_array(masses)
-        )
+        loads = -(masses @ shift)
     names = [Path(spec or "").name for spec in (options.stiffness, options.mass)]
     if re.search(r"mass|\.mas\b", names[0], re.I) and re.search(r"stif|\.sti\b", names[1], re.I):
         warn(f"By their names, the stiffness {names[0]} and the mass {names[1]} are swapped.")
-    return Matrices(stiffness, mass, damping, loads, dofs)
+    return Matrices(stiffness, mass, damping, loads, dofs, bool(given.get("ground_motion")))
 
 
 def _point_loads(text: str, dofs: Dofs | None, n: int) -> np.ndarray:

@@ -76,7 +76,7 @@ def _recording(
             f"Say what each snapshot of {spec} holds: --holds q for positions alone, or q,v or "
             "q,p for positions followed by velocities or by momenta."
         )
-    if known in ("q,v", "q,p") and holds != known:
+    if known in ("q,v", "q,p") and holds != known and not (options.p and holds == "q,v"):
         raise ValueError(f"By its names {spec} holds {known}, not {holds}. Leave out --holds.")
     if holds == "q":
         return Recording(ts, values)

@@ -208,7 +208,7 @@ def _run(
     if not snapshots:
         return resolve(defaults)
     try:
-        run = resolve(_suggested_by(system, snapshots[0], defaults))
+        run = resolve(_suggested_by(system, snapshots[0], defaults, options))
         at_rest = not (run.forcing or np.any(run.x0) or system.equations.time_dependent)
         if at_rest and not np.any(system.vector_field(run.x0)):
             raise Incomplete("Nothing moves from the first snapshot. Give --forcing or --x0.")
@@ -221,7 +221,9 @@ def _run(
         return None
 
 
-def _suggested_by(system: System, snapshots: Any, defaults: Defaults) -> Defaults:
+def _suggested_by(
+    system: System, snapshots: Any, defaults: Defaults, options: argparse.Namespace
+) -> Defaults:
     """Return the run that starts from the first snapshot, and lasts as long as they do."""
     if isinstance(snapshots, Trajectory):
         if snapshots.ts.ndim > 1:
@@ -243,8 +245,15 @@ def _suggested_by(system: System, snapshots: Any, defaults: Defaults) -> Default
         found["x0"] = np.asarray(Training.of(system, snapshots).runs[0].x0)
     if snapshots.ts is None or len(snapshots.ts) < 2:
         return defaults | found
-    found["t_end"] = float(snapshots.ts[-1] - snapshots.ts[0])
-    return {"dt": found["t_end"] / (len(snapshots.ts) - 1)} | defaults | found
+    first, duration = snapshots.ts[0], float(snapshots.ts[-1] - snapshots.ts[0])
+    in_time = options.forcing not in (None, "none") or system.equations.time_dependent
+    if in_time and first and options.t0 is None and options.table is None:
+        warn(
+            f"The snapshots start at t = {first:g}, but the model's run counts the time from 0. "
+            f"To repeat theirs, give --t0 {first:.12g}."
+        )
+    found["t_end"] = (options.t0 or 0) + duration
+    return {"dt": duration / (len(snapshots.ts) - 1)} | defaults | found
 
 
 def _simulate(system: System, run: Scenario, cases: list[Any]) -> list[Timed]:

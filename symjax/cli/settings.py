@@ -58,11 +58,12 @@ def resolve_run(
                     options.table, dt, t_end - t0, 1 if small else model.state_size
                 )
             }
+    forcing = _read_forcing(options, loads) if tabled or options.forcing else setting("forcing")
     if options.t_end is None:
         t_end = t0 + dt * math.ceil((t_end - t0) / dt * (1 - 1e-12))
-        t_end -= dt * (tabled and t_end > options.table[-1, 0] + 1e-6 * dt)
+        if isinstance(forcing, Table) and len(forcing.times) > 1:
+            t_end -= dt * (t_end > float(np.asarray(forcing.times)[-1]) + 1e-6 * dt)
     steps = TimeGrid.of(dt, t_end, t0).steps
-    forcing = _read_forcing(options, loads) if tabled or options.forcing else setting("forcing")
     _check_span(forcing, t0, t_end)
     if options.x0 is None:
         x0 = setting("x0")
@@ -136,7 +137,7 @@ def _check_span(forcing: Callable[..., Any] | None, t0: float, t_end: float) -> 
 
 
 def run_facts(run: Scenario) -> dict[str, Any]:
-    forcing = None
+    forcing = None if run.forcing is None else "function"
     if isinstance(run.forcing, Sine):
         forcing = f"sine:{float(run.forcing.frequency):g}"
     elif isinstance(run.forcing, Table):
@@ -147,7 +148,7 @@ def run_facts(run: Scenario) -> dict[str, Any]:
 
 
 def run_text(run: Scenario) -> str:
-    """Return the flags that give this run, but for the start and the size of the load."""
+    """Return this run as flags, without its start and the size of its load."""
     return " ".join(
         f"--{name.replace('_', '-')} {f'{value:.12g}' if isinstance(value, float) else value}"
         for name, value in run_facts(run).items()

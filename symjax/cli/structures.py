@@ -73,13 +73,16 @@ class Structure(Paced):
         masses = _definite(as_sparse(1.0 if mass is None else mass, "--mass", self.n))
         if rayleigh:
             damping = rayleigh[0] * masses + rayleigh[1] * stiffness
-        self.system = structural_system(
-            stiffness, None if mass is None else masses, damping=damping, loads=loads
-        )
         # The default run is that of the unknowns that no support holds.
         self.free = ~Supports.of(stiffness, masses, None).held
         self.unit_rows = unit_rows(stiffness, masses) & self.free
         self.free &= ~self.unit_rows
+        if matrices.ground:
+            # Supports move with the ground, so relative to it they feel no load.
+            loads = loads * self.free
+        self.system = structural_system(
+            stiffness, None if mass is None else masses, damping=damping, loads=loads
+        )
         self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "--stiffness")
         self.mass = masses[self.free][:, self.free]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.compiling import float_dtype
+from symjax.compiling import float_dtype, run_once
 from symjax.terms.capture import capture
 from symjax.terms.graph import Graph
 
@@ -22,7 +22,11 @@ class Forcing(eqx.Module):
         """The number of inputs."""
         raise NotImplementedError
 
-    def __call__(self, t: Any) -> Float[Array, " inputs"]:
+    def __call__(self, t: Any) -> Float[Array, "... inputs"]:
+        return self.sample(jnp.asarray(t)) if np.ndim(t) else self.at(t)
+
+    def at(self, t: Any) -> Float[Array, " inputs"]:
+        """Return the inputs at a single time."""
         raise NotImplementedError
 
     def sample(self, ts: Array) -> Float[Array, "times inputs"]:
@@ -39,8 +43,8 @@ class TracedForcing(Forcing):
         program = self.graph.program
         return program.nodes[program.outputs[0]].size
 
-    def __call__(self, t: Any) -> Array:
-        return self.sample(jnp.asarray(t)) if np.ndim(t) else self.graph(t)[0]
+    def at(self, t: Any) -> Array:
+        return self.graph(t)[0]
 
     def sample(self, ts: Array) -> Array:
         # An operation that has no name may be a callback, which need not take a batch.
@@ -57,7 +61,7 @@ class Sine(Forcing):
     def size(self) -> int:
         return self.amplitudes.shape[-1]
 
-    def __call__(self, t: Any) -> Array:
+    def at(self, t: Any) -> Array:
         return self.amplitudes * jnp.sin(2 * jnp.pi * self.frequency * t)
 
 
@@ -71,10 +75,19 @@ class Table(Forcing):
     def size(self) -> int:
         return self.values.shape[-1]
 
-    def __call__(self, t: Any) -> Array:
+    def at(self, t: Any) -> Array:
         if len(self.times) == 1:
             return self.values[0]
         return jax.vmap(jnp.interp, (None, None, 1))(t, self.times, self.values)
+
+
+def inputs_at(forcing: Forcing, ts: Any) -> np.ndarray:
+    """Return `(times, inputs)`, on the host."""
+    return np.asarray(run_once(_sample, forcing, np.asarray(ts, float_dtype())), float)
+
+
+def _sample(forcing: Forcing, ts: Array) -> Array:
+    return forcing.sample(ts)
 
 
 def as_forcing(forcing: Callable[[Array], Any] | None) -> Forcing | None:

@@ -64,6 +64,10 @@ class TimeGrid:
         """How many states are kept."""
         return -(-self.steps // self.save_every) + 1
 
+    def saved_steps(self) -> np.ndarray:
+        """Return the numbers of the steps that are kept, on the host."""
+        return np.minimum(np.arange(self.saved) * self.save_every, self.steps)
+
     def saved_times(self) -> Float[Array, " times"]:
         return self.time(jnp.minimum(jnp.arange(self.saved) * self.save_every, self.steps))
 

@@ -19,7 +19,7 @@ def read_fields(
     if not path.is_file() or path.suffix.lower() not in (".npy", ".npz", ".h5", ".hdf5", ".mat"):
         return None
     with open_variables(path, None, None) as variables:
-        names = [name for name, entry in variables.items() if entry.rank > 2]
+        names = [name for name, entry in variables.items() if entry.rank > 2 and not entry.runs]
         if variable is not None:
             names = [x for x in names if x == find_variable(variables, variable, "variable")]
         if len(names) != 1:

@@ -10,7 +10,7 @@ from symjax.io.formats.variable import Block, listing
 from symjax.io.orientation import increases
 
 DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".csv", ".tsv", ".txt", ".dat")
-NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[-+]\d+)?")
+NUMBER = re.compile(r"\d+(?:\.\d+)?(?:[eE][-+]\d+)?")
 
 
 def files_in(folder: Path) -> list[Path]:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
-from symjax.compiling import float_dtype, run_compiled
+from symjax.compiling import float_dtype, on_device, run_compiled
 from symjax.learning import descent
 from symjax.learning.collocation import Grid, Run
 from symjax.learning.descent import GivenEnergy, Steps, Unknowns
@@ -41,7 +41,7 @@ def fitted_energy(
         changes, jnp.asarray(FIRST_ROOT), jnp.zeros((problem.pairs, len(problem.units.inputs)))
     )
     grid = _grid(problem, problem.training)
-    data = model, *_arrays((grid.guess[grid.nodes], Steps(grid.dt, grid.inputs, grid.weights)))
+    data = model, *on_device((grid.guess[grid.nodes], Steps(grid.dt, grid.inputs, grid.weights)))
     unknowns = run_compiled(descent.descend, descent.step_error, unknowns, np.False_, *data)
     trials = []
     for length in LENGTHS:
@@ -89,7 +89,7 @@ def _model(problem: Problem, module: Any, mass: sp.csr_array | None) -> GivenEne
         math.prod(units[:3]),
         drag,
     )
-    return GivenEnergy(module, args_of, problem.scheme, *_arrays(numbers))
+    return GivenEnergy(module, args_of, problem.scheme, *on_device(numbers))
 
 
 def _through_simulation(
@@ -113,10 +113,10 @@ def _descended(
     steps, nodes = _side_by_side(grid)
     samples, weights = np.zeros((len(grid.guess), grid.samples.shape[1])), np.zeros(len(grid.guess))
     samples[grid.sampled], weights[grid.sampled] = grid.samples, 1
-    start = unknowns._replace(starts=_arrays(grid.guess[nodes[:, 0]]))
+    start = unknowns._replace(starts=on_device(grid.guess[nodes[:, 0]]))
     data = (
         model,
-        *_arrays((steps, samples[nodes], weights[nodes] * (np.diff(nodes, prepend=-1) > 0))),
+        *on_device((steps, samples[nodes], weights[nodes] * (np.diff(nodes, prepend=-1) > 0))),
     )
     return run_compiled(descent.descend, descent.run_error, start, np.bool_(starts_only), *data)
 
@@ -125,7 +125,7 @@ def _judged(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> Verdict
     unknowns = _descended(problem, model, unknowns, problem.run_ups, starts_only=True)
     grid = _grid(problem, problem.trial_runs)
     (steps, nodes), states = _side_by_side(grid), np.zeros_like(grid.guess)
-    states[nodes] = run_compiled(descent.simulated, unknowns, model, _arrays(steps))
+    states[nodes] = run_compiled(descent.simulated, unknowns, model, on_device(steps))
     return problem.verdict(states[grid.sampled])
 
 
@@ -167,7 +167,3 @@ def _reduced(
     rom = reduce(system, snapshots, basis=basis, hyper="auto" if problem.pairs < n else None)
     note = "learned through the simulation: the given energy" + ", damped" * bool(rate)
     return rom.recording(notes=(note, *rom.notes), learned_energy=module, training_residual=None)
-
-
-def _arrays(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.device_put(np.asarray(x, float_dtype())), tree)

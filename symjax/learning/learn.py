@@ -128,7 +128,7 @@ def learn(
             chosen = problem(sizes[0]).whole
             rom, verdict = fitted_energy(chosen, energy, mass, log)
             rom = finished(rom, chosen, verdict)
-    rom = warned_if_poor(rom, verdict, tol)
+    rom = warned_if_poor(rom, verdict, tol, any(getattr(x, "holds", "") is None for x in data))
     if tol is not None and not verdict.error <= tol:
         raise ToleranceError(
             f"The least error on held-back data is {verdict.error:.3g}, above tol={tol:g}; without "

@@ -3,12 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype
+from symjax.compiling import on_device
 from symjax.learning.ansatz import Inertia
 from symjax.learning.candidates import Candidate
 from symjax.learning.problem import Problem, Verdict
@@ -44,9 +43,9 @@ def model_of(candidate: Candidate, velocities: bool) -> ReducedSystem:
     basis = basis_of(problem, model.inverse_mass, velocities)
     structure = Structure(
         Layout.of(len(basis.matrix), True),
-        _array(np.kron([[0, 1], [-1, 0]], np.eye(k)) - dissipation),
-        _array(loads) if loads.size else None,
-        _array(np.zeros((len(basis.matrix), 0))),
+        on_device(np.kron([[0, 1], [-1, 0]], np.eye(k)) - dissipation),
+        on_device(loads) if loads.size else None,
+        on_device(np.zeros((len(basis.matrix), 0))),
         ansatz.form.damped,
     )
     separable, quartic = ansatz.form.separable, bool(ansatz.form.nonlinear)
@@ -62,10 +61,10 @@ def basis_of(problem: Problem, inverse_mass: np.ndarray, velocities: bool) -> Ba
         (first.dual, second.dual @ np.linalg.inv(inverse_mass)),
     )
     zero = np.zeros_like(first.lift)
-    matrix, dual = (_array(np.block([[q, zero], [zero, p]])) for q, p in (lifts, duals))
-    origin = _array(np.r_[reference, 0 * reference]) if reference.any() else None
+    matrix, dual = (on_device(np.block([[q, zero], [zero, p]])) for q, p in (lifts, duals))
+    origin = on_device(np.r_[reference, 0 * reference]) if reference.any() else None
     return Basis(
-        matrix, origin, dual if velocities else None, _array(values), "learned", True, True
+        matrix, origin, dual if velocities else None, on_device(values), "learned", True, True
     )
 
 
@@ -91,12 +90,12 @@ def _terms(candidate: Candidate) -> tuple[Term, ...]:
         else:
             quartics.append(level / 2 * _in_all_products(squares, matrix, read))
     forms *= level / np.outer(*[np.r_[1, scales]] * 2)
-    quadratic = Quadratic(*map(_array, (forms[:, 1:, 1:], forms[:, 0, 1:], forms[:, 0, 0] / 2)))
+    quadratic = Quadratic(*on_device((forms[:, 1:, 1:], forms[:, 0, 1:], forms[:, 0, 0] / 2)))
     terms: list[Term] = [
         QuadraticTerm(capture(lambda *x: [*weights(*x), jnp.ones(())], *leaves), quadratic)
     ]
     if quartics:
-        arrays = map(_array, (quartics, np.diag(1 / scales)[:read], np.zeros(read)))
+        arrays = on_device((np.stack(quartics), np.diag(1 / scales)[:read], np.zeros(read)))
         reads = "q" if ansatz.form.separable else "qp"
         terms.append(PolynomialTerm(0, reads, capture(weights, *leaves), *arrays))
     return tuple(terms)
@@ -125,14 +124,14 @@ def monitored(
     motion = min(verdict.motion, 1.0)
     level = min(motion, problem.subspace.error)
     signals: list[Signal] = [
-        NewStart(_array(1.25 * missed)),
-        OutsideData(_array(a.min(axis=0) - slack), _array(a.max(axis=0) + slack)),
-        PoorFit(_array(level**2), _array(3 * (motion**2 - level**2) / duration**2)),
+        NewStart(on_device(1.25 * missed)),
+        OutsideData(on_device(a.min(axis=0) - slack), on_device(a.max(axis=0) + slack)),
+        PoorFit(on_device(level**2), on_device(3 * (motion**2 - level**2) / duration**2)),
     ]
     if dependence.values.size:
         least, most = dependence.least, dependence.most
         margin = PARAMETER_MARGIN * (most - least) + 1e-6 * np.abs(most)
-        signals.insert(0, OutsideParameters(_array(least - margin), _array(most + margin)))
+        signals.insert(0, OutsideParameters(on_device(least - margin), on_device(most + margin)))
     return rom.recording(
         criterion=Criterion() if len(problem.subspace.recorded) == 2 else Positions(),
         monitor=Monitor.of(rom.frame, tuple(signals), tolerance),
@@ -141,7 +140,3 @@ def monitored(
             velocities, problem.scheme.stages, problem.scheme.substeps, rom.system is None
         ),
     )
-
-
-def _array(values: Any) -> jax.Array:
-    return jax.device_put(np.asarray(values, float_dtype()))

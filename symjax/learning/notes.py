@@ -14,6 +14,10 @@ from symjax.reduction.model import ReducedSystem
 POOR = 0.1
 # An assumed scheme is worth a warning if it may shift a main frequency by this share.
 SHIFT = 0.01
+HALVED = (
+    "Each snapshot was taken as [q; p]; if they are positions alone, pass "
+    "Recording(snapshots.ts, snapshots)."
+)
 
 
 def form_note(candidate: Candidate) -> str:
@@ -74,7 +78,10 @@ def error_note(problem: Problem, verdict: Verdict) -> str:
     return f"error {verdict.error:.2g} with {held} held back{of_noise}"
 
 
-def warned_if_poor(rom: ReducedSystem, verdict: Verdict, tol: float | None) -> ReducedSystem:
+def warned_if_poor(
+    rom: ReducedSystem, verdict: Verdict, tol: float | None, halved: bool
+) -> ReducedSystem:
+    """`halved` says that the snapshots did not tell what they hold, and were split in two."""
     if verdict.motion <= max(POOR, tol or 0):
         return rom
     if verdict.short < verdict.error / 10 < np.inf:
@@ -89,6 +96,6 @@ def warned_if_poor(rom: ReducedSystem, verdict: Verdict, tol: float | None) -> R
         f"The learned model is poor: run on the data, with some held back, it {found}. They may "
         "not be Hamiltonian, as when a load or a parameter acts that was not recorded; or be "
         "chaotic, or too short; or have entries in very unlike units; or need a larger dim; or "
-        "have an energy that softens, as no bounded quartic can (energy=)."
+        "have an energy that softens, as no bounded quartic can (energy=)." + f" {HALVED}" * halved
     )
     return rom.noting("poor: it does not follow its data")

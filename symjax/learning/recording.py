@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from symjax.compiling import float_dtype, is_traced, run_once
-from symjax.integration.forcing import Forcing, Table, as_forcing
+from symjax.compiling import float_dtype, is_traced
+from symjax.integration.forcing import Forcing, Table, as_forcing, inputs_at
 from symjax.integration.trajectory import Trajectory
 from symjax.systems.parameters import as_parameters
 
@@ -87,8 +87,7 @@ class Recording:
                 else (self.inputs.times, self.inputs.values)
             )
             return np.column_stack([np.interp(ts, table[0], x) for x in np.asarray(table[1]).T])
-        values = np.asarray(run_once(_sampled, self.inputs, ts.astype(float_dtype())), float)
-        return _as_history(values, "inputs", len(ts))
+        return _as_history(inputs_at(self.inputs, ts), "inputs", len(ts))
 
     def __repr__(self) -> str:
         count = self.inputs_at(self.ts[:1]).shape[1]
@@ -96,10 +95,6 @@ class Recording:
             f"Recording of {self.holds}, n = {self.q.shape[1]}, at {len(self.ts)} times from "
             f"{self.ts[0]:g} to {self.ts[-1]:g}" + f", with {count} inputs" * bool(count)
         )
-
-
-def _sampled(forcing: Forcing, ts: Any) -> Any:
-    return forcing.sample(ts)
 
 
 def _as_float(leaf: Any) -> Any:
@@ -192,6 +187,11 @@ def _of_trajectory(run: Trajectory) -> Recording:
 def is_far(positions: np.ndarray) -> bool:
     """Return whether they move little beside their distance from zero, as coordinates do."""
     return bool(np.sum(positions.mean(axis=0) ** 2) > 25 * np.sum(positions.var(axis=0)))
+
+
+def starts_undeformed(positions: np.ndarray) -> bool:
+    """Return whether a run starts near zero, which is then its origin however far it settles."""
+    return bool(np.abs(positions[0]).max() < 0.1 * np.abs(positions).max())
 
 
 def listed(data: Any) -> list[Any]:

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from symjax.learning.checks import LEADING, noise
-from symjax.learning.recording import Recording, is_far
+from symjax.learning.recording import Recording, is_far, starts_undeformed
 
 # A shape that carries less than this share of the data's length is rounding.
 ROUNDING = 1e-7
@@ -86,8 +86,7 @@ class Shapes:
         self.second = np.vstack(seconds) if seconds else None
         diagonal = np.ones(q.shape[1]) if mass is None else mass.diagonal()
         self.weights = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.mean()))
-        # A body that starts undeformed has its origin among its states, and must keep it there.
-        undeformed = any(np.abs(x.q[0]).max() < 0.1 * np.abs(x.q).max() for x in recordings)
+        undeformed = any(starts_undeformed(x.q) for x in recordings)
         mean = q.mean(axis=0)
         self.far = is_far(q) and not undeformed
         self.centre = 0 * mean if undeformed else mean

@@ -24,7 +24,7 @@ def error_bounds(rom: ReducedSystem, scenario: Scenario) -> tuple[np.ndarray | N
     bounds, sizes, is_norm = map(np.asarray, _bounds(*given, every.ts, every.states))
     if not is_norm:
         return None, None
-    saved = np.unique(np.r_[0 : len(bounds) : scenario.save_every, len(bounds) - 1])
+    saved = scenario.grid.saved_steps()
     bounds, least = bounds[saved], np.linalg.norm(np.maximum(sizes - bounds, 0)[saved])
     return bounds, float(np.linalg.norm(bounds) / least) if least else math.inf
 

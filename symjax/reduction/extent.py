@@ -30,8 +30,8 @@ class OutsideParameters(Signal):
     """The same for each real number in `args`."""
 
     explanation: ClassVar[str] = (
-        "its parameters lie outside the range of its data, and the energy stops following them "
-        "there. Learn again with a recording at such parameters"
+        "its parameters lie outside the range of its data. Learn again with a recording at such "
+        "parameters"
     )
     least: Float[Array, " parameters"]
     most: Float[Array, " parameters"]

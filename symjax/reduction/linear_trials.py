@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from symjax.compiling import run_once
 from symjax.integration.conserving import EnergyConserving
-from symjax.integration.forcing import Forcing
+from symjax.integration.forcing import inputs_at
 from symjax.integration.integrators import ImplicitMidpoint, ImplicitRungeKutta
 from symjax.integration.scenario import Scenario, prepare
 from symjax.integration.tableau import Tableau
@@ -45,7 +45,7 @@ class LinearRun(NamedTuple):
         run, grid, inputs = prepare(scenario, rom), scenario.grid, None
         if run.forcing is not None:
             ts = grid.time(np.arange(grid.steps)[:, None] + np.array(tableau.nodes))
-            inputs = inputs_at(run.forcing, ts.astype(run.x0.dtype).ravel()).reshape(grid.steps, -1)
+            inputs = inputs_at(run.forcing, ts.ravel()).reshape(grid.steps, -1)
         found = run_once(_arrays, rom.equations, run.x0, run.args)
         structure, hessian, slope, loads, start = (np.asarray(x, float) for x in found)
         return LinearRun(structure, hessian, slope, loads, start, inputs, scenario, tableau)
@@ -75,7 +75,7 @@ class LinearRun(NamedTuple):
         response = np.tensordot(self.tableau.update, response.reshape(stages, dim, stages, dim), 1)
         step, states = np.eye(dim + 1), [np.append(self.start, 1)]
         step[:-1] += response.sum(axis=1) @ field
-        ends = np.minimum(np.arange(grid.saved) * grid.save_every, grid.steps)
+        ends = grid.saved_steps()
         if self.inputs is None:
             powers = {x: np.linalg.matrix_power(step, x) for x in set(np.diff(ends).tolist())}
             for count in np.diff(ends):
@@ -89,14 +89,6 @@ class LinearRun(NamedTuple):
                 states.append(state)
         zs = np.array(states)[:, :-1]
         return zs if np.isfinite(zs).all() else None
-
-
-def inputs_at(forcing: Forcing, ts: Any) -> np.ndarray:
-    return np.asarray(run_once(_sample, forcing, ts), float)
-
-
-def _sample(forcing: Forcing, ts: Array) -> Array:
-    return forcing.sample(ts)
 
 
 def _arrays(equations: ReducedEquations, x0: Array, args: Leaves) -> list[Any]:

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype, run_once
+from symjax.integration.forcing import inputs_at
 from symjax.integration.model import PreparedRun
 from symjax.linalg.direct import Factors
 from symjax.linalg.eigen import shifted_cholesky
-from symjax.reduction.linear_trials import inputs_at
 from symjax.systems.equations import Equations
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
@@ -124,7 +124,7 @@ class Flexibility:
             return []
         steps, dt = run.grid.steps, float(run.grid.dt)
         loads = np.asarray(self.equations.loads, float)
-        inputs = inputs_at(run.forcing, run.grid.time(np.arange(steps) + 0.5).astype(float_dtype()))
+        inputs = inputs_at(run.forcing, run.grid.time(np.arange(steps) + 0.5))
         spectra = np.fft.rfft(np.nan_to_num(inputs) * np.hanning(steps)[:, None], axis=0)
         sizes = np.linalg.norm(spectra * np.linalg.norm(loads, axis=0), axis=1)
         around = np.lib.stride_tricks.sliding_window_view(np.pad(sizes, 8, "edge"), 17)

@@ -136,7 +136,8 @@ class ReducedSystem(Model):
         zs = np.zeros((1, self.dim), float_dtype())
         if x is not None:
             zs = np.asarray(self.basis.project(getattr(x, "xs", x))).reshape(-1, self.dim)
-        ts = np.ravel(getattr(x, "ts", np.zeros(len(zs), zs.dtype)))
+        ts = getattr(x, "ts", None)
+        ts = np.zeros(len(zs), zs.dtype) if ts is None else np.ravel(ts)
         count = 1 if self.is_linear and not self.hamiltonian.time_dependent else STATES
         rows = np.unique(np.linspace(0, len(zs) - 1, count).astype(int))
         jacobians = np.asarray(_jacobians(self.equations, zs[rows], ts[rows], self._leaves(args)))

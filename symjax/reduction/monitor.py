@@ -4,6 +4,7 @@ Each signal estimates one source of error, relative to the size of the run and i
 `Report.error`. `benchmarks/departures` holds the runs on which their limits were chosen.
 """
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -194,6 +195,14 @@ class Monitor(eqx.Module):
     @staticmethod
     def of(frame: Frame, signals: tuple[Signal, ...], tolerance: float = TOLERANCE) -> "Monitor":
         return Monitor(signals, np.asarray(tolerance, float_dtype()), _sketched(frame))
+
+    def steady(self) -> "Monitor":
+        """Return the monitor of a periodic motion, whose phase cannot drift."""
+        signals = tuple(
+            dataclasses.replace(x, rate=0 * np.asarray(x.rate)) if isinstance(x, Drift) else x
+            for x in self.signals
+        )
+        return dataclasses.replace(self, signals=signals)
 
     def departure(
         self, prepared: PreparedRun, casimirs: Array, ts: Array, zs: Array

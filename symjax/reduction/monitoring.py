@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, run_once, setup_jit
+from symjax.compiling import on_device, run_once, setup_jit
 from symjax.reduction.indicator import training_residual
 from symjax.reduction.missed_forces import missed_forces
 from symjax.reduction.model import ReducedSystem
@@ -42,7 +42,7 @@ def recorded(
             signals = [_allowing(signal, rom, training, tolerance) for signal in signals]
         if rom.dim > 2:
             signals.append(_tail(equations, rom, training))
-    signals.append(Drift(*_arrays(*errors.drift)))
+    signals.append(Drift(*on_device(tuple(errors.drift))))
     return rom.recording(
         criterion=training.norm.criterion,
         monitor=Monitor.of(rom.frame, tuple(signals), tolerance),
@@ -59,7 +59,7 @@ def _allowing(signal: Signal, rom: ReducedSystem, training: Training, tolerance:
             (x0 - np.asarray(rom.basis_for(x0).lift(rom.basis.project(x0)))) / peak
             for x0, peak in starts
         ]
-        return MissedStart(*_arrays(MARGIN * max(map(np.linalg.norm, gaps))))
+        return MissedStart(on_device(MARGIN * max(map(np.linalg.norm, gaps))))
     if not isinstance(signal, MissedLoad):
         return signal
     excess = np.ones(len(signal.times))
@@ -69,11 +69,7 @@ def _allowing(signal: Signal, rom: ReducedSystem, training: Training, tolerance:
             excess = np.maximum(
                 excess, MARGIN * np.max(np.asarray(moves), 0) / (tolerance * run.peak)
             )
-    return MissedLoad(signal.times, *_arrays(np.asarray(signal.responses) / excess[:, None, None]))
-
-
-def _arrays(*values: object) -> list[Array]:
-    return [jax.device_put(np.asarray(value, float_dtype())) for value in values]
+    return MissedLoad(signal.times, on_device(np.asarray(signal.responses) / excess[:, None, None]))
 
 
 def _root(gram: np.ndarray) -> np.ndarray:
@@ -110,10 +106,10 @@ def _tail(equations: Equations, rom: ReducedSystem, training: Training) -> Tail:
     invariant = False
     if equations.constant_jacobian:
         # At generic parameters, so that a leak through any one of them shows.
-        given = generic_args(training.typical.args), *_arrays(weights, np.linalg.inv(root))
+        given = generic_args(training.typical.args), *on_device((weights, np.linalg.inv(root)))
         invariant = bool(_leak(equations, rom.basis.plain(), *given) <= LEAK)
     share = max(TAIL_SHARE, TAIL_GROWTH * max(shares))
-    fields = [*_arrays(measure, share, TAIL_GROWTH), jax.device_put(invariant)]
+    fields = [*on_device((measure, share, TAIL_GROWTH)), jax.device_put(invariant)]
     return Tail(*fields)
 
 

@@ -91,6 +91,8 @@ def reduce(
         reason = reason_for_full_runs(system, scenarios)
         if optimise or not is_automatic(reference):
             reason = f"{'optimise' if optimise else 'reference'}= needs its states"
+        elif dim is not None and method is not None and method.chooses_basis:
+            reason = f"{type(method).__name__} fits its own basis to the states"
         if reason is None:
             try:
                 with SearchLog("reducing", progress) as log:

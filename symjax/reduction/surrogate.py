@@ -41,8 +41,7 @@ class Case(NamedTuple):
     @property
     def ts(self) -> np.ndarray:
         grid = self.watched.grid
-        steps = np.minimum(np.arange(grid.saved) * grid.save_every, grid.steps)
-        return np.asarray(grid.time(steps), float_dtype())
+        return np.asarray(grid.time(grid.saved_steps()), float_dtype())
 
 
 class Subspace(NamedTuple):

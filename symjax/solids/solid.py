@@ -104,6 +104,8 @@ class Solid(MechanicalSystem):
             sizes = [np.ptp(x.points[x.nodes], axis=1).min(axis=1) for x in regions.cells]
             length = jax.device_put(np.concatenate(sizes).mean().astype(float_dtype()))
             self.equations = dataclasses.replace(self.equations, length=length)
+        # The system has made whole numbers real, and the laws must not round them.
+        regions.args = self.args
         self.geometry, self.laws = _Geometry(mesh, regions.cells, held), regions.laws()
         counts = ", ".join(f"{len(x.nodes)} {x.element.name}" for x in mesh.blocks)
         self.notes = (f"{len(mesh.points)} nodes, {counts} elements, {held.sum()} unknowns held",)

@@ -69,6 +69,11 @@ class Equations(eqx.Module):
     def constant_jacobian(self) -> bool:
         return self.linear and not self.time_dependent
 
+    @property
+    def free(self) -> np.ndarray:
+        """Which positions are no supports, on the host."""
+        return np.ones(self.layout.n, bool) if self.held is None else ~np.asarray(self.held)
+
     def mass(self, args: Leaves) -> Mass | None:
         """Return the mass of a mechanical system, and `None` for any other."""
         energy = self.energy

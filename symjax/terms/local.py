@@ -96,8 +96,8 @@ class LocalTerm(eqx.Module):
     index: Int[Array, "rows width"]
     density: Density
 
-    def inputs(self, q: Array, p: Array, index: Array | None = None) -> Float[Array, "rows width"]:
-        return row_inputs(self.affine, self.index if index is None else index, q, p)
+    def inputs(self, q: Array, p: Array) -> Float[Array, "rows width"]:
+        return row_inputs(self.affine, self.index, q, p)
 
 
 def row_inputs(affine: Graph, index: Array, q: Array, p: Array) -> Float[Array, "rows width"]:

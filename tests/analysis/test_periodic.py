@@ -150,3 +150,19 @@ def test_the_beam_lf10(data):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_load_or_a_parameter_that_the_basis_misses_is_marked():
+    def energy(q, p, coupling):
+        return jnp.sum(p**2 / 2 + q**2 / 2 + q**4 / 4) + coupling * q[0] * q[1]
+
+    system = sj.HamiltonianSystem(energy, 3, args=0.0, damping=0.2, loads=np.eye(3)[:, :2])
+    push = sj.Scenario(np.zeros(6), dt=0.1, t_end=30.0, forcing=lambda t: jnp.sin(t) * np.eye(2)[0])
+    rom, frequencies = sj.reduce(system, push.run(system), dim=2), [0.05, 0.06]
+    assert not sj.frequency_response(rom, frequencies, u=[0.1, 0]).outside.any()
+    with pytest.warns(sj.SymjaxWarning, match="has left"):
+        assert sj.frequency_response(rom, frequencies, u=[0.1, 0.1]).outside.all()
+    assert not sj.backbone(rom, max_energy=0.1).outside.any()
+    with pytest.warns(sj.SymjaxWarning, match="has left"):
+        assert sj.backbone(rom, max_energy=0.1, args=0.5).outside.all()

@@ -227,3 +227,29 @@ def test_a_support_that_zeroes_one_side_of_both_matrices(cli):
     np.savez("bar.npz", K=stiffness, M=mass)
     found = cli("info bar.npz:K bar.npz:M --json").data["frequencies"]
     assert_allclose((2 * np.pi * np.array(found)) ** 2, [1 / 5, 1])
+
+
+@pytest.mark.slow
+def test_a_ground_motion_leaves_supports_with_a_penalty_in_both_matrices(cli):
+    np.save("K.npy", [[1e30, -50, 0], [-50, 100, -50], [0, -50, 50]])
+    np.save("M.npy", np.diag([1e30, 2, 2]))
+    np.save("r.npy", np.ones(3))
+    np.savetxt("quake.txt", table := np.array([[0.0, 0], [1, 1], [2, 0]]))
+    files = "--stiffness K.npy --mass M.npy --ground-motion quake.txt --direction r.npy"
+    cli(f"reduce {files} --scale 1 --dim 4 --dt 0.002 --no-report")
+    cli("run K.symjax --sensors 0,2 -o q.csv")
+    ts, support, top = np.loadtxt("q.csv", delimiter=",", skiprows=1).T
+    expected = exact([[100, -50], [-50, 50]], 2 * np.eye(2), np.full(2, -2.0), table, ts)
+    assert_allclose(np.c_[support, top], np.c_[0 * ts, expected[:, 1]], atol=1e-4)
+    # A step that does not divide the saved record ends just before it does.
+    assert cli("run K.symjax --dt 0.003 --json").data["run"]["t_end"] == pytest.approx(1.998)
+
+
+@pytest.mark.slow
+def test_snapshots_that_start_late_say_when_the_load_starts(cli):
+    ts = np.linspace(5, 7, 21)
+    np.savez("late.npz", t=ts, x=np.c_[np.sin(ts), np.cos(ts)])
+    np.save("K.npy", np.eye(1))
+    command = "reduce --stiffness K.npy --loads K.npy --snapshots late.npz --forcing sine:1 --json"
+    assert "--t0 5" in cli(f"{command} --no-report").err
+    assert cli(f"{command} --no-report --t0 5 --overwrite").data["run"]["t_end"] == pytest.approx(7)

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import scipy.io
 
+import symjax as sj
 from tests.learning.systems import MASSES, chain
 
 
@@ -51,3 +53,24 @@ def test_inputs_and_parameters(cli):
 )
 def test_mistakes(cli, files, flags, message):
     assert message in cli(f"learn {flags}", 2).err
+
+
+def test_velocities_in_an_array_of_their_own(cli):
+    ts, q, v = chain(dt=0.02, count=150, midpoint=True)
+    np.savez("run.npz", t=ts, disp=q, vel=v)
+    cli("learn run.npz --q disp --p vel --holds q,v")
+    assert sj.load("run.symjax").provenance.learned.velocities
+
+
+def test_a_matlab_cell_of_runs(cli, files):
+    ts, runs = 0.02 * np.arange(len(files)), np.empty((2, 2), object)
+    runs[0], runs[1] = (ts, files), (ts, -files / 2)
+    scipy.io.savemat("cell.mat", {"data": runs})
+    assert cli("learn cell.mat --holds q --test 1 --json").data["reports"][0]["error"] < 1e-5
+
+
+def test_a_model_is_kept_if_its_first_run_cannot_be_repeated(cli):
+    ts = np.arange(400) / 2**13
+    np.savez("clock.npz", t=1.7e9 + ts, x=np.cos(800 * ts)[:, None] * [1, 2])
+    assert "no default run" in cli("learn clock.npz --holds q").err
+    assert sj.modes(sj.load("clock.symjax"), 1).frequencies[0] == pytest.approx(400 / np.pi, 2e-3)

@@ -169,3 +169,9 @@ def test_a_folder_must_hold_one_series_of_one_size(tmp_path):
     np.save(tmp_path / "mass.npy", np.ones(4))
     with pytest.raises(ValueError, match=r"more than one series: mass\.npy, x\*\.npy"):
         read_snapshots(tmp_path)
+
+
+def test_a_folder_is_ordered_by_numbers_with_capital_exponents(tmp_path):
+    for time in (2.0, 10.0, 0.5):
+        np.savetxt(tmp_path / f"u_{time:.1E}.txt", np.full(4, time))
+    assert read_snapshots(tmp_path)[:, 0].tolist() == [0.5, 2, 10]

@@ -96,3 +96,17 @@ def test_tol_picks_the_least_dim_and_is_never_claimed_falsely():
     with pytest.raises(sj.ToleranceError, match="without their noise") as caught:
         sj.learn(sj.Recording(ts, noisy), tol=1e-3)
     assert caught.value.best.estimated_error == caught.value.error > 0.01
+
+
+def test_a_recordings_forcing_gives_a_row_for_each_time():
+    ts = np.linspace(0, 1, 5)
+    recording = sj.Recording(ts, ts[:, None], inputs=np.c_[ts, 2 * ts])
+    np.testing.assert_allclose(recording.forcing(ts), np.c_[ts, 2 * ts])
+
+
+def test_a_body_that_settles_far_from_its_start_is_compared_from_that_start():
+    ts = np.linspace(0, 300, 3001)
+    q = 1 - np.exp(-0.2 * ts) * (np.cos(ts) + 0.2 * np.sin(ts))
+    rom = sj.learn(sj.Recording(ts, q[:, None], inputs=np.ones(len(ts))))
+    larger = sj.Recording(ts, 1.01 * q[:, None], inputs=np.ones(len(ts)))
+    assert sj.compare(larger, rom, np.zeros(2)).error == pytest.approx(0.01 / 1.01, rel=0.05)

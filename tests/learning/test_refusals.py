@@ -68,3 +68,11 @@ def test_too_few_shapes_and_too_little_of_a_period():
     with pytest.warns(sj.SymjaxWarning) as said:
         assert sj.learn(R(TS, q), dim=6).dim == 2
     assert "never turns back" in str(said[0].message) and "only 1 shapes" in str(said[1].message)
+
+
+@pytest.mark.slow
+def test_positions_that_were_taken_for_states_are_named_as_a_cause(tmp_path):
+    ts = np.linspace(0, 20, 300)
+    np.savez(tmp_path / "a.npz", t=ts, x=np.c_[np.cos(ts), np.cos(2 * ts)])
+    with pytest.warns(sj.SymjaxWarning, match="positions alone"):
+        sj.learn(sj.read_snapshots(tmp_path / "a.npz"), dim=2)

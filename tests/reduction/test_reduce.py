@@ -206,3 +206,21 @@ def test_a_method_of_hyper_reduction_needs_only_to_fit_its_terms(full):
     with pytest.raises(ValueError, match="whole numbers from 0 to 23"):
         rom.sampled(0, np.ones(N, bool), np.ones(N))
     assert_allclose(rom.energy(z), pendulums().energy(basis @ z))
+
+
+@pytest.mark.slow
+def test_sdeim_has_its_own_basis_also_for_a_scenario_that_could_be_grown():
+    system = sj.HamiltonianSystem(
+        lambda q, p: jnp.sum(p**2 + jnp.diff(q, prepend=0) ** 2) / 2 - jnp.sum(jnp.cos(q)),
+        30,
+        loads=np.ones(30),
+    )
+    push = sj.Scenario(np.zeros(60), dt=0.1, t_end=10.0, forcing=lambda t: jnp.sin(t) / 50)
+    assert sj.reduce(system, push, dim=8, hyper=sj.SDEIM()).basis.method.startswith("extended")
+
+
+def test_the_stable_step_near_snapshots_that_have_no_times(tmp_path):
+    rom = sj.reduce(sj.structural_system(4 * np.eye(2)), None, basis=np.eye(4), hyper=None)
+    np.savez(tmp_path / "a.npz", x=np.ones((3, 4)))
+    snapshots = sj.read_snapshots(tmp_path / "a.npz", layout="rows")
+    assert rom.max_stable_step(snapshots) == pytest.approx(1)

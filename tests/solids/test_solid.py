@@ -193,3 +193,13 @@ def test_single_precision_says_that_it_cannot_resolve_a_slender_beam():
             sj.modes(beam, 2)
         with pytest.warns(sj.SymjaxWarning, match="of the load out of balance"):
             sj.equilibrium(beam, 9.81)
+
+
+def test_stresses_follow_a_parameter_whose_default_is_a_whole_number():
+    body = sj.solid(
+        sj.examples.box_mesh((1, 1), (1, 1), "quad"),
+        lambda young: sj.StVenantKirchhoff(young, 0.0, 1.0),
+        args=2,
+    )
+    q = (body.points[:, :2] * [1e-6, 0]).ravel()
+    assert_allclose(body.stresses(q, args=2.5)[:, 0, 0], 2.5e-6, rtol=1e-5)

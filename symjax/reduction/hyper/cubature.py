@@ -79,10 +79,6 @@ class Cubature:
         )
 
     @property
-    def residual(self) -> float:
-        return max((fit.residual for fit in self.fits.values()), default=0.0)
-
-    @property
     def finished(self) -> bool:
         return all(fit.finished for fit in self.fits.values())
 

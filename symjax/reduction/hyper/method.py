@@ -32,6 +32,11 @@ class HyperReduction:
         """Return the basis to use for a given `dim`; `None` for the default."""
         return None
 
+    @property
+    def chooses_basis(self) -> bool:
+        """Whether a subclass has a `basis` of its own, which needs the states of full runs."""
+        return type(self).basis is not HyperReduction.basis
+
     def untrained(self, exact: ReducedSystem) -> ReducedSystem:
         """Return the final model where there are no snapshots, or raise `ValueError`."""
         if exact.hamiltonian.local_terms:
