@@ -10,18 +10,16 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array
 
+from symjax.analysis.leaving import has_left
 from symjax.analysis.linearisation import host_leaves
-from symjax.compiling import float_dtype, on_device, run_compiled, run_once
+from symjax.compiling import float_dtype, run_compiled
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import apply_poisson
-from symjax.integration.forcing import Sine
 from symjax.integration.full import FullDynamics
-from symjax.integration.model import PreparedRun
 from symjax.integration.sensors import as_sensors
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.extent import within_data
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import Monitor
 from symjax.systems.checks import as_vector
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
@@ -136,15 +134,10 @@ class Flow:
 
     def has_left(self, ys: np.ndarray, frequency: float, u: np.ndarray | None) -> bool:
         """Return whether a period of these states, under `u sin(2π f t)`, has left the model."""
-        monitor = self.model.provenance.monitor if isinstance(self.model, ReducedSystem) else None
-        if monitor is None:
-            return False
-        # The run starts at rest, so that all of the motion counts as new.
-        zs = self.origin + np.vstack([0 * ys[0], ys])
-        rest, ts, zs = on_device((self.rest, np.linspace(0, 1 / frequency, len(zs)), zs))
-        forcing = None if u is None else Sine(on_device(u), frequency)
-        run = PreparedRun(rest, self.args, forcing, None, None)  # type: ignore[arg-type]
-        return bool(np.isfinite(run_once(_departure, monitor.steady(), run, ts, zs)))
+        model, zs = self.model, self.origin[self.kept] + ys
+        return isinstance(model, ReducedSystem) and has_left(
+            model, self.args, self.origin, zs, frequency, u
+        )
 
 
 def _check_small(system: System) -> None:
@@ -178,8 +171,3 @@ def _evaluate(
 
     jacobians, (fields, energies) = jax.vmap(jax.jacfwd(field, has_aux=True))(zs)
     return fields, jacobians, energies
-
-
-def _departure(monitor: Monitor, run: PreparedRun, ts: Array, zs: Array) -> Array:
-    casimirs = jnp.zeros(monitor.sketch.shape[1] - zs.shape[1] - 1)
-    return monitor.departure(run, casimirs, ts, zs)[0]

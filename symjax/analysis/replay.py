@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 from symjax.analysis.report import Report
 from symjax.analysis.timing import timed_attempt
 from symjax.errors import warn
-from symjax.integration.integrators import GaussLegendre4
+from symjax.integration.integrators import GaussLegendre4, ImplicitMidpoint
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
 from symjax.learning.recording import Recording, as_recording, is_far, starts_undeformed
@@ -23,6 +23,7 @@ from symjax.reduction.provenance import Learned
 RUN_UP = 10
 # Of those, what moves the positions less than this share of the most is left as guessed.
 FAINT = 0.01
+GAUSS_METHODS = {1: ImplicitMidpoint, 2: GaussLegendre4}
 PROJECTED = Learned(velocities=False, stages=1, substeps=1)
 
 
@@ -46,7 +47,7 @@ def scenario_of(
     if recording.args is None and follows_parameters(rom.provenance.monitor):
         warn("The recording has no args, so the model runs with its defaults. Give it its own.")
     ts, second = recording.ts, _second(recording, rom)
-    if own is not None:
+    if own is not None and _shares_steps(rom, own):
         dt, integrator = dt or own.dt, integrator or own.integrator
     steps = max(1, round(np.ptp(ts) / (dt or np.median(np.diff(ts)) / learned.substeps)))
     settings = {
@@ -63,6 +64,12 @@ def scenario_of(
             _start(recording, rom, settings) if second is None else np.r_[recording.q[0], second[0]]
         )
     return Scenario(x0, t_end=ts[-1], **settings)
+
+
+def _shares_steps(rom: ReducedSystem, run: Scenario) -> bool:
+    """Return whether a run's integrator suits a model. A fit by another has absorbed its error."""
+    learned = rom.provenance.learned
+    return learned is None or isinstance(run.integrator, GAUSS_METHODS[learned.stages])
 
 
 def _second(recording: Recording, rom: ReducedSystem) -> np.ndarray | None:
@@ -157,10 +164,10 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
     def coordinates(q: np.ndarray) -> np.ndarray:
         return np.asarray(rom.basis.project(np.hstack([q, 0 * q])), float)[..., :k]
 
-    a, to_momenta = coordinates(recording.q[:RUN_UP]), _reduced_mass(rom, recording.args)
+    a, (mass, drift) = coordinates(recording.q[:RUN_UP]), _reduced_mass(rom, recording.args)
 
     def state(velocity: np.ndarray) -> np.ndarray:
-        return np.asarray(rom.basis.lift(np.r_[a[0], to_momenta @ velocity]))
+        return np.asarray(rom.basis.lift(np.r_[a[0], mass @ (velocity - drift)]))
 
     if recording.v is not None:
         return state(coordinates(recording.v[0]) - coordinates(0 * recording.v[0]))
@@ -184,11 +191,11 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
     return state(velocity)
 
 
-def _reduced_mass(rom: ReducedSystem, args: Any) -> np.ndarray:
-    """Return what takes the reduced velocities to the reduced momenta."""
+def _reduced_mass(rom: ReducedSystem, args: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reduced mass, and the velocity that a reference with momentum adds."""
     k = rom.dim // 2
     at_rest, *moving = (
         np.asarray(rom.vector_field(jax.device_put(z), args))[:k]
         for z in [np.zeros(2 * k), *np.eye(2 * k)[k:]]
     )
-    return np.linalg.pinv((moving - at_rest).T)
+    return np.linalg.pinv((moving - at_rest).T), at_rest

@@ -37,6 +37,8 @@ FIRST_LOAD = 1e-4
 DIFFERENCE = 0.1
 # A branch is followed to this factor beyond the frequencies, since it may fold back into them.
 BEYOND = 2.0
+# A linear motion is judged at so many phases of its period.
+PHASES = 16
 
 Transfer = Callable[[float], np.ndarray]
 
@@ -122,7 +124,10 @@ def frequency_response(
         return _nonlinear(Flow(model, leaves, False, batch_for(steps), about), listed, u, outputs)
     transfer, stable = _transfer(model, leaves)
     matrices, every = np.array([outputs @ transfer(f) for f in listed]), np.ones(len(listed), bool)
-    outside = every & _differs(model, args, transfer, listed, u)
+    if isinstance(model, ReducedSystem) and model.system is None:
+        outside = _outside(Flow(model, leaves, False, 1, None), transfer, listed, u)
+    else:
+        outside = every & _differs(model, args, transfer, listed, u)
     return Response(
         listed,
         np.abs(matrices @ u),
@@ -200,6 +205,20 @@ def _differs(
             "again with loads that cover these frequencies, or pass the system itself."
         )
     return np.interp(listed, probes, wrong.astype(float)) > 0
+
+
+def _outside(flow: Flow, transfer: Transfer, listed: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return at which frequencies a linear model with no system has left what it holds."""
+    turns, inverse = np.exp(2j * np.pi * np.arange(PHASES) / PHASES), np.linalg.pinv(flow.lift)
+    orbits = (np.outer(turns if f else [1j], inverse @ (transfer(f) @ u)).imag for f in listed)
+    outside = np.array([flow.has_left(ys, f, u) for ys, f in zip(orbits, listed, strict=True)])
+    if outside.any():
+        warn(
+            f"At the frequency {listed[outside][0]:.4g} the motion has left what the model holds, "
+            "and may be wrong; `outside` marks such points. Give a u like the loads that the model "
+            "was made from, or make it from runs like this motion."
+        )
+    return outside
 
 
 def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_array) -> Response:

@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
+from symjax.analysis.leaving import has_left
 from symjax.analysis.linearisation import Linearisation, linearisation
 from symjax.compiling import float_dtype
 from symjax.errors import SimulationError, warn
 from symjax.linalg.eigen import shifted_cholesky
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.checks import as_inputs
-from symjax.systems.parameters import override
+from symjax.systems.parameters import array_leaves, override
 
 MAX_JACOBIANS = 300
 # A whole Newton step stretches a slender part as it turns it, so the energy first rises. This many
@@ -30,6 +31,7 @@ def equilibrium(
 
     It is the stable one that a descent of the energy finds, which may lie past a snap-through. A
     reduced model that has its system is checked by one step of that, and warns if it is far off.
+    Without its system, it warns if the state or the load lies outside what it holds.
 
     Args:
         u: One number for each column of `loads`; `None` for no load.
@@ -59,6 +61,15 @@ def equilibrium(
             warn(
                 f"The full model would move this equilibrium by about {error:.0%}, so it lies "
                 "outside what the reduced model holds. Reduce again with runs under a like load."
+            )
+    elif isinstance(model, ReducedSystem) and u is not None:
+        rest = np.asarray(model.basis.project(linearised.leave(linearised.enter(None))))
+        z = np.asarray(model.basis.project(state))
+        if has_left(model, array_leaves(override(model.args, args)), rest, z[None], 0, u):
+            warn(
+                "This state or load lies outside what the model is known to hold, so the "
+                "equilibrium may be wrong. Make the model from runs under a like load, or have a "
+                "saved one checked: load(path, system)."
             )
     return jax.device_put(state)
 

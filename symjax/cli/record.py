@@ -61,6 +61,14 @@ def warn_if_aliased(table: np.ndarray, interval: float) -> None:
         )
 
 
+def warn_if_cut(table: np.ndarray, t0: float) -> None:
+    if table[table[:, 0] < t0, 1:].any():
+        warn(
+            f"The load acts before t = {t0:g}, where the run starts from rest. To include that "
+            f"part, give --t0 {table[0, 0]:.12g}."
+        )
+
+
 def _changing(table: np.ndarray) -> np.ndarray:
     return np.count_nonzero(np.diff(table[:, 1:], axis=0), axis=1) > 0
 

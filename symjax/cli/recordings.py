@@ -40,13 +40,20 @@ def _read(spec: str, options: argparse.Namespace) -> list[Any]:
     (place, name), reading = split_spec(spec), snapshot_options(options)
     reading |= {"variable": name} if name else {}
     try:
-        found = read_fields(Path(place).expanduser(), reading["variable"], reading["time"])
+        found = read_fields(
+            Path(place).expanduser(), *map(reading.get, ("variable", "q", "p", "time"))
+        )
         if found is None:
             runs = [
                 (x.ts, np.asarray(x), x.holds) for x in listed(read_snapshots(place, **reading))
             ]
         else:
-            runs = [(found[0], run, None) for run in found[1]]
+            if options.holds not in (None, "q") and found[0].holds is None:
+                raise ValueError(
+                    f"{spec} is one field on nodes, so it has no two halves. Give --holds q, or "
+                    "name two fields with --q and --p."
+                )
+            runs = [(run.times, run.states, run.holds) for run in found]
     except (ValueError, OSError) as error:
         raise ValueError(as_flags(str(error))) from error
     return [_recording(spec, *run, options) for run in runs]
@@ -60,7 +67,7 @@ def _recording(
     options: argparse.Namespace,
 ) -> Recording:
     if ts is not None and options.dt is not None:
-        raise ValueError(f"{spec} has times of its own. Leave out --dt, or pass --time none.")
+        raise ValueError(f"{spec} has times of its own. Leave out --dt.")
     if ts is None and options.dt is not None and _is_folder_of_runs(spec, len(values)):
         raise ValueError(
             f"The files of {spec} may be separate runs. Name each as a FILE of its own."
@@ -80,9 +87,9 @@ def _recording(
         raise ValueError(f"By its names {spec} holds {known}, not {holds}. Leave out --holds.")
     if holds == "q":
         return Recording(ts, values)
-    if values.ndim > 2 or values.shape[1] % 2:
+    if values.shape[1] % 2:
         raise ValueError(
-            f"A snapshot of {spec} has shape {values.shape[1:]}, so no two halves. Try --holds q."
+            f"A snapshot of {spec} has {values.shape[1]} entries, so no two halves. Try --holds q."
         )
     q, second = np.split(values, 2, axis=1)
     return Recording(ts, q, p=second) if holds == "q,p" else Recording(ts, q, v=second)

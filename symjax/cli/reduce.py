@@ -228,6 +228,12 @@ def _suggested_by(
     if isinstance(snapshots, Trajectory):
         if snapshots.ts.ndim > 1:
             return defaults
+        pairs = zip(system.leaves(snapshots.args), system.leaves(None), strict=True)
+        if not options.no_report and not all(np.array_equal(*pair) for pair in pairs):
+            warn(
+                "The first trajectory was made at other parameters than the system's defaults, "
+                "at which the report is made. To judge the model on it, make those the defaults."
+            )
         ts, x0 = np.asarray(snapshots.ts, float), np.asarray(snapshots.xs)[0]
         if len(ts) < 2:
             return defaults | {"x0": x0}
@@ -247,12 +253,13 @@ def _suggested_by(
         return defaults | found
     first, duration = snapshots.ts[0], float(snapshots.ts[-1] - snapshots.ts[0])
     in_time = options.forcing not in (None, "none") or system.equations.time_dependent
-    if in_time and first and options.t0 is None and options.table is None:
+    usual = 0 if options.table is None else max(0, options.table[0, 0])
+    if in_time and options.t0 is None and first != usual:
         warn(
-            f"The snapshots start at t = {first:g}, but the model's run counts the time from 0. "
+            f"The snapshots start at t = {first:g}, but the model's run starts at {usual:g}. "
             f"To repeat theirs, give --t0 {first:.12g}."
         )
-    found["t_end"] = (options.t0 or 0) + duration
+    found["t_end"] = (usual if options.t0 is None else options.t0) + duration
     return {"dt": duration / (len(snapshots.ts) - 1)} | defaults | found
 
 

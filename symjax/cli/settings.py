@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symjax.cli.arrays import read_dense, split_spec
-from symjax.cli.record import SNAPSHOTS, saving_for, suits, times_for, warn_if_aliased
+from symjax.cli.record import SNAPSHOTS, saving_for, suits, times_for, warn_if_aliased, warn_if_cut
 from symjax.cli.scripts import Scripts
 from symjax.integration.forcing import Sine, Table
 from symjax.integration.grid import TimeGrid
@@ -43,8 +43,12 @@ def resolve_run(
         flags = ", ".join("--" + name.replace("_", "-") for name in missing)
         raise Incomplete(f"Nothing says what to run. Give {flags}.")
     dt, t0, t_end = setting("dt"), setting("t0") or 0.0, setting("t_end")
+    if tabled and options.t0 is None:
+        t0 = options.table[0, 0] if options.ground_motion else max(t0, options.table[0, 0])
+    if options.t_end is None and inspect.ismethod(defaults.get("t_end")):
+        # A structure knows only how long to run.
+        t_end += t0
     if tabled:
-        t0 = max(t0, options.table[0, 0]) if options.t0 is None else t0
         chosen = all(isinstance(defaults.get(name), float | int) for name in ("dt", "t_end"))
         if not (chosen and options.forcing and suits(options.table, t0, dt, t_end)):
             step, end = times_for(options.table, t0, dt, t_end)
@@ -69,6 +73,8 @@ def resolve_run(
         x0 = setting("x0")
     else:
         x0 = _read_start(options.x0, model, scripts, options.decimal)
+    if tabled and options.t0 is None and not np.any(x0):
+        warn_if_cut(options.table, t0)
     save_every = setting("save_every") or max(1, steps // SNAPSHOTS)
     if options.save_every is None and isinstance(forcing, Table):
         warn_if_aliased(np.column_stack([forcing.times, forcing.values]), save_every * dt)

@@ -196,6 +196,13 @@ class Monitor(eqx.Module):
     def of(frame: Frame, signals: tuple[Signal, ...], tolerance: float = TOLERANCE) -> "Monitor":
         return Monitor(signals, np.asarray(tolerance, float_dtype()), _sketched(frame))
 
+    @property
+    def longest_time(self) -> float:
+        """The longest scale of time on which a signal judges."""
+        loads = [np.max(x.times) for x in self.signals if isinstance(x, MissedLoad)]
+        others = [x.time for x in self.signals if isinstance(x, NewParameters)]
+        return max(map(float, loads + others), default=1.0)
+
     def steady(self) -> "Monitor":
         """Return the monitor of a periodic motion, whose phase cannot drift."""
         signals = tuple(

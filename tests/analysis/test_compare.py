@@ -71,3 +71,10 @@ def test_only_the_models_own_system_is_accepted(loaded, tmp_path):
             sj.compare(other, rom, scenario)
     assert sj.compare(chain(), rom, scenario).error < 1e-12
     assert sj.compare(chain(spring=5.0), rom, dataclasses.replace(scenario, args=3.0)).error < 1e-12
+
+
+def test_recorded_velocities_start_a_model_whose_reference_has_momentum():
+    system = sj.structural_system(np.array([[2.0, -1], [-1, 1.5]]))
+    run = sj.simulate(system, np.array([1, 0, 0.5, 1]), dt=0.05, t_end=10.0)
+    rom = sj.reduce(system, run, basis=sj.cotangent_lift(run, 4), reference="initial")
+    assert sj.compare(sj.Recording(run.ts, run.q, v=run.p), rom).error < 1e-10

@@ -253,3 +253,21 @@ def test_snapshots_that_start_late_say_when_the_load_starts(cli):
     command = "reduce --stiffness K.npy --loads K.npy --snapshots late.npz --forcing sine:1 --json"
     assert "--t0 5" in cli(f"{command} --no-report").err
     assert cli(f"{command} --no-report --t0 5 --overwrite").data["run"]["t_end"] == pytest.approx(7)
+
+
+@pytest.mark.slow
+def test_a_new_record_is_not_cut_by_the_saved_start(cli, frame):
+    np.savetxt("late.txt", [[10.0, 0], [11, 1], [12, 0]])
+    np.savetxt("early.txt", [[0.0, 0], [1, 1], [2, 0], [12, 0]])
+    cli(f"{FRAME} --ground-motion late.txt --direction y --scale 1 --no-report")
+    done = cli("run K.symjax --ground-motion early.txt --scale 1 --json").data
+    assert "t0" not in done["run"] and done["final_energy"] > 0
+    assert "give --t0 0" in cli("run K.symjax --forcing early.txt").err
+
+
+@pytest.mark.slow
+def test_the_default_run_of_a_structure_lasts_as_long_from_any_start(cli, frame):
+    runs = [
+        cli(f"{FRAME} --t0 {t0} --no-report -o {t0}.symjax --json").data["run"] for t0 in (0, 90)
+    ]
+    assert runs[1]["t_end"] == pytest.approx(runs[0]["t_end"] + 90)

@@ -74,3 +74,18 @@ def test_a_model_is_kept_if_its_first_run_cannot_be_repeated(cli):
     np.savez("clock.npz", t=1.7e9 + ts, x=np.cos(800 * ts)[:, None] * [1, 2])
     assert "no default run" in cli("learn clock.npz --holds q").err
     assert sj.modes(sj.load("clock.symjax"), 1).frequencies[0] == pytest.approx(400 / np.pi, 2e-3)
+
+
+def test_fields_beside_other_arrays(cli):
+    ts, q, v = chain(dt=0.02, count=150, midpoint=True)
+    disp, vel = (np.stack([x, 2 * x], axis=-1) for x in (q, v))
+    np.savez("a.npz", t=ts, snapshots=q, stress=disp)
+    assert cli("learn a.npz --holds q --json").data["model"]["state_size"] == 6
+    np.savez("b.npz", t=ts, x=q, disp=disp, vel=vel)
+    assert "several arrays" in cli("learn b.npz --holds q", 2).err
+    assert "no two halves" in cli("learn b.npz:disp --holds q,v", 2).err
+    cli("learn b.npz --q disp --p vel --holds q,v")
+    cli("run b.symjax -o motion.npy")
+    assert (
+        np.abs(np.load("motion.npy") - np.c_[disp.reshape(-1, 6), vel.reshape(-1, 6)]).max() < 1e-4
+    )

@@ -110,3 +110,22 @@ def test_a_body_that_settles_far_from_its_start_is_compared_from_that_start():
     rom = sj.learn(sj.Recording(ts, q[:, None], inputs=np.ones(len(ts))))
     larger = sj.Recording(ts, 1.01 * q[:, None], inputs=np.ones(len(ts)))
     assert sj.compare(larger, rom, np.zeros(2)).error == pytest.approx(0.01 / 1.01, rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_error_of_a_trajectorys_steps_does_not_count_twice():
+    system = sj.structural_system(np.array([[2.0, -1], [-1, 1.5]]))
+    run = sj.simulate(system, np.eye(4)[0], dt=0.06, t_end=216.0, save_every=6)
+    assert sj.compare(run, sj.learn(run, dim=4)).error < 1e-3
+
+
+@pytest.mark.slow
+def test_a_load_far_beyond_the_data_is_marked_in_a_response_and_at_rest():
+    ts = np.linspace(0, 40, 801)
+    q = (np.cos(ts / 2) - np.cos(ts)) / 750
+    rom = sj.learn(sj.Recording(ts, q[:, None], inputs=np.cos(ts / 2) / 1000))
+    assert not sj.frequency_response(rom, [0.05], u=1e-3).outside.any()
+    with pytest.warns(sj.SymjaxWarning, match="has left"):
+        assert sj.frequency_response(rom, [0.05], u=1).outside.all()
+    with pytest.warns(sj.SymjaxWarning, match="lies outside"):
+        sj.equilibrium(rom, 1)
