@@ -71,8 +71,8 @@ power, so both take one small product for each saved step, and symjax's time is 
     "Errors of optimised bases": """These rows give errors on the training run, and their ratio. The
 untrained runs have the wave speed 0.12 and the kink speed 0.17.
 """,
-    "Sweeps": """Each member takes its example's whole run, since the setting up of a short one
-would flatter the ratio. `vmap` spares the overhead of each operation, but not the kink's sines.
+    "Sweeps": """Each member takes its example's whole run. "One alone" is the faster of a plain
+call and one under `jit`. `vmap` spares the overhead of each operation, but not the arithmetic.
 """,
     "Large systems": """Moved by the example's default of 1 Å, the protein spreads its energy over
 so many modes that a model of dim 30 is poor, so its row is for a quarter of that.

@@ -53,10 +53,8 @@ def members() -> Iterator[Row]:
         def run(size: Any, rom: Any = rom, x0: Any = example.x0, settings: Any = settings) -> Any:
             return sj.simulate(rom, size * x0, **settings).zs
 
-        single = timed(functools.partial(jax.jit(run), 1.0))
+        single = min(timed(functools.partial(each, 1.0)).seconds for each in (run, jax.jit(run)))
         many = timed(functools.partial(jax.jit(jax.vmap(run)), jnp.linspace(0.99, 1, 1000)), 0)
         form = f"{rom.num_points} points" if rom.num_points else "a polynomial"
         work = f"Reduced {name}, dim {dim}, {form}: each of 1,000 under `vmap`, against one alone"
-        yield slower(
-            work, Timing(None, many.seconds / 1000), Timing(None, single.seconds), "", 0.25
-        )
+        yield slower(work, Timing(None, many.seconds / 1000), Timing(None, single), "", 0.25)
