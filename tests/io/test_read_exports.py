@@ -126,6 +126,12 @@ def test_one_matrix_in_each_text_format(file, name, text):
     assert_array_equal(sj.read_matrix(file(name, text)).toarray(), K)
 
 
+@pytest.mark.parametrize("text", ["i,j\n1,1\n2,2\n", "i,j,value\n1,1,\n2,2,\n"])
+def test_a_list_of_entries_without_values_is_no_table(file, text):
+    with pytest.raises(ValueError, match="but no values"):
+        sj.read_matrix(file("k.csv", text))
+
+
 def test_a_mass_and_a_load_are_put_on_the_stiffness_map(file):
     dofs = sj.read_dofs(file("k.mtx", "1,1, 1,1, 4.\n1,6, 1,6, 3.\n2,1, 2,1, 2.\n"))
     assert sj.read_matrix(

@@ -44,7 +44,9 @@ def table_variables(text: str, decimal: str | None, skip_rows: int | None) -> di
         above[-1], body = _without_notes(above[-1], body, separator)
     values = parse_numbers(body, separator, decimal)
     names = _column_names(above, separator, values)
-    if names and (matrix := headed_triplets(names, values)):
+    # A header still says what the first columns are if the last is empty.
+    heads = names or (above and separator and split_cells(above[-1].text, separator))
+    if heads and (matrix := headed_triplets(heads, values)):
         return {"": matrix}
     runs, index = _labelled_runs(above, values), None
     if names and len(names) > 1 and ROW_NUMBER_NAME.fullmatch(names[0]) and _counts(values):

@@ -50,10 +50,12 @@ def triplet_variables(text: str, decimal: str | None, skip_rows: int | None) -> 
 def headed_triplets(names: Sequence[str], entries: np.ndarray) -> Variable | None:
     """Return the matrix of a table that is headed `i, j, value` or the like; else `None`."""
     found = [i for kind in (ROW, COLUMN) for i, name in enumerate(names) if kind.fullmatch(name)]
-    places = entries[:, found]
-    if len(found) != 2 or len(names) > 3 or not ((places >= 0) & (places % 1 == 0)).all():
+    if len(found) != 2 or not max(found) < entries.shape[1] <= len(names) <= 3:
         return None
-    if len(names) == 2:
+    places = entries[:, found]
+    if not ((places >= 0) & (places % 1 == 0)).all():
+        return None
+    if entries.shape[1] == 2:
         raise Refusal("it lists rows and columns, but no values. Export those too.")
     places = places.astype(np.int64) - (places.min() != 0)
     return Variable.of(_square(places, np.delete(entries, found, axis=1)[:, 0]))
