@@ -34,6 +34,7 @@ class Linearisation:
     """
 
     n: int
+    args: Leaves
     metric: sp.csr_array
     loads: Array | None
     mode_count: int

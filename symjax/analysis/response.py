@@ -122,10 +122,14 @@ def frequency_response(
         raise ValueError("frequencies must list positive numbers, in cycles per unit of time.")
     if not model.is_linear:
         return _nonlinear(Flow(model, leaves, False, batch_for(steps), about), listed, u, outputs)
-    transfer, stable = _transfer(model, leaves)
+    if isinstance(model, System) and model.equations.mechanical:
+        transfer, stable = _of_structure(model.equations, leaves)
+    else:
+        flow = Flow(model, leaves, False, 1, None)
+        transfer, stable = _of_flow(flow)
     matrices, every = np.array([outputs @ transfer(f) for f in listed]), np.ones(len(listed), bool)
     if isinstance(model, ReducedSystem) and model.system is None:
-        outside = _outside(Flow(model, leaves, False, 1, None), transfer, listed, u)
+        outside = _outside(flow, listed, u)
     else:
         outside = every & _differs(model, args, transfer, listed, u)
     return Response(
@@ -139,25 +143,20 @@ def frequency_response(
     )
 
 
-def _transfer(model: System | ReducedSystem, args: Leaves) -> tuple[Transfer, bool]:
+def _of_flow(flow: Flow) -> tuple[Transfer, bool]:
     """Return what gives the full state's response to each input, and whether rest is stable."""
-    if isinstance(model, System) and model.equations.mechanical:
-        return _of_structure(model.equations, args)
-    flow = Flow(model, args, False, 1, None)
-    loads = np.asarray(flow.loads)
-    rates, identity = np.linalg.eigvals(flow.jacobian), np.eye(flow.size)
+    rates = np.linalg.eigvals(flow.jacobian)
+    stable = rates.real.max() <= np.finfo(float_dtype()).eps ** 0.5 * np.abs(rates).max()
+    return lambda frequency: flow.lift @ _harmonics(flow, frequency), bool(stable)
 
-    def transfer(frequency: float) -> np.ndarray:
-        try:
-            return flow.lift @ np.linalg.solve(
-                2j * np.pi * frequency * identity - flow.jacobian, loads
-            )
-        except np.linalg.LinAlgError:
-            raise _unbounded(frequency) from None
 
-    return transfer, bool(
-        rates.real.max() <= np.finfo(float_dtype()).eps ** 0.5 * np.abs(rates).max()
-    )
+def _harmonics(flow: Flow, frequency: float) -> np.ndarray:
+    """Return the response of a linear flow's own state to each input."""
+    matrix = 2j * np.pi * frequency * np.eye(flow.size) - flow.jacobian
+    try:
+        return np.linalg.solve(matrix, np.asarray(flow.loads))
+    except np.linalg.LinAlgError:
+        raise _unbounded(frequency) from None
 
 
 def _of_structure(equations: Equations, args: Leaves) -> tuple[Transfer, bool]:
@@ -207,10 +206,10 @@ def _differs(
     return np.interp(listed, probes, wrong.astype(float)) > 0
 
 
-def _outside(flow: Flow, transfer: Transfer, listed: np.ndarray, u: np.ndarray) -> np.ndarray:
+def _outside(flow: Flow, listed: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Return at which frequencies a linear model with no system has left what it holds."""
-    turns, inverse = np.exp(2j * np.pi * np.arange(PHASES) / PHASES), np.linalg.pinv(flow.lift)
-    orbits = (np.outer(turns if f else [1j], inverse @ (transfer(f) @ u)).imag for f in listed)
+    turns = np.exp(2j * np.pi * np.arange(PHASES) / PHASES)
+    orbits = (np.outer(turns if f else [1j], _harmonics(flow, f) @ u).imag for f in listed)
     outside = np.array([flow.has_left(ys, f, u) for ys, f in zip(orbits, listed, strict=True)])
     if outside.any():
         warn(

@@ -14,7 +14,7 @@ from symjax.errors import SimulationError, warn
 from symjax.linalg.eigen import shifted_cholesky
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.checks import as_inputs
-from symjax.systems.parameters import array_leaves, override
+from symjax.systems.parameters import override
 
 MAX_JACOBIANS = 300
 # A whole Newton step stretches a slender part as it turns it, so the energy first rises. This many
@@ -65,7 +65,7 @@ def equilibrium(
     elif isinstance(model, ReducedSystem) and u is not None:
         rest = np.asarray(model.basis.project(linearised.leave(linearised.enter(None))))
         z = np.asarray(model.basis.project(state))
-        if has_left(model, array_leaves(override(model.args, args)), rest, z[None], 0, u):
+        if has_left(model, linearised.args, rest, z[None], 0, u):
             warn(
                 "This state or load lies outside what the model is known to hold, so the "
                 "equilibrium may be wrong. Make the model from runs under a like load, or have a "

@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype
+from symjax.compiling import on_device
 from symjax.integration.scenario import Scenario
 from symjax.systems.system import System
 
@@ -47,4 +46,4 @@ class Example:
 
 
 def state(*parts: np.ndarray) -> Array:
-    return jax.device_put(np.concatenate([part.ravel() for part in parts]).astype(float_dtype()))
+    return on_device(np.concatenate([part.ravel() for part in parts]))

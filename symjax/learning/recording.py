@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from symjax.compiling import float_dtype, is_traced
+from symjax.compiling import is_traced, on_device
 from symjax.integration.forcing import Forcing, Table, as_forcing, inputs_at
 from symjax.integration.trajectory import Trajectory
 from symjax.systems.parameters import as_parameters
@@ -64,7 +64,7 @@ class Recording:
     @property
     def forcing(self) -> Forcing | None:
         if isinstance(self.inputs, np.ndarray):
-            return Table(*jax.device_put([x.astype(float_dtype()) for x in (self.ts, self.inputs)]))
+            return Table(*on_device((self.ts, self.inputs)))
         return self.inputs
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, run_once
+from symjax.compiling import float_dtype, is_traced, on_device, run_once
 from symjax.linalg.banded import Band, BandedFactors, factorise, find_band
 from symjax.linalg.direct import cholesky
 from symjax.linalg.host import HostFactors, is_near
@@ -103,7 +103,7 @@ class Inverse(eqx.Module):
                 factors = run_once(_factorise, product, band)
             elif host:
                 factors = HostFactors.of_symmetric(matrix.astype(float_dtype()))
-        return Inverse(product, jax.device_put(matrix.diagonal().astype(float_dtype())), factors)
+        return Inverse(product, on_device(matrix.diagonal()), factors)
 
     def __call__(self, x: Array) -> Array:
         if self.matrix.is_diagonal:

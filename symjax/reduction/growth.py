@@ -10,12 +10,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.linalg
 
 from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, run_once
+from symjax.compiling import float_dtype, on_device, run_once
 from symjax.integration.scenario import Scenario, prepare
 from symjax.progress import SearchLog
 from symjax.reduction.criterion import Criterion
@@ -190,7 +189,7 @@ class Growth:
                 xs = self.flexibility.guesses(run, case.ts[rows])
             else:
                 xs = last.runs[i][rows] @ last.matrix.T
-            xs = jax.device_put(xs.astype(float_dtype()))
+            xs = on_device(xs)
             motions.append(Motion(xs, case.ts[rows], run.args, None))
         return Training(motions, self.norm)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.compiling import float_dtype, is_transforming, run_compiled
+from symjax.compiling import is_transforming, on_device, run_compiled
 from symjax.integration.nonlinearity import InnerEnergy
 from symjax.reduction.structure import Frame
 from symjax.reduction.terms import ExactTerm, NonlinearPart, NonlinearTerm, Part, Term
@@ -39,7 +39,7 @@ class PolynomialTerm(NonlinearTerm):
             offsets, maps = frame.row_changes(term.local, np.asarray(term.local.index), columns)
         matrices = [_gram(piece, offsets, maps, polynomial.data) for piece in polynomial.pieces]
         arrays = np.stack(matrices), np.eye(len(used))[used], np.zeros(used.sum())
-        fields = (jax.device_put(x.astype(float_dtype())) for x in arrays)
+        fields = on_device(arrays)
         return PolynomialTerm(position, term.reads, polynomial.coefficients, *fields)
 
     def bind(self, frame: Frame, operands: Leaves) -> list[Part]:

@@ -10,7 +10,7 @@ import scipy.linalg
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, setup_jit
+from symjax.compiling import float_dtype, on_device, setup_jit
 from symjax.integration.scenario import Scenario, prepare
 from symjax.reduction.candidates import LIGHT, balance, leading, ritz_modes
 from symjax.reduction.criterion import Criterion, Origin, Positions
@@ -114,7 +114,7 @@ class Surrogate:
 
     def basis(self, subspace: Subspace) -> Basis:
         matrix = self.matrix @ scipy.linalg.block_diag(subspace.columns, subspace.columns)
-        matrix = jax.device_put(matrix.astype(float_dtype()))
+        matrix = on_device(matrix)
         return Basis(matrix, method=subspace.method, block_diagonal=True)
 
     def training(self) -> Training:

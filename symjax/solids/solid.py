@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from symjax.compiling import float_dtype, over_rows, run_compiled
+from symjax.compiling import on_device, over_rows, run_compiled
 from symjax.errors import warn
 from symjax.solids.cells import Cells
 from symjax.solids.loads import AXES, BodyAcceleration, Fixed, Load
@@ -102,7 +102,7 @@ class Solid(MechanicalSystem):
         )
         if self.equations.length is None and any(x.identity for x in regions.materials(self.args)):
             sizes = [np.ptp(x.points[x.nodes], axis=1).min(axis=1) for x in regions.cells]
-            length = jax.device_put(np.concatenate(sizes).mean().astype(float_dtype()))
+            length = on_device(np.concatenate(sizes).mean())
             self.equations = dataclasses.replace(self.equations, length=length)
         # The system has made whole numbers real, and the laws must not round them.
         regions.args = self.args
