@@ -34,7 +34,7 @@ _EXPORTS = {
     "integration.simulate": ["simulate"],
     "integration.trajectory": ["Status", "Trajectory"],
     "io.readers": ["read_dofs", "read_matrix", "read_snapshots"],
-    "io.formats.dofs": ["Dofs"],
+    "formats.dofs": ["Dofs"],
     "io.saved.files": ["load", "save"],
     "io.xdmf": ["write_xdmf"],
     "learning.learn": ["learn"],

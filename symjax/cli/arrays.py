@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symjax.io.formats.dofs import Dofs
+from symjax.formats.dofs import Dofs
 from symjax.io.readers import read_matrix
 
 # An argument of the readers as their messages write it, with or without a value.

@@ -10,10 +10,10 @@ import numpy as np
 from symjax.cli.arrays import as_flags, split_spec
 from symjax.cli.conflicts import MESH_SUFFIXES
 from symjax.cli.console import Outcome, table
-from symjax.io.formats import mesh_series
-from symjax.io.formats.detect import open_variables
-from symjax.io.formats.dofs import Dofs
-from symjax.io.formats.variable import Refusal, Variable, listing
+from symjax.formats import mesh_series
+from symjax.formats.detect import open_variables
+from symjax.formats.dofs import Dofs
+from symjax.formats.variable import Refusal, Variable, listing
 from symjax.io.readers import read_snapshots
 from symjax.io.selection import TIME_NAME, find_variable
 from symjax.solids.mesh import Mesh, place

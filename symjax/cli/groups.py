@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from symjax.io.formats.cells import FINITE
+from symjax.formats.cells import FINITE
 from symjax.solids.mesh import Mesh
 
 PLANE = re.compile(rf"([xyz])=({FINITE})", re.I)

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from symjax.cli.arrays import read_array, read_dense, split_spec
 from symjax.errors import warn
-from symjax.io.formats.cells import FINITE
-from symjax.io.formats.dofs import Dofs
+from symjax.formats.cells import FINITE
+from symjax.formats.dofs import Dofs
 from symjax.io.readers import find_dofs, read_dofs
 from symjax.linalg.checks import check_filled
 

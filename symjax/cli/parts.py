@@ -8,7 +8,7 @@ import numpy as np
 from symjax.analysis.vibration import modes
 from symjax.cli.groups import as_group
 from symjax.cli.structures import Paced
-from symjax.io.formats.dofs import as_direction
+from symjax.formats.dofs import as_direction
 from symjax.solids.loads import BodyAcceleration, Fixed, PointLoad, Traction
 from symjax.solids.materials import NeoHookean, PlaneStress, StVenantKirchhoff
 from symjax.solids.solid import Solid

@@ -6,7 +6,7 @@ from pathlib import Path
 from symjax.cli.arrays import as_flags, read_array, read_table, split_spec
 from symjax.cli.groups import as_group
 from symjax.cli.matrices import read_matrices
-from symjax.io.formats.detect import open_variables
+from symjax.formats.detect import open_variables
 from symjax.io.saved.mark import is_saved_file
 from symjax.solids.mesh import Mesh
 

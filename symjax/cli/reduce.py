@@ -26,9 +26,9 @@ from symjax.cli.scripts import Scripts
 from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
 from symjax.cli.structures import Structure
 from symjax.errors import SimulationError, warn
+from symjax.formats.dofs import Dofs
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.io.formats.dofs import Dofs
 from symjax.io.saved.files import write_file
 from symjax.io.saved.mark import is_saved_file
 from symjax.reduction.hyper.deim import DEIM, SDEIM

@@ -19,10 +19,10 @@ from symjax.cli.parameters import assign
 from symjax.cli.scripts import Scripts
 from symjax.cli.settings import resolve_run, run_facts, run_text
 from symjax.errors import SimulationError
+from symjax.formats.dofs import Dofs
 from symjax.integration.simulate import simulate
 from symjax.integration.trajectory import Status, Trajectory
 from symjax.io.atomic import check_target
-from symjax.io.formats.dofs import Dofs
 from symjax.io.results import WRITERS, Results, write_results
 from symjax.io.saved.files import write_file
 from symjax.io.xdmf import write_displacements

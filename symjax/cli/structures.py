@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 
 from symjax.cli.matrices import Matrices
 from symjax.errors import warn
+from symjax.formats.variable import listing
 from symjax.integration.forcing import Sine
-from symjax.io.formats.variable import listing
 from symjax.linalg.checks import unit_rows
 from symjax.linalg.eigen import lowest_modes
 from symjax.linalg.matrices import as_sparse, asymmetry, definiteness, symmetric_part

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from symjax.io.formats.detect import open_variables
-from symjax.io.formats.variable import Block, Refusal, Variable
+from symjax.formats.detect import open_variables
+from symjax.formats.variable import Block, Refusal, Variable
 from symjax.io.selection import choose_states, find_variable, time_candidates
 
 

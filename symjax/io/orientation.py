@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from symjax.io.formats.variable import Refusal
+from symjax.formats.variable import Refusal
 
 Layout: TypeAlias = Literal["rows", "columns"]
 LAYOUTS: tuple[Layout, Layout] = ("rows", "columns")

@@ -9,10 +9,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats import dof_maps
-from symjax.io.formats.detect import open_variables
-from symjax.io.formats.dofs import Dofs
-from symjax.io.formats.variable import Block, Refusal
+from symjax.formats import dof_maps
+from symjax.formats.detect import open_variables
+from symjax.formats.dofs import Dofs
+from symjax.formats.variable import Block, Refusal
 from symjax.io.orientation import LAYOUTS
 from symjax.io.selection import choose_matrix
 from symjax.io.series import files_in, join

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from symjax.io.formats.variable import Refusal, Variable, listing
+from symjax.formats.variable import Refusal, Variable, listing
 
 TIME_NAME = re.compile(
     r"(?:ts?|times?|tout|t_eval|zeit|temps|tiempo)(?:[ _/]+(?:in )?(?:[mµunpf]?s|sec|seconds))?"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from symjax.io.formats.variable import Block, listing
+from symjax.formats.variable import Block, listing
 from symjax.io.orientation import increases
 
 DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".csv", ".tsv", ".txt", ".dat")

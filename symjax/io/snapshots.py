@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symjax.errors import warn
-from symjax.io.formats.cells import FINITE
-from symjax.io.formats.limits import check_dense
-from symjax.io.formats.variable import Block, Refusal, Variable, listing
+from symjax.formats.cells import FINITE
+from symjax.formats.limits import check_dense
+from symjax.formats.variable import Block, Refusal, Variable, listing
 from symjax.io.orientation import Layout, increases, orient
 from symjax.io.selection import (
     choose_states,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from symjax.io.formats import limits
+from symjax.formats import limits
 from symjax.io.readers import read_matrix, read_snapshots
 
 TIMES = [0.0, 0.5, 1.0, 1.5]

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from symjax.io.formats.limits import GIB, MAX_DEFLATE_RATIO, TEXT_OVERHEAD, memory
+from symjax.formats.limits import GIB, MAX_DEFLATE_RATIO, TEXT_OVERHEAD, memory
 from symjax.io.saved.mark import FIRST_NAME, MANIFEST, is_saved_file
 
 DTYPES = (

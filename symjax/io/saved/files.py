@@ -9,10 +9,10 @@ import symjax
 from symjax.bases.basis import Basis
 from symjax.compiling import is_traced, is_transforming
 from symjax.errors import warn
+from symjax.formats.dofs import Dofs
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.io.atomic import atomic_write, check_target
-from symjax.io.formats.dofs import Dofs
 from symjax.io.saved.archive import Unloadable, damaged, open_archive, write_archive
 from symjax.io.saved.attaching import attach, check_size
 from symjax.io.saved.bases import decode_basis, encode_basis

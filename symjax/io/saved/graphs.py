@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from symjax.io.formats.limits import memory
+from symjax.formats.limits import memory
 from symjax.io.saved.archive import DTYPES, Unloadable
 from symjax.io.saved.entries import Entry, encode_scalar, is_scalar
 from symjax.terms.graph import Foreign, Graph, Node, Program

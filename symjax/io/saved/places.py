@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symjax.io.formats.dofs import Dofs
+from symjax.formats.dofs import Dofs
 from symjax.io.saved.entries import Entry
 from symjax.io.xdmf import TOPOLOGIES, Outline, outline_of
 from symjax.solids.elements import ELEMENTS

@@ -4,8 +4,8 @@ import io
 from pathlib import Path
 from typing import Any
 
-from symjax.io.formats.table import table_variables
-from symjax.io.formats.variable import Refusal, Variable, optional
+from symjax.formats.table import table_variables
+from symjax.formats.variable import Refusal, Variable, optional
 
 
 def spreadsheet_variables(path: Path, skip_rows: int | None) -> dict[str, Variable]:

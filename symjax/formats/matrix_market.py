@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats.cells import parse_numbers
-from symjax.io.formats.limits import check_dense, check_sparse
-from symjax.io.formats.text import Line, check_last_number, split_lines
-from symjax.io.formats.variable import Refusal, Variable, damaged
+from symjax.formats.cells import parse_numbers
+from symjax.formats.limits import check_dense, check_sparse
+from symjax.formats.text import Line, check_last_number, split_lines
+from symjax.formats.variable import Refusal, Variable, damaged
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+((?:matrix|vector)\b.*)", re.I | re.M)
 # The factor from an entry to its mirror image.

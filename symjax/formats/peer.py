@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from symjax.io.formats.cells import fortran_numbers
-from symjax.io.formats.text import check_last_number, split_lines
-from symjax.io.formats.variable import Refusal, Variable, damaged
+from symjax.formats.cells import fortran_numbers
+from symjax.formats.text import check_last_number, split_lines
+from symjax.formats.variable import Refusal, Variable, damaged
 
 # The count and the step follow their names, or in older records come before them.
 HEADER = re.compile(

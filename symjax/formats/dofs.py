@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats.variable import listing
+from symjax.formats.variable import listing
 
 # The names of Nastran's and Abaqus's directions 1 to 6, as ANSYS has them.
 DIRECTIONS = ("UX", "UY", "UZ", "ROTX", "ROTY", "ROTZ")

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from symjax.io.formats.variable import Block, Refusal, Variable, damaged
+from symjax.formats.variable import Block, Refusal, Variable, damaged
 
 SUFFIXES = (".xdmf", ".xmf", ".pvd", ".series", ".vtu", ".vtk")
 

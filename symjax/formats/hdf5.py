@@ -6,9 +6,9 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats.limits import check_dense, check_sparse
-from symjax.io.formats.matlab_cells import cell_variable
-from symjax.io.formats.variable import Refusal, Variable, damaged, listing
+from symjax.formats.limits import check_dense, check_sparse
+from symjax.formats.matlab_cells import cell_variable
+from symjax.formats.variable import Refusal, Variable, damaged, listing
 
 MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

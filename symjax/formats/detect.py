@@ -9,17 +9,17 @@ from pathlib import Path
 
 import h5py
 
-from symjax.io.formats import dof_maps, harwell_boeing, mesh_series, nastran, peer, triplets
-from symjax.io.formats.foreign import foreign_format
-from symjax.io.formats.hdf5 import hdf5_variables
-from symjax.io.formats.limits import read_text_bytes
-from symjax.io.formats.matlab import HEADER_BYTES, matlab_variables
-from symjax.io.formats.matrix_market import find_banner, matrix_market_variables
-from symjax.io.formats.numpy_files import npy_variables, npz_variables
-from symjax.io.formats.spreadsheet import spreadsheet_variables
-from symjax.io.formats.table import table_variables
-from symjax.io.formats.text import decode
-from symjax.io.formats.variable import Refusal, Variable, damaged, reporting_damage
+from symjax.formats import dof_maps, harwell_boeing, mesh_series, nastran, peer, triplets
+from symjax.formats.foreign import foreign_format
+from symjax.formats.hdf5 import hdf5_variables
+from symjax.formats.limits import read_text_bytes
+from symjax.formats.matlab import HEADER_BYTES, matlab_variables
+from symjax.formats.matrix_market import find_banner, matrix_market_variables
+from symjax.formats.numpy_files import npy_variables, npz_variables
+from symjax.formats.spreadsheet import spreadsheet_variables
+from symjax.formats.table import table_variables
+from symjax.formats.text import decode
+from symjax.formats.variable import Refusal, Variable, damaged, reporting_damage
 
 BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5"}
 MATLAB_V5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")

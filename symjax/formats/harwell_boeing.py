@@ -6,10 +6,10 @@ import re
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats.cells import fortran_numbers
-from symjax.io.formats.limits import check_sparse
-from symjax.io.formats.text import Line, check_last_number
-from symjax.io.formats.variable import Refusal, Variable, damaged
+from symjax.formats.cells import fortran_numbers
+from symjax.formats.limits import check_sparse
+from symjax.formats.text import Line, check_last_number
+from symjax.formats.variable import Refusal, Variable, damaged
 
 # The counts of lines; the kind and the sizes; and the Fortran formats.
 HEADER = re.compile(

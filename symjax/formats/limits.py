@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from io import BufferedIOBase
 
-from symjax.io.formats.variable import Refusal, damaged
+from symjax.formats.variable import Refusal, damaged
 
 GIB = 2**30
 ASSUMED_MEMORY = 64 * GIB

@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from symjax.io.formats.text import Line
-from symjax.io.formats.variable import Refusal
+from symjax.formats.text import Line
+from symjax.formats.variable import Refusal
 
 FINITE = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 NUMBER = re.compile(rf"{FINITE}|[-+]?(?:nan|inf(?:inity)?)", re.I | re.A)

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from symjax.io.formats.dofs import as_direction
-from symjax.io.formats.text import split_lines
-from symjax.io.formats.variable import Refusal, Variable
+from symjax.formats.dofs import as_direction
+from symjax.formats.text import split_lines
+from symjax.formats.variable import Refusal, Variable
 
 SUFFIXES = (".dof", ".mapping")
 # `node.direction`, or `row node direction`.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from symjax.io.formats.cells import FINITE, parse_numbers, split_cells
-from symjax.io.formats.text import Line, check_last_number, split_lines
-from symjax.io.formats.triplets import headed_triplets
-from symjax.io.formats.variable import Block, Refusal, Variable
+from symjax.formats.cells import FINITE, parse_numbers, split_cells
+from symjax.formats.text import Line, check_last_number, split_lines
+from symjax.formats.triplets import headed_triplets
+from symjax.formats.variable import Block, Refusal, Variable
 
 # A number, or what stands in for one: a damaged first row must not pass for a header.
 VALUE = re.compile(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats.cells import NUMBER
-from symjax.io.formats.dofs import Dofs
-from symjax.io.formats.limits import check_sparse
-from symjax.io.formats.variable import Refusal, Variable, damaged, optional
+from symjax.formats.cells import NUMBER
+from symjax.formats.dofs import Dofs
+from symjax.formats.limits import check_sparse
+from symjax.formats.variable import Refusal, Variable, damaged, optional
 
 DMIG = re.compile(r"^DMIG[ ,*\t]", re.I | re.M)
 # A card that names a matrix of numbered columns, and how many it has.

@@ -11,8 +11,8 @@ from typing import IO
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats.limits import MAX_DEFLATE_RATIO, check_dense, check_sparse
-from symjax.io.formats.variable import Refusal, Variable, damaged
+from symjax.formats.limits import MAX_DEFLATE_RATIO, check_dense, check_sparse
+from symjax.formats.variable import Refusal, Variable, damaged
 
 SPARSE_MEMBERS = {"format", "shape", "data"}
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from symjax.io.formats.cells import parse_numbers
-from symjax.io.formats.limits import check_sparse
-from symjax.io.formats.text import Line, check_last_number, split_lines
-from symjax.io.formats.variable import Refusal, Variable
+from symjax.formats.cells import parse_numbers
+from symjax.formats.limits import check_sparse
+from symjax.formats.text import Line, check_last_number, split_lines
+from symjax.formats.variable import Refusal, Variable
 
 SUFFIXES = (".mtx", ".sti", ".mas")
 ROW, COLUMN = re.compile(r"i|r|rows?", re.I), re.compile(r"j|c|cols?|columns?", re.I)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from symjax.errors import warn
-from symjax.io.formats.variable import Refusal, damaged
+from symjax.formats.variable import Refusal, damaged
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 BYTE_ORDER_MARKS = {

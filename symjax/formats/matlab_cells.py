@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from symjax.io.formats.variable import Block, Variable
+from symjax.formats.variable import Block, Variable
 
 
 def cell_variable(name: str, shape: tuple[int, ...], members: list[Variable]) -> Variable:

@@ -17,9 +17,9 @@ from scipy import sparse
 from scipy.io import loadmat
 from scipy.io.matlab import MatlabOpaque, MatReadError, MatReadWarning
 
-from symjax.io.formats.limits import check_dense, check_sparse, memory
-from symjax.io.formats.matlab_cells import cell_variable
-from symjax.io.formats.variable import Refusal, Variable, damaged
+from symjax.formats.limits import check_dense, check_sparse, memory
+from symjax.formats.matlab_cells import cell_variable
+from symjax.formats.variable import Refusal, Variable, damaged
 
 HEADER_BYTES = 128
 # The types of data elements, and the classes of arrays.
