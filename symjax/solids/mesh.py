@@ -1,7 +1,5 @@
 """A user's mesh: reading it, checking its cells, and finding its groups."""
 
-import contextlib
-import io
 import numbers
 import os
 from pathlib import Path
@@ -9,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from symjax.formats.meshes.data import MeshData, from_meshio
+from symjax.formats.meshes.read import read_mesh
 from symjax.solids.cells import Cells
 from symjax.solids.elements import ELEMENTS
 
@@ -27,14 +27,14 @@ class Mesh:
     def __init__(self, source: Any) -> None:
         mesh = _read(source)
         self.points = _as_points(mesh.points)
-        self._given = [(x.type, x.dim, np.asarray(x.data)) for x in mesh.cells]
+        self._given = [(x.type, x.dim, x.nodes) for x in mesh.blocks]
         self.dim = max((dim for _, dim, nodes in self._given if len(nodes)), default=0)
         self._check_types()
-        self._tags, self._names = _tags(mesh), _physical_names(mesh)
-        self._cell_sets = {k: v for k, v in mesh.cell_sets.items() if not k.startswith("gmsh:")}
+        self._tags, self._names = mesh.tags, mesh.names
+        self._cell_sets = mesh.cell_sets
         self._point_sets = dict(mesh.point_sets)
         self.blocks, self._places = self._body()
-        self._check_orientation(mesh.cell_data.get("gmsh:geometrical"))
+        self._check_orientation(mesh.entities)
 
     def cells(self, name: str, nodes: np.ndarray) -> Cells:
         return Cells(ELEMENTS[name], nodes, self.points[:, : self.dim])
@@ -231,25 +231,14 @@ def place(point: np.ndarray) -> str:
     return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
-def _read(source: Any) -> Any:
+def _read(source: Any) -> MeshData:
+    if isinstance(source, str | os.PathLike):
+        return read_mesh(Path(source).expanduser())
     import meshio
 
-    if isinstance(source, meshio.Mesh):
-        return source
-    if not isinstance(source, str | os.PathLike):
+    if not isinstance(source, meshio.Mesh):
         raise TypeError(f"mesh must be a path or a meshio.Mesh, not a {type(source).__name__}.")
-    if not (path := Path(source).expanduser()).is_file():
-        raise FileNotFoundError(f"{path}: there is no such file. Check the name and the folder.")
-    try:
-        # meshio prints each format that it has tried in vain, and exits if none is left.
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return meshio.read(path)
-    except (Exception, SystemExit) as error:  # Its readers fail with assorted types.
-        reason = "" if isinstance(error, SystemExit) else f" ({type(error).__name__}: {error})"
-        raise ValueError(
-            f"{path}: meshio cannot read this as a mesh{reason}. Check that the file is whole and "
-            "that its suffix names its format, or export it again as Gmsh .msh or VTK .vtu."
-        ) from error
+    return from_meshio(source)
 
 
 def _as_points(points: Any) -> np.ndarray:
@@ -260,22 +249,6 @@ def _as_points(points: Any) -> np.ndarray:
             "coordinates each."
         )
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-
-
-def _tags(mesh: Any) -> list[np.ndarray]:
-    """Return a number for each cell: Gmsh's physical tag, or the first integer data on cells."""
-    others = [name for name in mesh.cell_data if not name.startswith("gmsh:")]
-    for name in ["gmsh:physical", *others]:
-        arrays = [np.asarray(x) for x in mesh.cell_data.get(name, ())]
-        if arrays and all(x.dtype.kind in "iu" and x.size == len(x) for x in arrays):
-            return [x.ravel() for x in arrays]
-    return []
-
-
-def _physical_names(mesh: Any) -> dict[str, tuple[int, int]]:
-    """Return the tag and the dimension of each of Gmsh's named groups."""
-    named = mesh.field_data.items() if "gmsh:physical" in mesh.cell_data else ()
-    return {name: (int(x[0]), int(x[1])) for name, x in named if np.shape(x) == (2,)}
 
 
 def _distinct(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

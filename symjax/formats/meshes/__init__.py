@@ -1,0 +1,1 @@
+"""Readers of mesh files, each of which gives a `MeshData`."""
