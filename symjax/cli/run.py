@@ -20,11 +20,13 @@ from symjax.cli.scripts import Scripts
 from symjax.cli.settings import resolve_run, run_facts, run_text
 from symjax.errors import SimulationError
 from symjax.formats.dofs import Dofs
+from symjax.integration.scenario import Scenario
 from symjax.integration.simulate import simulate
 from symjax.integration.trajectory import Status, Trajectory
 from symjax.io.atomic import check_target
 from symjax.io.results import WRITERS, Results, write_results
 from symjax.io.saved.files import write_file
+from symjax.io.saved.scenarios import is_excessive
 from symjax.io.xdmf import write_displacements
 from symjax.reduction.model import ReducedSystem
 
@@ -46,6 +48,7 @@ def execute(options: argparse.Namespace) -> Outcome:
         )
     defaults = {"save_every": 1} if saved.run is None else vars(saved.run)
     run = resolve_run(options, defaults, rom, rom.loads, scripts)
+    _check_length(options, saved, run)
     args = assign(rom.args, options.arg, options.decimal)
     sensors = options.sensors and _read_sensors(
         options.sensors, rom, saved.places.dofs, options.decimal
@@ -124,6 +127,21 @@ def _check_output(options: argparse.Namespace) -> None:
     check_apart(paths, [options.file, *(Path(split_spec(spec)[0]) for spec in specs if spec)])
     for each in paths:
         check_target(each, options.overwrite)
+
+
+def _check_length(options: argparse.Namespace, saved: Any, run: Scenario) -> None:
+    """Refuse a very long run that the file asks for, and the user has not."""
+    if saved.run is None or None not in (options.dt, options.t_end):
+        return
+    rom: ReducedSystem = saved.content
+    lifted = options.output and not (options.sensors or options.reduced)
+    width = rom.state_size if lifted and options.output.suffix != OWN_SUFFIX else rom.dim
+    if all(is_excessive(each, width, saved.operations) for each in (saved.run, run)):
+        raise ValueError(
+            f"The default run of {options.file} takes {run.grid.steps:.3g} steps and keeps "
+            f"{run.grid.saved:.3g} states, which is too much to start unasked. Shorten it with "
+            f"--t-end; or to make it all, give --dt {run.dt:.12g} --t-end {run.t_end:.12g}."
+        )
 
 
 def _entry_names(rom: ReducedSystem) -> list[str]:

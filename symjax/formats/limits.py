@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from io import BufferedIOBase
+from pathlib import Path
 
 from symjax.formats.variable import Refusal, damaged
 
@@ -24,8 +25,34 @@ def memory() -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (ImportError, AttributeError, ValueError, OSError):
         return ASSUMED_MEMORY
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return min(physical, limit) if limit > 0 else physical
+    limits = [physical, resource.getrlimit(resource.RLIMIT_AS)[0], *cgroup_limits()]
+    return min(limit for limit in limits if limit > 0)
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """Return the memory limits of this process's control groups, by which Linux confines it.
+
+    A group is also bound by the limits of those above it. In a container the top one is its own.
+    """
+    limits = []
+    for line in _system_text(root / "proc/self/cgroup").splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers:  # Version 2 has one hierarchy for all controllers.
+            folder, name = "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            folder, name = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        limits += [_system_text(root / folder / each / name) for each in (own, *own.parents)]
+    return [int(limit) for limit in limits if limit.isdecimal()]
+
+
+def _system_text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace").strip()
+    except OSError:
+        return ""
 
 
 def check_dense(shape: Sequence[int]) -> None:

@@ -1,5 +1,6 @@
 """The record of how a reduced model was made."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,6 +59,14 @@ class Learned(NamedTuple):
     bounded: bool = False
 
 
+@dataclasses.dataclass(frozen=True)
+class Annex:
+    """What a model's file holds beside the model. `jit` compares it by the `digest` of its data."""
+
+    digest: bytes
+    content: Any = dataclasses.field(compare=False)
+
+
 class Provenance(eqx.Module):
     """How a model was made.
 
@@ -69,6 +78,7 @@ class Provenance(eqx.Module):
         incomplete: Says that the monitor lacks a record of the training, if it should have one.
         learned: `None` for a projection of a system.
         learned_energy: The user's module, with its fitted arrays.
+        annex: The default run, map of nodes and mesh of a loaded model, which `save` writes again.
     """
 
     notes: tuple[str, ...] = eqx.field(static=True, default=())
@@ -79,6 +89,7 @@ class Provenance(eqx.Module):
     incomplete: Reminder | None = eqx.field(static=True, default=None)
     learned: Learned | None = eqx.field(static=True, default=None)
     learned_energy: Any = None
+    annex: Annex | None = eqx.field(static=True, default=None)
 
     @property
     def training_level(self) -> float | None:

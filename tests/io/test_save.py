@@ -75,7 +75,8 @@ def test_models_come_back_whole_with_their_system(path, make):
 def test_no_field_is_forgotten_by_the_format(kind, module):
     """A new field with a default would otherwise be dropped from files without a word."""
     source = inspect.getsource(module)
-    names = {field.name for field in dataclasses.fields(kind)} - {"incomplete", "learned_energy"}
+    unsaved, beside_the_model = {"incomplete", "learned_energy"}, {"annex"}
+    names = {field.name for field in dataclasses.fields(kind)} - unsaved - beside_the_model
     assert not {name for name in names if f"{name}=" not in source and f'"{name}"' not in source}
 
 

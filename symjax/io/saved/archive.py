@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from symjax.formats.limits import GIB, MAX_DEFLATE_RATIO, TEXT_OVERHEAD, memory
+from symjax.formats.limits import GIB, MAX_DEFLATE_RATIO, memory
 from symjax.io.saved.mark import FIRST_NAME, MANIFEST, is_saved_file
 
 DTYPES = (
@@ -20,6 +20,11 @@ DTYPES = (
     *("float16", "float32", "float64", "complex64", "complex128"),
 )
 BLOCK_BYTES = 2**24
+# `save` does not compress. A copy that was compressed may unpack to so many times its size, or
+# to so many bytes if that is more.
+MOST_INFLATION, FREE_INFLATED_BYTES = 100, 2**24
+# The bytes of Python objects that one byte of JSON can become.
+JSON_OVERHEAD = 32
 
 
 class Unloadable(Exception):
@@ -62,7 +67,12 @@ def _member(name: str) -> zipfile.ZipInfo:
 
 
 class Archive:
-    """An open file, whose members are checked as they are read."""
+    """An open file, whose members are checked as they are read.
+
+    Attributes:
+        memory: The bytes that this process may use.
+        bytes: Those that its members take, once they are read.
+    """
 
     def __init__(self, members: zipfile.ZipFile, size: int) -> None:
         self.members = members
@@ -74,12 +84,19 @@ class Archive:
             for info in infos
         ):
             raise damaged("it declares more data than it holds")
-        needed = sum(info.file_size for info in infos)
-        needed += TEXT_OVERHEAD * members.getinfo(MANIFEST).file_size
-        if needed > memory():
+        inflated = sum(info.file_size for info in infos)
+        if inflated > max(MOST_INFLATION * size, FREE_INFLATED_BYTES):
             raise Unloadable(
-                f"it needs {needed / GIB:.1f} GiB, and this computer has {memory() / GIB:.1f} GiB. "
-                "Load it on a larger one."
+                f"it is compressed {inflated // size} to 1, and the limit is {MOST_INFLATION} to "
+                "1. symjax does not compress, so use the file as it was saved; or if you trust "
+                "its source, unpack it and pack it again with 'zip -0'."
+            )
+        self.memory = memory()
+        self.bytes = inflated + JSON_OVERHEAD * members.getinfo(MANIFEST).file_size
+        if self.bytes > self.memory:
+            raise Unloadable(
+                f"it needs {self.bytes / GIB:.1f} GiB, and this computer has "
+                f"{self.memory / GIB:.1f} GiB. Load it on a larger one."
             )
 
     def document(self) -> Any:

@@ -9,12 +9,17 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.io.saved.archive import DTYPES, Archive, Unloadable, damaged
+from symjax.io.saved.budget import Budget, extent
 
 T = TypeVar("T")
 # `None` stands for any length.
 Shape = Sequence[int | None]
 
 WIDER = {"float32": "float64", "complex64": "complex128"}
+# NumPy's limits on the number of axes, and on a whole number.
+MOST_AXES, INTEGER_LIMIT = 64, 2**64
+# Each entry keeps the description of its place, so a long one is cut to so many characters.
+PLACE_LENGTH = 200
 
 
 class Source:
@@ -26,7 +31,7 @@ class Source:
     """
 
     def __init__(self, archive: Archive) -> None:
-        self.archive = archive
+        self.archive, self.budget = archive, Budget(archive)
         self.widen = self.rounded = False
 
     def dtype(self, name: str) -> np.dtype:
@@ -51,7 +56,7 @@ class Entry:
     """A value of the document, and where it stands."""
 
     def __init__(self, value: Any, where: str, source: Source) -> None:
-        self.value, self.where, self.source = value, where, source
+        self.value, self.where, self.source = value, where[-PLACE_LENGTH:], source
 
     def fault(self, complaint: str) -> Unloadable:
         return damaged(f"{self.where or 'its description'} {complaint}")
@@ -92,7 +97,7 @@ class Entry:
             raise self.fault(f"is {self.value!r}, not one of {', '.join(options)}")
         return self.value
 
-    def integer(self, least: int = 0, below: float = math.inf) -> int:
+    def integer(self, least: int = 0, below: int = INTEGER_LIMIT) -> int:
         if not least <= self._of(int, "a whole number") < below:
             raise self.fault(f"is {self.value}, which is out of range")
         return self.value
@@ -110,7 +115,12 @@ class Entry:
         return float(value)
 
     def shape(self) -> tuple[int, ...]:
-        return tuple(each.integer() for each in self.members())
+        if len(lengths := self.members()) > MOST_AXES:
+            raise self.fault(f"has {len(lengths)} axes")
+        shape = tuple(each.integer() for each in lengths)
+        if extent(shape) >= INTEGER_LIMIT:
+            raise self.fault(f"is {shape}, which exceeds this computer's memory")
+        return shape
 
     def dtype(self) -> np.dtype:
         return self.source.dtype(self.choice(DTYPES))
@@ -126,7 +136,10 @@ class Entry:
         ):
             wanted = ", ".join("any" if a is None else str(a) for a in shape)
             raise self.fault(f"has shape {declared}, not ({wanted})")
-        return self.source.convert(self.source.archive.array(self["file"].text(), dtype, declared))
+        values = self.source.archive.array(self["file"].text(), dtype, declared)
+        # Each reference to a member may become a copy of it.
+        self.source.budget.add_bytes(extent(declared) * self["dtype"].dtype().itemsize, self.where)
+        return self.source.convert(values)
 
     def array(self, shape: Shape | None = None, kinds: str = "f") -> Array:
         return jax.device_put(self.host_array(shape, kinds))
@@ -144,6 +157,8 @@ class Entry:
                 return complex(*parts)
         if isinstance(self.value, dict | list):
             raise self.fault("is not a number or a string")
+        if isinstance(self.value, int) and abs(self.value) > 1e308:
+            raise self.fault("is not a number in range")
         return self.value
 
     def _of(self, kind: type, name: str) -> Any:

@@ -1,6 +1,8 @@
 """`save` and `load`."""
 
 import dataclasses
+import hashlib
+import io
 import os
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -24,6 +26,7 @@ from symjax.io.saved.scenarios import decode_scenario, encode_scenario, is_savab
 from symjax.io.saved.trajectories import decode_trajectory, encode_trajectory, left_out
 from symjax.io.saved.witness import encode_witness
 from symjax.reduction.model import ReducedSystem
+from symjax.reduction.provenance import Annex
 from symjax.systems.system import System
 
 VERSION = 4
@@ -38,6 +41,7 @@ class SavedFile(NamedTuple):
         run: A model's default run, if it has one.
         needs: The operations for which a model needs its system.
         places: Where a model's unknowns lie, as far as that is known.
+        operations: About how many scalar operations one evaluation of a model takes.
     """
 
     content: Content
@@ -48,6 +52,7 @@ class SavedFile(NamedTuple):
     run: Scenario | None = None
     needs: tuple[str, ...] = ()
     places: Places = Places()
+    operations: int = 0
 
 
 def save(path: str | os.PathLike[str], obj: Content, overwrite: bool = False) -> None:
@@ -87,7 +92,10 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Any:
 def write_file(
     path: Path, obj: Content, overwrite: bool, run: Scenario | None = None, dofs: Dofs | None = None
 ) -> None:
-    """Save an object, and with a model its default run and its map of nodes."""
+    """Save an object, and with a model its default run and its map of nodes.
+
+    Where those are not given, a model that was loaded has the ones of its file.
+    """
     if not isinstance(obj, Content):
         hint = " A full system is code: keep its source." * isinstance(obj, System)
         raise TypeError(
@@ -127,13 +135,28 @@ def _encode(obj: Content, run: Scenario | None, dofs: Dofs | None) -> dict[str, 
         )
     if needs(obj):
         obj.full_model(f"Saving a model with {', '.join(needs(obj))}")
+    places = Places.of(obj.system, dofs)
+    if obj.provenance.annex is not None:
+        kept_run, kept = obj.provenance.annex.content
+        run = kept_run if run is None else run
+        places = Places(dofs or kept.dofs or places.dofs, kept.mesh or places.mesh)
     return {
         "kind": "model",
         "content": encode_model(obj),
         "system": None if obj.system is None else encode_witness(obj.system, obj.basis),
-        "run": None if run is None else encode_scenario(run),
-        **encode_places(Places.of(obj.system, dofs)),
+        **_encode_annex(run, places),
     }
+
+
+def _encode_annex(run: Scenario | None, places: Places) -> dict[str, Any]:
+    return {"run": None if run is None else encode_scenario(run), **encode_places(places)}
+
+
+def _with_annex(rom: ReducedSystem, run: Scenario | None, places: Places) -> ReducedSystem:
+    if run is None and places == Places():
+        return rom
+    write_archive(encoded := io.BytesIO(), _encode_annex(run, places))
+    return rom.recording(annex=Annex(hashlib.sha256(encoded.getbuffer()).digest(), (run, places)))
 
 
 def load_file(path: Path, system: System | None = None, to_run: bool = True) -> SavedFile:
@@ -189,7 +212,10 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
         rom = attach(
             rom, system.as_given() if version == 1 else system, document["system"], precision
         )
-    return SavedFile(rom, *heading, precision, run, needed, decode_places(document, rom.n))
+    places = decode_places(document, rom.n)
+    operations = document.source.budget.operations + rom.dim**2
+    rom = _with_annex(rom, run, places)
+    return SavedFile(rom, *heading, precision, run, needed, places, operations)
 
 
 def _needs_system(names: list[str]) -> str:

@@ -1,14 +1,13 @@
 """Functions as lists of named operations."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
-from symjax.formats.limits import memory
 from symjax.io.saved.archive import DTYPES, Unloadable
+from symjax.io.saved.budget import extent
 from symjax.io.saved.entries import Entry, encode_scalar, is_scalar
 from symjax.terms.graph import Foreign, Graph, Node, Program
 from symjax.terms.operations import OPERATIONS
@@ -59,15 +58,18 @@ def _encode_parameter(value: Any) -> Any:
     return encode_scalar(value)
 
 
-def decode_graph(entry: Entry, inputs: Shapes, outputs: Sequence[tuple[int, ...] | None]) -> Graph:
+def decode_graph(
+    entry: Entry, inputs: Shapes, outputs: Sequence[tuple[int, ...] | None], rows: int = 1
+) -> Graph:
     """Return a graph that takes and gives arrays of these shapes, where `None` is any shape.
 
-    One that could not be saved comes back as a stand-in that has only its `obstacles`.
+    One that could not be saved comes back as a stand-in that has only its `obstacles`. The budget
+    is charged for evaluating it on so many `rows` at once.
     """
     if "needs" in entry:
         return _stand_in(entry["needs"])
     arrays = tuple(each.any_array() for each in entry["arrays"].members())
-    program = _decode_program(entry, inputs, arrays)
+    program = _decode_program(entry, inputs, arrays, rows)
     entry["outputs"].members(len(outputs))
     for index, shape in zip(program.outputs, outputs, strict=True):
         if shape not in (None, program.nodes[index].shape):
@@ -75,11 +77,11 @@ def decode_graph(entry: Entry, inputs: Shapes, outputs: Sequence[tuple[int, ...]
     return Graph(program, arrays)
 
 
-def _decode_program(entry: Entry, inputs: Shapes, arrays: Sequence[Any]) -> Program:
+def _decode_program(entry: Entry, inputs: Shapes, arrays: Sequence[Any], rows: int) -> Program:
     nodes: list[Node] = []
     checked: set[tuple] = set()
     for each in entry["nodes"].members():
-        node = _decode_node(each, nodes)
+        node = _decode_node(each, nodes, rows)
         if node.op in ("input", "array"):
             _check_source(each, node, inputs, arrays)
         else:
@@ -88,25 +90,27 @@ def _decode_program(entry: Entry, inputs: Shapes, arrays: Sequence[Any]) -> Prog
                 _check_operation(each, node, operands)
                 checked.add(case)
         nodes.append(node)
-    return Program(nodes, [each.integer(0, len(nodes)) for each in entry["outputs"].members()])
+    program = Program(nodes, [each.integer(0, len(nodes)) for each in entry["outputs"].members()])
+    entry.source.budget.add_program(program, entry.where, rows)
+    return program
 
 
-def _decode_node(entry: Entry, earlier: Sequence[Node]) -> Node:
+def _decode_node(entry: Entry, earlier: Sequence[Node], rows: int) -> Node:
     op, shape, dtype = entry["op"].text(), entry["shape"].shape(), entry["dtype"].dtype()
     if op not in OPERATIONS and op not in SOURCES:
         raise Unloadable(
             f"it uses the operation {op!r}, which this release of symjax does not know. If a "
             "newer one wrote it, upgrade symjax; if not, the file is damaged."
         )
-    if math.prod(shape) * dtype.itemsize > memory():
-        raise entry.fault(f"has the shape {shape}, which exceeds this computer's memory")
+    if op != "array":  # That is a constant, which was counted when it was read.
+        entry.source.budget.add_bytes(rows * extent(shape) * dtype.itemsize, entry.where)
     operands = tuple(each.integer(0, len(earlier)) for each in entry["operands"].members())
     params = {}
     for name, value in sorted(entry["params"].named().items()):
         if (op, name) == ("map", "body"):
             flags = [each.flag() for each in entry["params"]["mapped"].members(len(operands))]
-            rows = [earlier[i].shape[mapped:] for i, mapped in zip(operands, flags, strict=True)]
-            params[name] = _decode_program(value, rows, ())
+            inputs = [earlier[i].shape[mapped:] for i, mapped in zip(operands, flags, strict=True)]
+            params[name] = _decode_program(value, inputs, (), rows * extent(shape[:1]))
         elif name == "dtype":
             params[name] = value.dtype().name  # type: ignore[assignment]
         else:

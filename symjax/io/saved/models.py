@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from symjax.analysis.replay import GAUSS_METHODS
 from symjax.compiling import float_dtype
 from symjax.io.saved.bases import decode_basis, encode_basis
 from symjax.io.saved.entries import Entry, encode_scalar
@@ -39,6 +40,8 @@ from symjax.terms.local import Density
 from symjax.terms.sums import Outer
 
 READS = ("q", "p", "qp")
+# Of a learned model's steps between two samples. `learn` itself takes far fewer.
+MOST_SUBSTEPS = 64
 KINDS = (
     QuadraticTerm,
     PetrovQuadraticTerm,
@@ -127,8 +130,9 @@ def decode_model(entry: Entry) -> ReducedSystem:
 
 
 def _decode_learned(entry: Entry) -> Learned:
-    counts = entry["stages"].integer(1), entry["substeps"].integer(1)
-    return Learned(entry["velocities"].flag(), *counts, entry["bounded"].flag())
+    stages = entry["stages"].integer(1, max(GAUSS_METHODS) + 1)
+    substeps = entry["substeps"].integer(1, MOST_SUBSTEPS + 1)
+    return Learned(entry["velocities"].flag(), stages, substeps, entry["bounded"].flag())
 
 
 def _encode_criterion(criterion: Criterion) -> dict[str, Any]:
@@ -271,6 +275,7 @@ def _decode_rows(entry: Entry, parameters: Shapes, dim: int, columns: int) -> Ro
     outer = None
     if (given := entry.optional("outer")).value is not None:
         parameters = [(count := given["sums"].integer(1),), *parameters]
+        entry.source.budget.add_bytes(count * offsets.dtype.itemsize, given["sums"].where)
         outer = Outer(decode_graph(given["function"], parameters, [()]), count)
     fields: dict[str, Any] = {
         "position": entry["term"].integer(),
@@ -304,4 +309,5 @@ def _decode_density(entry: Entry, parameters: Shapes, points: int, width: int) -
         if ((index < 0) | (index >= tables.program.nodes[output].size)).any():
             raise entry["lookups"].fault("holds an index that is out of range")
     inputs = [(width,), *(each.shape[-1:] for each in constants + lookups)]
-    return Density(decode_graph(entry["density"], inputs, [()]), constants, tables, lookups)
+    density = decode_graph(entry["density"], inputs, [()], rows=max(1, points))
+    return Density(density, constants, tables, lookups)

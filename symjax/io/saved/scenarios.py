@@ -4,11 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from symjax.formats.limits import memory
 from symjax.integration.scenario import Scenario
 from symjax.io.saved.entries import Entry
 from symjax.io.saved.forcings import decode_forcing, encode_forcing
 from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
 from symjax.reduction.model import ReducedSystem
+
+# A run that only a file asks for may take so many steps, and so many operations in all of them.
+MOST_STEPS, MOST_OPERATIONS = 10**7, 10**14
+# The states of a run are held several times over while it is made and written.
+COPIES = 4
+
+
+def is_excessive(run: Scenario, width: int, operations: int) -> bool:
+    """Tell whether a run takes too long, or keeps too many states of `width` entries.
+
+    Args:
+        operations: Those of one evaluation of the model.
+    """
+    grid = run.grid
+    slow = grid.steps > MOST_STEPS or grid.steps * operations > MOST_OPERATIONS
+    return slow or COPIES * 8 * grid.saved * width > memory()
 
 
 def is_savable(scenario: Scenario) -> bool:
@@ -42,5 +59,5 @@ def decode_scenario(entry: Entry, rom: ReducedSystem) -> Scenario:
             integrator=INTEGRATORS[entry["integrator"].choice(INTEGRATORS)](),
             forcing=forcing,
         )
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise entry.fault("has times that do not fit its step") from error
