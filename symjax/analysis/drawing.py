@@ -13,7 +13,10 @@ def draw_solid(ax: Any, mesh: Mesh, moved: np.ndarray, values: np.ndarray) -> An
     from matplotlib.collections import PolyCollection
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    faces = mesh.blocks if mesh.dim == 2 else mesh.boundary(mesh.used)
+    if not (faces := mesh.blocks):
+        raise ValueError("Only the cells of a solid are drawn, and this one has none.")
+    if mesh.dim == 3:
+        faces = [patch.cells for patch in mesh.faces.take(mesh.faces.boundary(mesh.used))]
     loops = [loop for each in faces for loop in _loops(each)]
     kind, places = (PolyCollection, Poly3DCollection)[mesh.dim - 2], slice(mesh.dim)
     add = ax.add_collection if mesh.dim == 2 else ax.add_collection3d

@@ -21,6 +21,7 @@ from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.extent import within_data
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.checks import as_vector
+from symjax.systems.drive import refuse_drive
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
 from symjax.systems.system import System
@@ -35,6 +36,9 @@ def checked_leaves(model: Any, args: Any, purpose: str) -> Leaves:
     leaves = host_leaves(model, args, purpose)
     if (model.equations if isinstance(model, System) else model.hamiltonian).time_dependent:
         raise ValueError(f"{purpose} needs an energy that does not depend on time. Use simulate.")
+    refuse_drive(model.equations.drive, purpose)
+    if isinstance(model, System):
+        model.check_mass()
     return leaves
 
 
@@ -82,7 +86,10 @@ class Flow:
         else:
             _check_small(model)
             self.kept, loads = np.tile(model.equations.free, 2), model.equations.loads
-            self.lift, self.origin = np.eye(len(start))[:, self.kept], start * self.kept
+            self.ties = scipy.linalg.block_diag(
+                model.equations.projection.toarray(), np.eye(model.n)
+            )
+            self.lift, self.origin = self.ties[:, self.kept], start * self.kept
             loads = None if loads is None else np.vstack([0 * np.asarray(loads), loads])
         self.loads = None if loads is None else np.asarray(loads, float)[self.kept]
         self.size, self.level = int(self.kept.sum()), 0.0
@@ -98,7 +105,7 @@ class Flow:
     def rest(self) -> np.ndarray:
         if isinstance(self.model, ReducedSystem):
             return np.asarray(self.model.basis.lift(self.origin), float)
-        return self.origin
+        return self.ties @ self.origin
 
     def __call__(self, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the field, its Jacobian and the energy above that of rest, at each state."""

@@ -5,18 +5,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, is_traced, is_transforming, run_compiled, run_once
+from symjax.compiling import (
+    float_dtype,
+    is_traced,
+    is_transforming,
+    on_device,
+    run_compiled,
+    run_once,
+)
 from symjax.errors import warn
 from symjax.geometry.symplectic import apply_poisson
 from symjax.linalg.checks import unit_rows
-from symjax.linalg.eigen import lowest_modes
+from symjax.linalg.eigen import lowest_modes, shifted_cholesky, turning_modes
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.extent import warn_of_parameters, within_data
 from symjax.reduction.model import ReducedSystem
 from symjax.systems.checks import as_vector
+from symjax.systems.drive import Drive, refuse_drive
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.stiffness import Stiffness
@@ -31,6 +40,7 @@ class Linearisation:
         metric: The mass, or what stands for it.
         loads: A column for each input.
         mode_count: How many modes there are.
+        drive: Unknowns that are no part of `x`. They stand where `enter` or `driven_to` left them.
     """
 
     n: int
@@ -38,9 +48,14 @@ class Linearisation:
     metric: sp.csr_array
     loads: Array | None
     mode_count: int
+    drive: Drive | None = None
 
     def enter(self, state: Any) -> np.ndarray:
         """Return the coordinates of a user's full state or positions; `None` stands for zero."""
+        raise NotImplementedError
+
+    def driven_to(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Move the driven unknowns to these values, and return where `x` follows to first order."""
         raise NotImplementedError
 
     def leave(self, x: np.ndarray) -> np.ndarray:
@@ -57,6 +72,10 @@ class Linearisation:
 
     def hessian(self, x: np.ndarray) -> sp.csr_array:
         raise NotImplementedError
+
+    def admits(self, x: np.ndarray) -> bool:
+        """Return whether the model is defined there."""
+        return bool(np.isfinite(self.energy(x)[0]))
 
     def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the squares of the lowest angular frequencies, and the shapes in rows."""
@@ -89,7 +108,10 @@ def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
     if isinstance(model, System) and model.equations.mechanical:
         return _Full(model, leaves)
     if isinstance(model, ReducedSystem) and model.hamiltonian.mechanical and model.is_hamiltonian:
-        return (_Reduced if model.basis.block_diagonal else _Mixed)(model, leaves)
+        if model.basis.block_diagonal:
+            return (_Reduced if model.structure.drive is None else _Driven)(model, leaves)
+        refuse_drive(model.structure.drive, f"{purpose}, on a basis that mixes q and p,")
+        return _Mixed(model, leaves)
     if isinstance(model, ReducedSystem) and model.provenance.learned is not None:
         return _Mixed(model, leaves)
     raise ValueError(
@@ -106,14 +128,28 @@ class _Full(Linearisation):
         self.system, self.args, self.n, equations = system, args, system.n, system.equations
         self.free = equations.free
         self.stiffness, self.loads = Stiffness(equations, args), equations.loads
-        self.metric = run_once(Equations.mass, equations, args).sparse()[self.free][:, self.free]
+        self.metric = equations.on_free(run_once(Equations.mass, equations, args).sparse())
+        self.drive, self.driven = equations.drive, np.zeros(self.n)
         self.mode_count = int(np.count_nonzero(self.metric.diagonal()))
 
     def enter(self, state: Any) -> np.ndarray:
-        return self._positions(state)[self.free]
+        positions = self._positions(state)
+        if self.drive is not None:
+            self.driven = positions * self.drive.host_mask
+        return positions[self.free]
+
+    def driven_to(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        assert self.drive is not None
+        target = np.zeros(self.n)
+        target[np.asarray(self.drive.unknowns)] = values
+        change, q = self.system.equations.projection @ (target - self.driven), self._whole(x)
+        given = self.system.equations.energy, *on_device((q, change)), self.args
+        force = np.asarray(run_compiled(_force_change, *given), float)[self.free]
+        shift, self.driven = shifted_cholesky(self.hessian(x), self.metric).solve(force), target
+        return x + shift
 
     def leave(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([self._spread(x), np.zeros(self.n)])
+        return np.concatenate([self._whole(x), np.zeros(self.n)])
 
     def force(self, u: Array | None) -> np.ndarray:
         if u is None:
@@ -123,16 +159,22 @@ class _Full(Linearisation):
         return force[self.free]
 
     def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        q = self._spread(x).astype(float_dtype())
+        q = self._whole(x).astype(float_dtype())
         value, gradient = run_compiled(_potential, self.system.equations.energy, q, self.args)
         return float(value), np.asarray(gradient, float)[self.free]
 
     def hessian(self, x: np.ndarray) -> sp.csr_array:
-        return self.stiffness.at(self._spread(x))[self.free][:, self.free].astype(float_dtype())
+        stiffness = self.stiffness.at(self._whole(x))
+        return self.system.equations.on_free(stiffness).astype(float_dtype())
 
     def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        stiffness = self.hessian(x)
-        squares, shapes = lowest_modes(stiffness, self.metric, count)
+        self.system.check_mass()
+        equations, stiffness = self.system.equations, self.hessian(x)
+        if equations.turning and equations.damping is not None:
+            damping = equations.on_free(equations.damping.sparse())
+            squares, shapes = turning_modes(stiffness, damping, self.metric, count)
+        else:
+            squares, shapes = lowest_modes(stiffness, self.metric, count)
         lone = unit_rows(stiffness, self.metric)
         if lone[np.abs(shapes).argmax(axis=0)].any():
             warn(
@@ -142,14 +184,26 @@ class _Full(Linearisation):
             )
         return squares, self._spread(shapes).T
 
+    def admits(self, x: np.ndarray) -> bool:
+        domain = self.system.equations.domain
+        return super().admits(x) and (domain is None or domain.violation(self._whole(x)) is None)
+
     def _spread(self, x: np.ndarray) -> np.ndarray:
         q = np.zeros((self.n, *x.shape[1:]))
         q[self.free] = x
-        return q
+        return q if self.system.equations.ties is None else self.system.equations.projection @ q
+
+    def _whole(self, x: np.ndarray) -> np.ndarray:
+        """Return all positions, with the driven ones where they now stand."""
+        return self._spread(x) + self.system.equations.projection @ self.driven
 
 
 def _potential(energy: Any, q: Array, args: Leaves) -> tuple[Array, Array]:
     return jax.value_and_grad(energy.potential.value)(q, jnp.zeros(()), args)
+
+
+def _force_change(energy: Any, q: Array, change: Array, args: Leaves) -> Array:
+    return jax.jvp(lambda q: energy.force(q, jnp.zeros(()), args), (q,), (change,))[1]
 
 
 class _Mixed(Linearisation):
@@ -185,8 +239,7 @@ class _Mixed(Linearisation):
         return sp.csr_array((matrix + matrix.T) / 2)
 
     def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        hessian = self.hessian(x).toarray().astype(float)
-        rates, vectors = np.linalg.eig(np.vstack([hessian[len(x) // 2 :], -hessian[: len(x) // 2]]))
+        rates, vectors = np.linalg.eig(self._structure() @ self.hessian(x).toarray().astype(float))
         # Of each pair ±iω, or ±σ, the one that turns or grows forwards.
         forward = np.argsort(-(rates.imag + rates.real))[: len(x) // 2]
         squares = -(rates[forward] ** 2).real
@@ -197,37 +250,79 @@ class _Mixed(Linearisation):
         masses = np.abs(np.sum(q.conj() * p, axis=0) / rates[forward[order]])
         return squares[order], (q.real / np.sqrt(masses)).T
 
+    def _structure(self) -> np.ndarray:
+        """Return `J`, with any Coriolis force."""
+        if not self.rom.structure.turning:
+            return np.kron([[0, 1], [-1, 0]], np.eye(self.rom.dim // 2))
+        matrix = np.asarray(self.rom.structure.matrix, float)
+        return (matrix - matrix.T) / 2
+
 
 class _Reduced(_Mixed):
-    """In the reduced positions, with the momenta at rest."""
+    """In the reduced positions `origin + motions @ x`, with the momenta at rest."""
 
     def __init__(self, rom: ReducedSystem, args: Leaves) -> None:
         super().__init__(rom, args)
         z, k = super().enter(None), rom.dim // 2
-        self.momenta = z[k:]
+        self.momenta, self.motions, self.origin = z[k:], np.eye(k), np.zeros(k)
         mass = np.linalg.inv(super().hessian(z).toarray()[k:, k:].astype(float))
         self.metric = sp.csr_array((mass + mass.T) / 2)
 
     def enter(self, state: Any) -> np.ndarray:
-        return super().enter(state)[: self.mode_count]
+        return self._coordinates(super().enter(state)[: len(self.momenta)])
+
+    def _coordinates(self, positions: np.ndarray) -> np.ndarray:
+        self.origin = positions - self.motions @ (x := positions @ self.motions)
+        return x
+
+    def _state(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.origin + self.motions @ x, self.momenta])
 
     def leave(self, x: np.ndarray) -> np.ndarray:
-        state = super().leave(np.concatenate([x, self.momenta]))
+        state = super().leave(self._state(x))
         return np.concatenate([state[: self.n], np.zeros(self.n)])
 
     def force(self, u: Array | None) -> np.ndarray:
-        return super().force(u)[: self.mode_count]
+        return super().force(u)[: len(self.momenta)] @ self.motions
 
     def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = super().energy(np.concatenate([x, self.momenta]))
-        return value, gradient[: len(x)]
+        value, gradient = super().energy(self._state(x))
+        return value, gradient[: len(self.momenta)] @ self.motions
 
     def hessian(self, x: np.ndarray) -> sp.csr_array:
-        return super().hessian(np.concatenate([x, self.momenta]))[: len(x), : len(x)]
+        k, whole = len(self.momenta), super().hessian(self._state(x))
+        return sp.csr_array((self.motions.T @ whole[:k, :k] @ self.motions).astype(whole.dtype))
 
     def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        squares, shapes = lowest_modes(self.hessian(x), self.metric, count)
-        return squares, shapes.T @ self.columns[: self.n, : len(x)].T
+        k = len(self.momenta)
+        coriolis = self.motions.T @ -self._structure()[k:, k:] @ self.motions
+        given = self.hessian(x), *[sp.csr_array(coriolis)] * self.rom.structure.turning, self.metric
+        squares, shapes = (turning_modes if self.rom.structure.turning else lowest_modes)(
+            *given, count
+        )
+        return squares, (self.columns[: self.n, :k] @ self.motions @ shapes).T
+
+
+class _Driven(_Reduced):
+    """In those reduced positions that leave the driven unknowns where they are."""
+
+    def __init__(self, rom: ReducedSystem, args: Leaves) -> None:
+        super().__init__(rom, args)
+        self.drive, k = rom.structure.drive, rom.dim // 2
+        assert self.drive is not None
+        self.constraint = self.drive.constraint(rom.basis.matrix, rom.basis.reference)
+        self.normals = np.asarray(self.constraint.normals, float)[:k, : len(self.drive.unknowns)]
+        sizes = np.linalg.norm(self.normals, axis=0)
+        self.motions = scipy.linalg.null_space((self.normals / np.where(sizes, sizes, 1)).T)
+        self.metric = sp.csr_array(self.motions.T @ self.metric @ self.motions)
+        self.mode_count = self.motions.shape[1]
+
+    def driven_to(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        k, before = len(self.momenta), self._state(x)
+        change = np.asarray(self.constraint.placed(before, np.r_[values, 0 * values]) - before)[:k]
+        force = self.motions.T @ (_Mixed.hessian(self, before)[:k, :k] @ change)
+        shift = shifted_cholesky(self.hessian(x), self.metric).solve(force)
+        return self._coordinates(before[:k] + change - self.motions @ shift)
 
 
 def _energy(equations: ReducedEquations, z: Array, args: Leaves) -> tuple[Array, Array]:

@@ -165,7 +165,7 @@ def _of_structure(equations: Equations, args: Leaves) -> tuple[Transfer, bool]:
     mass = run_once(Equations.mass, equations, args).sparse()
     damping = 0 * mass if equations.damping is None else equations.damping.sparse()
     K, D, M = (
-        x[free][:, free] for x in (Stiffness(equations, args).at(np.zeros(n)), damping, mass)
+        equations.on_free(x) for x in (Stiffness(equations, args).at(np.zeros(n)), damping, mass)
     )
 
     def transfer(frequency: float) -> np.ndarray:
@@ -174,6 +174,7 @@ def _of_structure(equations: Equations, args: Leaves) -> tuple[Transfer, bool]:
             q[free] = splu(sp.csc_array(K + s * D + s**2 * M), "MMD_AT_PLUS_A").solve(loads[free])
         except RuntimeError:
             raise _unbounded(frequency) from None
+        q = equations.projection @ q
         return np.vstack([q, s * (mass @ q)])
 
     return transfer, definiteness(K) != "indefinite"

@@ -22,6 +22,8 @@ MAX_JACOBIANS = 300
 TRUSTED_STEPS = 6
 HALVINGS = 60
 IMBALANCE = 1e-3
+# A step of a moving support that inverts an element is halved up to so many times.
+SUBDIVISIONS = 8
 
 
 def equilibrium(
@@ -47,13 +49,17 @@ def equilibrium(
     u = as_inputs(u, linearised.loads)
     if u is not None and not np.isfinite(u).all():
         raise ValueError(f"u holds NaN or infinite values: {u}.")
-    x, stable = _Descent(linearised, linearised.force(u)).run(linearised.enter(start))
+    x, stable = _Descent(linearised, linearised.force(u)).run(_approach(linearised, start, u))
     if not stable:
         warn(
             "This equilibrium is unstable, as a straight column past its buckling load is. For a "
             "stable one, pass a start= that is moved a little along the first of its `modes`."
         )
     state = linearised.leave(x).astype(float_dtype())
+    if (system := model.system if isinstance(model, ReducedSystem) else model) is not None:
+        system.check_admissible(state[None, : model.n], "this equilibrium")
+        for message in system.caveats(state[None]):
+            warn(message)
     if isinstance(model, ReducedSystem) and model.system is not None:
         full = linearisation(model.system, override(model.args, args), "equilibrium")
         error = _Descent(full, full.force(u)).distance(full.enter(state))
@@ -72,6 +78,29 @@ def equilibrium(
                 "saved one checked: load(path, system)."
             )
     return jax.device_put(state)
+
+
+def settled(model: Linearisation, force: np.ndarray, start: Any, u: Any) -> np.ndarray:
+    """Return the full state at rest under any `force`, with the driven unknowns as `u` has them."""
+    return model.leave(_Descent(model, force).run(_approach(model, start, u))[0])
+
+
+def _approach(model: Linearisation, start: Any, u: Any) -> np.ndarray:
+    """Return where to descend from. Driven unknowns go to their place, in steps if need be."""
+    x = model.enter(start)
+    if model.drive is None:
+        return x
+    first = model.leave(x)[np.asarray(model.drive.unknowns)]
+    last = 0 * first if u is None else np.asarray(model.drive.gains, float) @ np.asarray(u)
+    reached, stride = 0.0, 1.0
+    while reached < 1 and stride > 0.5**SUBDIVISIONS:
+        state, share = model.leave(x), min(reached + stride, 1)
+        x = model.driven_to(x, first + share * (last - first))
+        if not model.admits(x):
+            x, stride = model.enter(state), stride / 2
+        elif (reached := share) < 1:
+            x = _Descent(model, reached * model.force(u)).run(x)[0]
+    return x if reached == 1 else model.driven_to(x, last)
 
 
 class _Point(NamedTuple):

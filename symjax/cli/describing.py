@@ -100,12 +100,12 @@ def _of_mesh(mesh: Mesh) -> Outcome:
     facts = {
         "nodes": len(mesh.points),
         "elements": {block.element.name: len(block.nodes) for block in mesh.blocks},
-        "groups": mesh.groups,
+        "groups": mesh.groups.names,
     }
     rows = [
         ("mesh", f"{len(mesh.points)} nodes in {mesh.dim} dimensions"),
         ("elements", ", ".join(f"{len(x.nodes)} {x.element.name}" for x in mesh.blocks)),
         ("extent", f"{place(mesh.points.min(axis=0))} to {place(mesh.points.max(axis=0))}"),
-        ("groups", ", ".join(mesh.groups) or "none"),
+        ("groups", ", ".join(mesh.groups.names) or "none"),
     ]
     return Outcome(table(rows), {"kind": "mesh", "mesh": facts})

@@ -9,9 +9,10 @@ from symjax.analysis.vibration import modes
 from symjax.cli.groups import as_group
 from symjax.cli.structures import Paced
 from symjax.formats.dofs import as_direction
-from symjax.solids.loads import BodyAcceleration, Fixed, PointLoad, Traction
+from symjax.solids.building import solid
+from symjax.solids.constraints import Fixed
+from symjax.solids.loads import BodyAcceleration, PointLoad, Traction
 from symjax.solids.materials import NeoHookean, PlaneStress, StVenantKirchhoff
-from symjax.solids.solid import Solid
 
 MATERIALS = {"svk": StVenantKirchhoff, "neo-hookean": NeoHookean}
 # A free body has six rigid modes.
@@ -36,13 +37,12 @@ class Part(Paced):
             if not 1 <= (axis := as_direction(options.direction)) <= mesh.dim:
                 raise ValueError(f"--direction must be one of {', '.join('xyz'[: mesh.dim])}.")
             loads = [BodyAcceleration(-np.eye(3)[axis - 1])]
-        self.system = Solid(
+        self.system = solid(
             mesh,
             PlaneStress(material) if options.plane_stress else material,
             fixed=[Fixed(as_group(text, mesh), axes) for text, axes in options.fixed],
             loads=loads,
             damping=options.rayleigh,
-            args=None,
         )
 
     def lowest_frequency(self) -> float:

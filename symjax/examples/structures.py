@@ -6,13 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import block_diag
 
 from symjax.examples.example import Example, state
 from symjax.integration.conserving import EnergyConserving
+from symjax.solids.building import solid
 from symjax.solids.elements import ELEMENTS
 from symjax.solids.loads import BodyAcceleration
 from symjax.solids.materials import StVenantKirchhoff
-from symjax.solids.solid import solid
 
 
 def box_mesh(lengths: Sequence[float], counts: Sequence[int], element: str = "hexahedron") -> Any:
@@ -20,12 +21,14 @@ def box_mesh(lengths: Sequence[float], counts: Sequence[int], element: str = "he
 
     Args:
         counts: The number of bricks or quadrilaterals along each side. Each is cut into six
-            tetrahedra or two triangles, if the `element` is one of those.
-        element: meshio's name for any element that `solid` takes.
+            tetrahedra, or two wedges or triangles, if the `element` is one of those.
+        element: meshio's name for any element that `solid` takes, but `wedge15`, which a
+            `meshio.Mesh` cannot hold.
     """
     import meshio
 
     known = [name for name, each in ELEMENTS.items() if each.dim == len(lengths) > 1]
+    known = [name for name in known if name != "wedge15"]
     if element not in known or len(counts) != len(lengths) or min(*counts, *lengths) <= 0:
         raise ValueError(
             "A box needs two or three positive lengths, as many counts, and an element of that "
@@ -33,10 +36,11 @@ def box_mesh(lengths: Sequence[float], counts: Sequence[int], element: str = "he
         )
     reference, units = ELEMENTS[element], np.eye(len(lengths))
     pieces = [reference.nodes]
-    if reference.simplex:
+    if (dim := reference.factors[0]) > 1:
         # Each path along the edges from one corner to the opposite one spans a simplex (Kuhn).
-        frames = [np.cumsum(path, axis=0) for path in itertools.permutations(units)]
-        pieces = [reference.nodes @ (x if np.linalg.det(x) > 0 else x[::-1]) for x in frames]
+        paths = [np.cumsum(path, axis=0) for path in itertools.permutations(np.eye(dim))]
+        frames = [x if np.linalg.det(x) > 0 else x[::-1] for x in paths]
+        pieces = [reference.nodes @ block_diag(x, units[dim:, dim:]) for x in frames]
     corners = np.indices(counts).reshape(len(counts), -1).T
     halves = np.rint(2 * (corners[:, None, None] + np.array(pieces))).astype(int)
     points, nodes = np.unique(halves.reshape(-1, len(counts)), axis=0, return_inverse=True)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from symjax.integration.stepper import Plan, Start, Stepper
 from symjax.integration.tableau import Tableau
+from symjax.systems.equations import Domain
 
 
 class Dynamics(eqx.Module):
@@ -94,6 +95,15 @@ class Dynamics(eqx.Module):
     def in_stepping_coordinates(self, start: Start, implicit: bool) -> "Dynamics":
         """Return the same motion in the canonical coordinates in which it is cheapest to step."""
         return self
+
+    def state(self, x: Array, t: Array) -> Array:
+        """Return the model's state that `x` stands for, which differs if unknowns are driven."""
+        return x
+
+    @property
+    def domain(self) -> Domain | None:
+        """What the positions of that state must lie in, if it can be checked at each step."""
+        return None
 
     def force_rounding(self, x: Array) -> Array | None:
         """Return the sizes to which rounding errors of the field are relative, if known."""

@@ -51,7 +51,7 @@ def execute(
     if traced:
         result = run_compiled(run, runner.runnable, runner.watch, prepared, with_fallback, mask)
         departure = jnp.where(jnp.isinf(result.departure), jnp.nan, result.departure)
-        warnings = runner.warnings(None, 0)
+        warnings, violation = runner.warnings(None, 0), ""
     else:
         if progress is None:
             long = runner.step_size * steps >= LONG_RUN
@@ -66,6 +66,8 @@ def execute(
         jax.monitoring.record_event_duration_secs(STEPPED, 0.0)
         result = run_compiled(finish, runner.watch, prepared, stepped, optimise=optimise)
         departure, warnings = result.departure, _warnings(runner, result, steps)
+        violated = int(result.cause) == Cause.DOMAIN
+        violation = runner.violation(int(stepped.margin)) if violated else ""
     basis, energies = runner.readout(prepared, result.energies)
     trajectory = Trajectory(
         ts=result.ts,
@@ -82,6 +84,7 @@ def execute(
         forcing=prepared.forcing,
         cause=result.cause,
         departure=departure,
+        violation=violation,
     )
     return trajectory, warnings
 
@@ -91,6 +94,7 @@ def _warnings(runner: Runner, result: Result, steps: int) -> list[str]:
         return []
     time = float(result.departure)
     warnings = runner.warnings(time if time < math.inf else None, int(result.reason))
+    warnings += runner.caveats(result.states)
     if (slow := int(result.slow) / max(steps, 1)) > 0.5:
         warnings.append(
             f"{slow:.0%} of the steps needed Newton's method with a line search, because the "

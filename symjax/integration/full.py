@@ -20,7 +20,7 @@ from symjax.integration.stepper import Plan, Solver, Start
 from symjax.integration.tableau import Tableau
 from symjax.linalg.host import is_near
 from symjax.systems.energies import MechanicalEnergy
-from symjax.systems.equations import Equations
+from symjax.systems.equations import Domain, Equations
 from symjax.systems.parameters import Leaves
 
 # Below this half of frequency times step, substitution converges in a few iterations.
@@ -61,6 +61,10 @@ class FullDynamics(Dynamics):
     @property
     def stiffening(self) -> bool:
         return self.equations.stiffening
+
+    @property
+    def domain(self) -> Domain | None:
+        return self.equations.domain
 
     def motion(self, gradient: Array, t: Array) -> Array:
         motion, u = self.equations.structure(gradient), self.inputs(t)

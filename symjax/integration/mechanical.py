@@ -109,7 +109,8 @@ class MechanicalStep(DecoupledStep):
         return tuple(pattern.read(self._product(force, y, known, x), y.dtype) for x in self.shifts)
 
     def factorised(self, start: Start) -> Self:
-        if self.assembly is None or self.assembly.rest.terms or self.dynamics.time_dependent:
+        varies = self.dynamics.equations.time_dependent
+        if self.assembly is None or self.assembly.rest.terms or varies:
             return super().factorised(start)
         fixed, (x, t, _) = without_gradient((self, start))
         constant = fixed._unassembled(self.unknowns(x), (x, t))

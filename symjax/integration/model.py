@@ -6,11 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from symjax.integration.driven import DrivenFullDynamics, DrivingForcing
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.full import FullDynamics, plan_for
 from symjax.integration.grid import TimeGrid
 from symjax.integration.stepper import Plan
+from symjax.systems.drive import Drive
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout
@@ -33,6 +35,11 @@ class Runnable(eqx.Module):
     def bind(self, run: PreparedRun) -> tuple[Dynamics, Array]:
         """Return the dynamics of a run, and its initial state in their coordinates."""
         raise NotImplementedError
+
+    @property
+    def drive(self) -> Drive | None:
+        """The unknowns that the inputs dictate. `bind` then gets a `DrivingForcing`."""
+        return None
 
 
 class Watch(eqx.Module):
@@ -82,6 +89,14 @@ class Runner:
         """Return what to tell the user of a run with this `departure`."""
         return []
 
+    def caveats(self, states: Array) -> list[str]:
+        """Return what to tell the user of a run with these states."""
+        return []
+
+    def violation(self, index: int) -> str:
+        """Say what it means that a run has left its domain by this margin."""
+        raise NotImplementedError
+
 
 class Model(eqx.Module):
     """Anything but a full system that `simulate` can run."""
@@ -94,7 +109,14 @@ class _RunnableEquations(Runnable):
     equations: Equations
 
     def bind(self, run: PreparedRun) -> tuple[Dynamics, Array]:
+        if isinstance(run.forcing, DrivingForcing):
+            dynamics = DrivenFullDynamics.of(self.equations, run.args, run.forcing)
+            return dynamics, dynamics.start(run.x0)
         return FullDynamics(self.equations, run.args, run.forcing), run.x0
+
+    @property
+    def drive(self) -> Drive | None:
+        return self.equations.drive
 
 
 class _FullRunner(Runner):
@@ -106,6 +128,13 @@ class _FullRunner(Runner):
 
     def as_start(self, x0: Any) -> Array:
         return self.system.as_start(x0)
+
+    def caveats(self, states: Array) -> list[str]:
+        return self.system.caveats(states)
+
+    def violation(self, index: int) -> str:
+        assert self.system.equations.domain is not None
+        return self.system.equations.domain.describe(index)
 
     def plan(self, run: PreparedRun) -> Plan:
         equations = self.system.equations

@@ -17,6 +17,8 @@ from symjax.integration.balance import (
     unbalanced,
 )
 from symjax.integration.baselines import DiffraxStep
+from symjax.integration.domain import GuardedStep, Violation
+from symjax.integration.driven import DrivingForcing
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.integrators import Integrator
 from symjax.integration.loop import march, over_saved, propagate
@@ -33,10 +35,15 @@ class Evolution(NamedTuple):
     work: Work
     unsolved: Array
     slow: Array
+    violation: Violation
 
 
 class Stepped(NamedTuple):
-    """The saved states of a run, how it ended, and its count of slow steps."""
+    """The saved states of a run, how it ended, and its count of slow steps.
+
+    Attributes:
+        margin: The one by which it left its domain, if that is the `cause`.
+    """
 
     states: Array
     energies: Array
@@ -44,6 +51,7 @@ class Stepped(NamedTuple):
     failure_time: Array
     cause: Array
     slow: Array
+    margin: Array
 
 
 class Result(NamedTuple):
@@ -74,7 +82,10 @@ def run(model: Runnable, watch: Watch, prepared: PreparedRun, plan: Plan, mask: 
 
 def step(model: Runnable, prepared: PreparedRun, plan: Plan, bar: Any) -> Stepped:
     """Do the part of a run that needs the model's equations."""
-    (dynamics, x0), grid = model.bind(prepared), prepared.grid
+    grid = prepared.grid
+    if model.drive is not None:
+        prepared = prepared._replace(forcing=DrivingForcing.of(prepared.forcing, model.drive, grid))
+    dynamics, x0 = model.bind(prepared)
     tick = None if bar is None else lambda step: jax.debug.callback(advance_bar, bar, step)
     evolution, ts = evolve(dynamics, x0, prepared, plan, tick), grid.saved_times()
 
@@ -85,7 +96,10 @@ def step(model: Runnable, prepared: PreparedRun, plan: Plan, bar: Any) -> Steppe
     energies = over_saved(energy, jnp.zeros(len(ts), x0.dtype), (evolution.states, ts), grid, size)
     energies = jnp.where(jnp.arange(len(ts)) < grid.saved, energies, energies[0])
     verdict = _diagnose(*without_gradient((dynamics, prepared, evolution, energies)))
-    return Stepped(evolution.states, energies, *verdict, evolution.slow)
+    states = evolution.states
+    if model.drive is not None:
+        states = jax.vmap(dynamics.state)(states, ts)
+    return Stepped(states, energies, *verdict, evolution.slow, evolution.violation.index)
 
 
 def finish(watch: Watch, prepared: PreparedRun, stepped: Stepped) -> Result:
@@ -93,7 +107,7 @@ def finish(watch: Watch, prepared: PreparedRun, stepped: Stepped) -> Result:
     ts = prepared.grid.saved_times()
     states, energies = stepped.states[: len(ts)], stepped.energies[: len(ts)]
     departure, reason = without_gradient(watch).departure(*without_gradient((prepared, ts, states)))
-    _, _, status, time, cause, slow = stepped
+    _, _, status, time, cause, slow, _ = stepped
     return Result(ts, states, energies, status, time, cause, departure, reason, slow)
 
 
@@ -116,11 +130,13 @@ def evolve(
         stepper = DiffraxStep(integrator, dynamics, start.dt)
     work = Work()
     forcing = prepared.forcing if closely_metered(dynamics, integrator) else None
-    if dynamics.time_dependent or forcing is not None:
-        metered = MeteredStep(
-            stepper, dynamics, start.dt, forcing, None if forcing is None else integrator.tableau
-        )
-        (states, work), carry = march(metered, start.x, grid, tick)
+    if metered := dynamics.time_dependent or forcing is not None:
+        tableau = None if forcing is None else integrator.tableau
+        stepper = MeteredStep(stepper, dynamics, start.dt, forcing, tableau)
+    if dynamics.domain is not None:
+        stepper = GuardedStep(stepper, dynamics, start.dt)
+    if metered:
+        (states, work), carry = march(stepper, start.x, grid, tick)
     elif own and dynamics.affine:
         states, carry = propagate(stepper, start.x, grid)
     else:
@@ -129,7 +145,8 @@ def evolve(
     if dynamics is not original:
         states = over_saved(lambda x: dynamics.leave(x[None])[0], states, (), grid, len(x0))
     # The first row is `x0` to the last bit, whatever form the stepper carried it in.
-    return Evolution(states.at[0].set(x0), work, unsolved, carry.slow)
+    violation = Violation.none() if dynamics.domain is None else carry.memory[1]
+    return Evolution(states.at[0].set(x0), work, unsolved, carry.slow, violation)
 
 
 def _diagnose(
@@ -143,7 +160,7 @@ def _diagnose(
         load_work = most_load_work(dynamics, states[0], ts[0], impulses)
     closely = closely_metered(dynamics, prepared.integrator)
     wild, regular = unbalanced(dynamics, ts, states, energies, evolution.work, load_work, closely)
-    blown = jnp.min(jnp.where(wild, ts, jnp.inf))
+    blown = jnp.minimum(jnp.min(jnp.where(wild, ts, jnp.inf)), evolution.violation.time)
     stuck = jnp.where(evolution.unsolved > 0, grid.time(grid.steps - evolution.unsolved), jnp.inf)
     status = jnp.where(blown < jnp.inf, Status.BLEW_UP, Status.OK)
     status = jnp.where(stuck < blown, Status.NOT_CONVERGED, status)
@@ -152,5 +169,6 @@ def _diagnose(
         Cause.ENERGY_AT_START: ~jnp.isfinite(energies[0]),
         Cause.FORCE_AT_START: ~regular & (time <= ts[min(1, len(ts) - 1)]),
         Cause.FORCING: undefined <= time + grid.dt,
+        Cause.DOMAIN: evolution.violation.time <= time,
     }
     return status, time, jnp.select(list(causes.values()), list(map(int, causes)), Cause.MOTION)

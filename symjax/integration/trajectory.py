@@ -25,12 +25,13 @@ class Status(enum.IntEnum):
 
 
 class Cause(enum.IntEnum):
-    """What made a run fail: its motion, or something that is not finite at any step size."""
+    """What made a run fail: its motion, a value that is not finite, or an inverted element."""
 
     MOTION = 0
     ENERGY_AT_START = 1
     FORCE_AT_START = 2
     FORCING = 3
+    DOMAIN = 4
 
 
 class Trajectory(eqx.Module):
@@ -48,6 +49,7 @@ class Trajectory(eqx.Module):
             was none, or if it was `forced` by one that a file could not hold.
         cause: For a failed run, a `Cause`.
         departure: `left_at`, but infinite in place of `None`.
+        violation: Where a run with the cause `DOMAIN` failed, if it was not traced.
     """
 
     ts: Float[Array, " times"]
@@ -64,6 +66,7 @@ class Trajectory(eqx.Module):
     forcing: Forcing | None = None
     cause: Any = eqx.field(default_factory=lambda: np.asarray(Cause.MOTION))
     departure: Any = eqx.field(default_factory=lambda: np.asarray(np.inf))
+    violation: str = eqx.field(static=True, default="")
 
     @property
     def xs(self) -> Float[Array, "times 2n"]:
@@ -161,6 +164,9 @@ class Trajectory(eqx.Module):
                 f"The forcing is NaN or infinite by t = {time:.6g}, so no step size helps. Check "
                 "u(t), and any table that it reads."
             )
+        if cause is Cause.DOMAIN:
+            unplaced = "an element turned inside out. Run outside jit and vmap to learn where."
+            return f"At t = {time:.6g}, {self.violation or unplaced}"
         implicit = getattr(self.integrator, "implicit", False)
         if status is Status.NOT_CONVERGED:
             message = (

@@ -16,6 +16,8 @@ SPARE = 8
 LEAST_SHIFT = 200
 # Rounding deserves a warning from this share of the least eigenvalue that stands out from it.
 BLURRED = 0.01
+# The space of a turning body's modes grows at most so often. Each round gains about two digits.
+TURNING_ROUNDS = 8
 
 
 class Shifted(NamedTuple):
@@ -73,6 +75,47 @@ def lowest_modes(
             "place of very stiff springs."
         )
     return squares[:count], shapes[:, :count]
+
+
+def turning_modes(
+    stiffness: sp.sparray, damping: sp.sparray, mass: sp.sparray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do the same for `(K + iω G - ω² M) φ = 0`, where `G` is the skew part of `damping`.
+
+    It is solved in a space that starts from the modes at rest, and grows by the deflections under
+    their Coriolis and inertial forces. A shape is complex, and is given at its widest phase.
+    """
+    coriolis, size = sp.csr_array(damping - damping.T) / 2, mass.shape[0]
+    squares, basis = lowest_modes(stiffness, mass, min(2 * count + SPARE, size))
+    solve, before = shifted_cholesky(stiffness, mass, 1e-3 * np.abs(squares).max()).solve, squares
+    for _ in range(TURNING_ROUNDS):
+        K, G = (basis.T @ (x @ basis) for x in (stiffness, coriolis))
+        rates, vectors = scipy.linalg.eig(np.block([[0 * K, np.eye(len(K))], [-K, -G]]))
+        # Of each pair ±iω, or ±σ, the one that turns or grows forwards.
+        forward = np.argsort(-(rates.imag + rates.real))[: len(K)]
+        chosen = forward[np.argsort(-(rates[forward] ** 2).real)[:count]]
+        squares, shapes = -(rates[chosen] ** 2).real, basis @ vectors[: len(K), chosen]
+        if np.allclose(squares, before[:count], 1e-10, 1e-13 * np.abs(K).max()) or len(K) == size:
+            break
+        forces = coriolis @ shapes + (mass @ shapes) * rates[chosen]
+        basis, before = (
+            _extended(basis, solve(np.hstack([forces.real, forces.imag])), mass),
+            squares,
+        )
+    shapes = (shapes * np.exp(-0.5j * np.angle(np.sum(shapes * (mass @ shapes), axis=0)))).real
+    rigid = np.abs(squares) <= LEAST_SHIFT * np.finfo(float).eps ** 0.75 * np.abs(before).max()
+    return squares * ~rigid, shapes / np.sqrt(np.sum(shapes * (mass @ shapes), axis=0))
+
+
+def _extended(basis: np.ndarray, columns: np.ndarray, mass: sp.sparray) -> np.ndarray:
+    """Append what is new in some columns, keeping `ΦᵀMΦ = I`."""
+    sizes = np.sqrt(np.sum(columns * (mass @ columns), axis=0))
+    columns = columns[:, sizes > 0] / sizes[sizes > 0]
+    for least in (1e-14, 1e-2):
+        columns = columns - basis @ (basis.T @ (mass @ columns))
+        squares, vectors = np.linalg.eigh(columns.T @ (mass @ columns))
+        columns = columns @ (vectors[:, squares > least] / np.sqrt(squares[squares > least]))
+    return np.hstack([basis, columns])
 
 
 def _nearest(

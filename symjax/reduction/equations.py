@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
+from symjax.integration.driven import DrivenDynamics, DrivingForcing
 from symjax.integration.dynamics import Dynamics
 from symjax.integration.forcing import Forcing
 from symjax.integration.modal import OscillatingDynamics
@@ -22,6 +23,7 @@ from symjax.integration.tableau import Tableau
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.structure import Frame, Structure
 from symjax.reduction.terms import LiftedPart, NonlinearPart, Part, QuadraticPart, Term
+from symjax.systems.drive import Drive
 from symjax.systems.parameters import Leaves
 from symjax.terms.graph import Graph
 
@@ -34,8 +36,17 @@ class ReducedEquations(Runnable):
     structure: Structure
 
     def bind(self, run: PreparedRun) -> tuple[Dynamics, Array]:
-        dynamics = self.with_casimirs_of(run.x0).dynamics(run.args, run.forcing)
-        return dynamics, self.basis.project(run.x0)
+        fixed, z0 = self.with_casimirs_of(run.x0), self.basis.project(run.x0)
+        if not isinstance(run.forcing, DrivingForcing):
+            return fixed.dynamics(run.args, run.forcing), z0
+        assert self.drive is not None
+        constraint = self.drive.constraint(self.basis.matrix, self.basis.reference)
+        free = fixed.dynamics(run.args, run.forcing.forcing)
+        return DrivenDynamics(free, constraint, run.forcing), constraint.placed(z0, 0.0)
+
+    @property
+    def drive(self) -> Drive | None:
+        return self.structure.drive
 
     def for_energy(self) -> "ReducedEquations":
         """Return the equations whose energy a run reports: with interpolated terms exact."""

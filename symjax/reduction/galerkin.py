@@ -10,6 +10,7 @@ from symjax.geometry.symplectic import apply_poisson, symplectic_inverse
 from symjax.reduction.energy import ReducedEnergy
 from symjax.reduction.structure import PetrovGalerkin, Structure
 from symjax.reduction.terms import ExactTerm, FieldTerm, QuadraticTerm, Term
+from symjax.systems.drive import refuse_drive
 from symjax.systems.equations import Equations
 from symjax.systems.system import System
 from symjax.terms.split import Split
@@ -46,6 +47,7 @@ def _structure(equations: Equations, basis: Basis, casimirs: Array) -> Structure
     of_p = layout.operands(rows)[1]
     loads = None if equations.loads is None else of_p @ equations.loads
     if not basis.symplectic:
+        refuse_drive(equations.drive, "A basis that is not symplectic")
         transposed = jax.linear_transpose(equations.structure, rows[0])
         tests = jax.lax.map(lambda row: transposed(row)[0], rows).T
         identity = jnp.eye(basis.dim)
@@ -55,4 +57,5 @@ def _structure(equations: Equations, basis: Basis, casimirs: Array) -> Structure
         # Projecting both sides keeps the dissipation semidefinite, so the model stays passive.
         projected = of_p @ jax.lax.map(damping, of_p).T
         matrix -= projected if equations.gyroscopic else (projected + projected.T) / 2
-    return Structure(layout, matrix, loads, casimirs, damping is not None)
+    arrays = layout, matrix, loads, casimirs, damping is not None
+    return Structure(*arrays, drive=equations.drive, turning=equations.turning)

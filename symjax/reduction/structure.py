@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from symjax.bases.basis import Basis
 from symjax.compiling import is_transforming, run_compiled
+from symjax.systems.drive import Drive
 from symjax.systems.phase_space import Layout
 from symjax.terms.graph import Graph
 from symjax.terms.local import LocalTerm, affine_values
@@ -79,6 +80,7 @@ class Structure(eqx.Module):
         layout: That of the full state.
         casimirs: Orthonormal directions along which the full state cannot move; often none.
         damped: Whether `R` is not zero.
+        drive, turning: Those of the full equations.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -86,6 +88,8 @@ class Structure(eqx.Module):
     loads: Float[Array, "dim inputs"] | None
     casimirs: Float[Array, "size casimirs"]
     damped: bool = eqx.field(static=True)
+    drive: Drive | None = eqx.field(default=None, kw_only=True)
+    turning: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def symplectic(self) -> bool:

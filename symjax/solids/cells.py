@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from symjax.solids.elements import Element, Rule
+
+# The Gauss-Newton method inverts the map of a fair element in three or four iterations.
+ITERATIONS = 12
 
 
 class Cells(NamedTuple):
@@ -22,6 +24,11 @@ class Cells(NamedTuple):
     def centres(self) -> np.ndarray:
         return self.points[self.nodes].mean(axis=1)
 
+    @property
+    def radii(self) -> np.ndarray:
+        """How far the nodes of each lie from its centre, at most."""
+        return np.linalg.norm(self.points[self.nodes] - self.centres[:, None], axis=2).max(axis=1)
+
     def jacobians(self, gradients: np.ndarray) -> np.ndarray:
         """Return `∂X/∂ξ`, from reference gradients `(points, nodes, dim)` for all or each cell."""
         corners = self.points[self.nodes]
@@ -35,18 +42,32 @@ class Cells(NamedTuple):
     def weights(self, rule: Rule) -> np.ndarray:
         """Return the volume, area or length that each quadrature point stands for."""
         jacobians = self.jacobians(self.element.gradients(rule.points))
-        return rule.weights * np.sqrt(np.linalg.det(jacobians.mT @ jacobians))
+        return rule.weights * np.sqrt(np.abs(np.linalg.det(jacobians.mT @ jacobians)))
 
     def shares(self) -> np.ndarray:
-        """Return `∫ N`, for each node of the mesh."""
+        """Return `∫ N`, for each node of each cell."""
         rule = self.element.mass_rule
-        shares = self.weights(rule) @ self.element.values(rule.points)
-        return np.bincount(self.nodes.ravel(), shares.ravel(), len(self.points))
+        return self.weights(rule) @ self.element.values(rule.points)
 
-    def mass(self) -> sp.csr_array:
-        """Return `∫ N Nᵀ`."""
-        rule, count = self.element.mass_rule, len(self.points)
+    def masses(self, rule: Rule) -> np.ndarray:
+        """Return `∫ N Nᵀ`, for each cell."""
         values = self.element.values(rule.points)
-        blocks = np.tensordot(self.weights(rule), values[:, :, None] * values[:, None], 1)
-        rows, columns = np.broadcast_arrays(self.nodes[:, :, None], self.nodes[:, None])
-        return sp.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (count, count))
+        return np.tensordot(self.weights(rule), values[:, :, None] * values[:, None], 1)
+
+    def inverted(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the reference point of each cell nearest its place, and the last change of that.
+
+        The point may lie outside the element, by up to half of its size.
+        """
+        element, corners = self.element, self.points[self.nodes] - places[:, None]
+        reference = np.tile(element.centre, (len(places), 1))
+        for _ in range(ITERATIONS):
+            gaps = np.einsum("sa,sai->si", element.values(reference), corners)
+            jacobians = corners.mT @ element.gradients(reference)
+            change = (np.linalg.pinv(jacobians) @ gaps[..., None])[..., 0]
+            reference = np.clip(reference - change, -0.5, 1.5)
+        return reference, np.abs(change).max(axis=1, initial=0)
+
+    def at(self, reference: np.ndarray) -> np.ndarray:
+        """Return the place of one reference point in each cell."""
+        return np.einsum("sa,sai->si", self.element.values(reference), self.points[self.nodes])

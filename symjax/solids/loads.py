@@ -1,4 +1,4 @@
-"""Supports and dead loads, which keep their direction and size as the body deforms."""
+"""Loads. Each but `Spin` is multiplied by one input of the forcing."""
 
 import dataclasses
 from typing import Any
@@ -6,60 +6,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from symjax.compiling import is_traced
-from symjax.solids.mesh import Mesh
-
-AXES = "xyz"
-
-
-@dataclasses.dataclass(frozen=True)
-class Fixed:
-    """Holds some components of a group's nodes, such as `"z"` on a plane of symmetry."""
-
-    group: Any
-    components: str = AXES
-
-    def __post_init__(self) -> None:
-        if not (isinstance(self.components, str) and set() < set(self.components) <= set(AXES)):
-            raise ValueError(f'components must be some of "xyz", not {self.components!r}.')
-
-    def mask(self, mesh: Mesh) -> np.ndarray:
-        """Return which components of each node are held."""
-        if self.components == "z" and mesh.dim == 2:
-            raise ValueError('A plane mesh has no "z" to hold. Fix "x", "y" or both.')
-        return np.outer(mesh.nodes_of(self.group), [x in self.components for x in AXES[: mesh.dim]])
-
-
-class Load:
-    """One column of `B`: a `vector` times a share for each node."""
-
-    vector: Any
-
-    def shares(self, mesh: Mesh, mass: sp.csr_array) -> np.ndarray:
-        """Return them, given the mass matrix of one component."""
-        raise NotImplementedError
-
-    def column(self, mesh: Mesh, mass: sp.csr_array) -> np.ndarray:
-        name = type(self).__name__
-        if is_traced(self.vector):
-            raise TypeError(f"The vector of a {name} cannot be traced. Vary the forcing instead.")
-        vector = np.asarray(self.vector, float)
-        if vector.shape not in ((mesh.dim,), (3,)) or vector[mesh.dim :].any():
-            raise ValueError(
-                f"The vector of a {name} on this mesh has {mesh.dim} components, not {self.vector}."
-            )
-        return np.outer(self.shares(mesh, mass), vector[: mesh.dim]).ravel()
+from symjax.solids.body import AXES, Body, Load, Piece
+from symjax.solids.constraints import axes_of, check_components
+from symjax.solids.pressure import add_pressure
+from symjax.solids.terms import Quadratic
 
 
 @dataclasses.dataclass(frozen=True)
 class Traction(Load):
-    """A force on each unit of undeformed area of a group's faces."""
+    """A force on each unit of undeformed area of a group's faces, which keeps its direction."""
 
     group: Any
     vector: Any
 
-    def shares(self, mesh: Mesh, mass: sp.csr_array) -> np.ndarray:
-        return np.sum([faces.shares() for faces in mesh.faces_of(self.group)], axis=0)
+    def apply(self, body: Body, channel: int) -> None:
+        vector = body.vector(self.vector, "The vector of a Traction")
+        for patch in body.mesh.faces.take(body.mesh.faces_of(self.group)):
+            shares = patch.cells.shares() * body.thickness(patch)[:, None]
+            body.add_force(channel, body.unknowns(patch.cells.nodes), shares[..., None] * vector)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,8 +33,9 @@ class PointLoad(Load):
     group: Any
     vector: Any
 
-    def shares(self, mesh: Mesh, mass: sp.csr_array) -> np.ndarray:
-        return mesh.nodes_of(self.group).astype(float)
+    def apply(self, body: Body, channel: int) -> None:
+        unknowns = body.unknowns(np.flatnonzero(body.mesh.nodes_of(self.group)))
+        body.add_force(channel, unknowns, body.vector(self.vector, "The vector of a PointLoad"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,5 +44,104 @@ class BodyAcceleration(Load):
 
     vector: Any
 
-    def shares(self, mesh: Mesh, mass: sp.csr_array) -> np.ndarray:
-        return mass.sum(axis=1)
+    def apply(self, body: Body, channel: int) -> None:
+        body.require_fixed_mass("BodyAcceleration")
+        vector = body.vector(self.vector, "The vector of a BodyAcceleration")
+        forces = body.nodal_mass() @ np.tile(vector, len(body.mesh.points))
+        body.add_force(channel, np.arange(len(forces)), forces)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pressure(Load):
+    """A pressure of `value` times its input, which follows a group's faces as they deform.
+
+    A positive one pushes into the body. Its energy is the pressure times the volume that the faces
+    sweep. That is exact for a closed surface, and for one whose rim is held or slides in a fixed
+    plane. On a free rim a true pressure has no energy, and a run warns where that matters.
+
+    The state gains one last position, which carries the input.
+    """
+
+    group: Any
+    value: float
+
+    def apply(self, body: Body, channel: int) -> None:
+        if np.ndim(self.value) or not isinstance(self.value, int | float | np.number | np.ndarray):
+            raise TypeError(f"A Pressure takes one number that is not traced, not {self.value!r}.")
+        faces = body.mesh.faces_of(self.group)
+        add_pressure(body, channel, faces, np.full(len(faces), float(self.value)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Prescribed(Load):
+    """A support that moves a group's nodes by `vector` times its input.
+
+    Displacements are absolute. The motions of several on one node add up, and override `Fixed`.
+    The state gains one last position, which carries the input.
+
+    Args:
+        components: Those that are supported. The others stay free.
+    """
+
+    group: Any
+    vector: Any
+    components: str = AXES
+
+    def __post_init__(self) -> None:
+        check_components(self.components)
+
+    def apply(self, body: Body, channel: int) -> None:
+        axes = axes_of(self.components, body.dim)
+        vector = body.vector(self.vector, "The vector of a Prescribed")
+        if np.delete(vector, axes).any():
+            raise ValueError(f"{self} moves a component that it does not support.")
+        unknowns = body.unknowns(np.flatnonzero(body.mesh.nodes_of(self.group)))
+        body.move(channel, unknowns[:, axes], vector[axes])
+
+
+@dataclasses.dataclass(frozen=True)
+class Spin(Piece):
+    """A frame that turns steadily about an `axis` through a `point`, by the right-hand rule.
+
+    It goes among the `loads`, but takes no input. Displacements and velocities are those in the
+    frame. The energy gains `-½ ∫ ρ |Ω × (X + u - point)|²`, and the Coriolis force `-2 ρ Ω × u̇`
+    does no work. `modes(body, count, about=equilibrium(body))` has the centrifugal stiffening.
+
+    Args:
+        speed: `|Ω|`, in radians in a unit of time.
+    """
+
+    point: Any
+    axis: Any
+    speed: float
+
+    def add_to(self, body: Body) -> None:
+        body.require_fixed_mass("Spin")
+        if body.turning:
+            raise ValueError("A body has one frame, so it takes one Spin.")
+        mass, turn = body.nodal_mass(), self.turn(body.dim)
+        body.add_term(self.centrifugal(mass, body.mesh.points), elastic=False)
+        coriolis = (
+            2 * mass @ sp.kron(sp.eye_array(len(body.mesh.points)), turn[: body.dim, : body.dim])
+        )
+        body.add_damping(sp.csr_array(coriolis))
+        body.turning = True
+
+    def turn(self, dim: int) -> np.ndarray:
+        """Return the matrix of `Ω ×`."""
+        axis, speed = np.asarray(self.axis, float), float(self.speed)
+        if axis.shape != (3,) or not 0 < axis @ axis < np.inf or not np.isfinite(speed):
+            raise ValueError(f"{self} needs an axis of three numbers, and a finite speed.")
+        if dim == 2 and axis[2] and axis[:2].any():
+            raise ValueError("A plane body turns about z, or about an axis in its plane.")
+        return np.cross(np.eye(3), speed * axis / np.linalg.norm(axis))
+
+    def centrifugal(self, mass: sp.csr_array, points: np.ndarray) -> Quadratic:
+        """Return the energy of a mass matrix on the displacements of these points."""
+        dim, point = mass.shape[0] // len(points), np.asarray(self.point, float)
+        if point.shape not in ((dim,), (3,)) or not np.isfinite(point).all():
+            raise ValueError(f"{self} needs a point of {dim} finite coordinates.")
+        square = (self.turn(dim) @ self.turn(dim))[:dim, :dim]
+        matrix = sp.csr_array(mass @ sp.kron(sp.eye_array(len(points)), square))
+        matrix.eliminate_zeros()
+        return Quadratic(matrix, -matrix @ (points[:, :dim] - point[:dim]).ravel())

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.compiling import is_traced
+from symjax.compiling import is_traced, on_device, run_once
 
 # Below this size, `x - log(1 + x)` is a series whose next term is under 1e-16 of it.
 SERIES_RADIUS, SERIES_DEGREE = 0.01, 9
 
 Tensor = Float[Array, "3 3"]
+VOIGT = (0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)
 
 
 class Material(eqx.Module):
@@ -34,6 +35,10 @@ class Material(eqx.Module):
         """Return `strain_energy` of such a tensor, which may be that of the plane."""
         return self.strain_energy(_in_space(tensor, self.identity))
 
+    def modulus(self) -> float:
+        """Return the largest entry of the elasticity tensor at rest."""
+        return float(np.max(run_once(_moduli_at_rest, on_device(self))))
+
     def displacement_gradient(self, gradient: Array) -> Tensor:
         """Return `∇u` in space, from that of the mesh's dimension."""
         return _in_space(gradient, 0)
@@ -42,8 +47,8 @@ class Material(eqx.Module):
         """Return the Green-Lagrange strain and the Cauchy stress."""
         gradient = self.displacement_gradient(gradient)
         piola = jax.grad(self.strain_energy)(gradient + self.identity * jnp.eye(3))
-        stress = piola @ (jnp.eye(3) + gradient).T / (1 + sum(_invariants(gradient)))
-        return _green(gradient), stress
+        stress = piola @ (jnp.eye(3) + gradient).T / (1 + volume_change(gradient))
+        return green(gradient), stress
 
 
 class _Isotropic(Material):
@@ -52,9 +57,9 @@ class _Isotropic(Material):
     density: Any
 
     def __check_init__(self) -> None:
-        _check("young", self.young, 0, np.inf)
-        _check("poisson", self.poisson, -1, 0.5)
-        _check("density", self.density, 0, np.inf)
+        check("young", self.young, 0, np.inf)
+        check("poisson", self.poisson, -1, 0.5)
+        check("density", self.density, 0, np.inf)
 
     @property
     def lame(self) -> tuple[Any, Any]:
@@ -70,18 +75,75 @@ class StVenantKirchhoff(_Isotropic):
     """
 
     def strain_energy(self, tensor: Tensor) -> Array:
-        return _hooke(_green(tensor), *self.lame)
+        return _hooke(green(tensor), *self.lame)
 
 
 class NeoHookean(_Isotropic):
     """A compressible rubber: `μ/2 (tr(FᵀF) - 3) - μ log J + λ/2 (log J)²`, with `J = det F`."""
 
     def strain_energy(self, tensor: Tensor) -> Array:
-        (lame, shear), (first, second, third) = self.lame, _invariants(tensor)
-        swelling = first + second + third
-        # The terms of first order cancel. Leaving them out keeps the digits of a small strain.
-        distortion = jnp.sum(tensor**2) / 2 - second - third + _beyond_logarithm(swelling)
-        return shear * distortion + lame / 2 * jnp.log1p(swelling) ** 2
+        lame, shear = self.lame
+        return shear * distortion(tensor) + lame / 2 * jnp.log1p(volume_change(tensor)) ** 2
+
+
+class Anisotropic(Material):
+    """Any linear elastic material under large rotations: `½ eᵀ moduli e`.
+
+    Args:
+        moduli: The symmetric 6 × 6 matrix in Voigt's order, for the Green-Lagrange strains
+            `e = (E₁₁, E₂₂, E₃₃, 2E₂₃, 2E₁₃, 2E₁₂)`. A `Section` turns its axes.
+    """
+
+    moduli: Any
+    density: Any
+
+    def __init__(self, moduli: Any, density: Any) -> None:
+        self.moduli = jnp.asarray(moduli) if is_traced(moduli) else np.array(moduli, float)
+        self.density = density
+
+    def __check_init__(self) -> None:
+        check("density", self.density, 0, np.inf)
+        if self.moduli.shape != (6, 6):
+            raise ValueError(f"moduli has shape {self.moduli.shape}, but it must be 6 × 6.")
+        if not is_traced(self.moduli):
+            rounding = 1e-6 * np.abs(self.moduli).max()
+            symmetric = np.abs(self.moduli - self.moduli.T).max() < rounding
+            if not symmetric or np.linalg.eigvalsh(self.moduli)[0] < -rounding:
+                raise ValueError(
+                    "The elastic moduli must be symmetric and positive semidefinite, or some "
+                    "strain would release energy. Check their order, and Poisson's ratios."
+                )
+
+    def strain_energy(self, tensor: Tensor) -> Array:
+        strain = green(tensor)
+        voigt = jnp.stack([strain[i, j] * (1 + (i != j)) for i, j in VOIGT])
+        return jnp.sum(voigt * jnp.sum(self.moduli * voigt[None], axis=1)) / 2
+
+
+class Orthotropic(Anisotropic):
+    """An `Anisotropic` material from its engineering constants.
+
+    Args:
+        young: `(E₁, E₂, E₃)`.
+        poisson: `(ν₁₂, ν₁₃, ν₂₃)`, where `νᵢⱼ` is the contraction along `j` under a pull along `i`.
+        shear: `(G₁₂, G₁₃, G₂₃)`.
+    """
+
+    def __init__(self, young: Any, poisson: Any, shear: Any, density: Any) -> None:
+        xp: Any = jnp if is_traced(young, poisson, shear) else np
+        for name, values in (("young", young), ("poisson", poisson), ("shear", shear)):
+            if xp.asarray(values).shape != (3,):
+                raise ValueError(f"{name} must list three numbers, not {values!r}.")
+            for value in values:
+                check(name, value, -np.inf if name == "poisson" else 0, np.inf)
+        (first, second, third), (a, b, c) = young, poisson
+        compliance = [
+            [1 / first, -a / first, -b / first],
+            [-a / first, 1 / second, -c / second],
+            [-b / first, -c / second, 1 / third],
+        ]
+        normal = xp.pad(xp.linalg.inv(xp.asarray(compliance)), (0, 3))
+        super().__init__(normal + xp.diag(xp.asarray([0, 0, 0, *shear[::-1]])), density)
 
 
 class Hyperelastic(Material):
@@ -98,7 +160,7 @@ class Hyperelastic(Material):
     def __check_init__(self) -> None:
         if not callable(self.energy):
             raise TypeError("Hyperelastic takes a function energy(F) first, and then the density.")
-        _check("density", self.density, 0, np.inf)
+        check("density", self.density, 0, np.inf)
 
     def strain_energy(self, tensor: Tensor) -> Array:
         value = self.energy(tensor)
@@ -128,19 +190,38 @@ class PlaneStress(Material):
 
     def energy_of(self, tensor: Array) -> Array:
         lame, shear = self.material.lame
-        return _hooke(_green(tensor), 2 * lame * shear / (lame + 2 * shear), shear)
+        return _hooke(green(tensor), 2 * lame * shear / (lame + 2 * shear), shear)
 
     def displacement_gradient(self, gradient: Array) -> Tensor:
         lame, shear = self.material.lame
-        strain = -lame / (lame + 2 * shear) * jnp.trace(_green(gradient))
+        strain = -lame / (lame + 2 * shear) * jnp.trace(green(gradient))
         return _in_space(gradient, 2 * strain / (1 + jnp.sqrt(1 + 2 * strain)))
+
+
+def volume_change(gradient: Array) -> Array:
+    """Return `det(I + ∇u) - 1`."""
+    first, second, third = _invariants(_in_space(gradient, 0))
+    return first + second + third
+
+
+def distortion(gradient: Tensor) -> Array:
+    """Return `(tr(FᵀF) - 3) / 2 - log J`.
+
+    Its terms of first order cancel. Leaving them out keeps the digits of a small strain.
+    """
+    first, second, third = _invariants(gradient)
+    return jnp.sum(gradient**2) / 2 - second - third + beyond_logarithm(first + second + third)
+
+
+def _moduli_at_rest(material: Material) -> Array:
+    return jax.hessian(material.strain_energy)(material.identity * jnp.eye(3))
 
 
 def _in_space(tensor: Array, corner: Any) -> Tensor:
     return tensor if len(tensor) == 3 else jnp.pad(tensor, (0, 1)) + corner * np.diag([0.0, 0, 1])
 
 
-def _green(gradient: Array) -> Array:
+def green(gradient: Array) -> Array:
     square = sum(row[:, None] * row[None] for row in gradient)
     return (gradient + gradient.T + square) / 2
 
@@ -162,7 +243,7 @@ def _invariants(h: Tensor) -> tuple[Array, Array, Array]:
     return first, jnp.asarray(second), jnp.asarray(third)
 
 
-def _beyond_logarithm(x: Array) -> Array:
+def beyond_logarithm(x: Array) -> Array:
     """Return `x - log(1 + x)`, without cancellation."""
     series: Any = 0.0
     for power in range(SERIES_DEGREE, 1, -1):
@@ -170,7 +251,7 @@ def _beyond_logarithm(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < SERIES_RADIUS, x**2 * series, x - jnp.log1p(x))
 
 
-def _check(name: str, value: Any, lower: float, upper: float) -> None:
+def check(name: str, value: Any, lower: float, upper: float) -> None:
     if not eqx.is_array_like(value) or np.ndim(value):
         raise TypeError(
             f"{name} must be one number, not {value!r}. To make it a parameter, give solid a "

@@ -1,5 +1,6 @@
-"""Giving each cell of a mesh its material, and writing the energy of the body."""
+"""Giving each cell of a mesh its section, and following the materials through `args`."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,23 +10,26 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.compiling import float_dtype, is_traced
-from symjax.solids.cells import Cells
-from symjax.solids.materials import Material, PlaneStress
+from symjax.solids.continuum import Region
+from symjax.solids.materials import Material, PlaneStress, StVenantKirchhoff
 from symjax.solids.mesh import Mesh, place
+from symjax.solids.sections import Section
 from symjax.systems.parameters import array_leaves, with_leaves
 from symjax.terms.analysis import generic_args
 from symjax.terms.capture import capture
 from symjax.terms.graph import Graph
-from symjax.terms.local import local_sum
 
 
 class Regions:
-    """The cells of a body, in sets of one element type and one material.
+    """The cells of a body, in sets of one element type and one section.
 
     Args:
-        material: A material, a mapping from groups to materials, or a function of `args` that
-            returns either.
+        material: A material or a section, a mapping from groups to those, or a function of `args`
+            that returns either.
         args: The checked default parameters.
+
+    Attributes:
+        nodes: How many the mesh has, with one more for each incompatible mode.
     """
 
     def __init__(self, mesh: Mesh, material: Any, args: Any) -> None:
@@ -35,21 +39,23 @@ class Regions:
                 "With args=, the material is a function of them, and only then: "
                 "solid(mesh, lambda young: NeoHookean(young, 0.3, 1e3), args=1e6)."
             )
-        self.given, self.args, self.dim = material, args, mesh.dim
+        self.given, self.args, self.dim, self.nodes = material, args, mesh.dim, len(mesh.points)
+        self.members: list[Region] = []
+        self._choices: list[tuple[int, bool]] = []
         chosen = material(args) if self.parametric else material
-        self.cells: list[Cells] = []
-        self._numbers: list[int] = []
+        sections = _sections(chosen) if mesh.blocks else []
         for number, masks in enumerate(_masks(mesh, chosen)):
-            for block, mask in zip(mesh.blocks, masks, strict=True):
-                if mask.any():
-                    self.cells.append(block.take(mask))
-                    self._numbers.append(number)
-        for each in self.materials(args):
-            _check_material(each, mesh.dim)
+            for block, mask in enumerate(masks):
+                for thin in np.unique(mesh.plane_stress[block][mask]).tolist():
+                    rows = np.flatnonzero(mask & (mesh.plane_stress[block] == thin))
+                    region = Region(mesh, block, rows, sections[number], self.nodes)
+                    self.nodes += region.mode_count
+                    self.members.append(region)
+                    self._choices.append((number, thin))
+        if mesh.dim == 3:
+            _check_spatial(self.materials(args), sections)
         if self.parametric:
             jax.eval_shape(lambda x: self._check_groups(mesh, x), array_leaves(args))
-        self._gradients = [_stacked_gradients(cells) for cells in self.cells]
-        self._weights = [x.weights(x.element.stiffness_rule).ravel() for x in self.cells]
 
     def _check_groups(self, mesh: Mesh, leaves: list[Array]) -> None:
         chosen = self.given(with_leaves(self.args, leaves))
@@ -63,23 +69,16 @@ class Regions:
             ) from error
 
     def materials(self, args: Any) -> list[Any]:
-        """Return that of each of `cells`."""
-        chosen = self.given(args) if self.parametric else self.given
-        listed = list(chosen.values()) if isinstance(chosen, Mapping) else [chosen]
-        return [listed[number] for number in self._numbers]
+        """Return that of each of the `members`."""
+        if not self.members:
+            return []
+        sections = _sections(self.given(args) if self.parametric else self.given)
+        return [_as_used(sections[number].material, thin) for number, thin in self._choices]
 
     def energy(self, q: Array, args: Any = None) -> Array:
-        """Return the strain energy, with one row for each quadrature point."""
-        u, dim, total = q.reshape(-1, self.dim), self.dim, jnp.zeros(())
-        regions = self.cells, self.materials(args), self._gradients, self._weights
-        for cells, material, gradients, weights in zip(*regions, strict=True):
-            tensors = (gradients @ u[cells.nodes]).reshape(-1, dim, dim).mT
-            if material.identity:
-                tensors += np.eye(dim)[None]
-            # Declared, a density stays whole. If its quadratic part were projected exactly and the
-            # rest sampled, a rotation of the reduced body would strain it.
-            total += local_sum(lambda x, w, m=material: w * m.energy_of(x), tensors, weights)
-        return total
+        u = q[: self.nodes * self.dim].reshape(-1, self.dim)
+        pairs = zip(self.members, self.materials(args), strict=True)
+        return sum((region.energy(u, material) for region, material in pairs), jnp.zeros(()))
 
     def densities(self, args: Any) -> np.ndarray:
         densities = [material.density for material in self.materials(args)]
@@ -92,6 +91,8 @@ class Regions:
 
     def mass_factor(self) -> Callable[[Any], Any] | None:
         """Return how `args` scale the mass, if they do."""
+        if not self.parametric:
+            return None
         leaves, densities = array_leaves(self.args), self.densities(self.args)
         graph = self._graph(lambda materials: [each.density for each in materials])
         if not any(map(graph.reads, range(len(leaves)))):
@@ -106,13 +107,17 @@ class Regions:
                 )
         return lambda args: self.materials(args)[0].density / densities[0]
 
-    def laws(self) -> tuple[Graph, ...]:
-        """Return, for each of `cells`, the parameters and `∇u ↦` the strain and the stress."""
+    def laws(self, linear: bool) -> tuple[Graph, ...]:
+        """Return, for each of the `members`, the parameters and `∇u ↦` strain and stress."""
+
+        def law(number: int, materials: list[Material], gradient: Array) -> Any:
+            function = materials[number].strain_and_stress
+            return (
+                jax.jvp(function, (0 * gradient,), (gradient,))[1] if linear else function(gradient)
+            )
+
         like = jax.ShapeDtypeStruct((self.dim, self.dim), float_dtype())
-        return tuple(
-            self._graph(lambda materials, x, i=i: materials[i].strain_and_stress(x), like)
-            for i in range(len(self.cells))
-        )
+        return tuple(self._graph(functools.partial(law, i), like) for i in range(len(self.members)))
 
     def _graph(self, function: Callable[..., Any], *examples: Any) -> Graph:
         leaves = array_leaves(self.args)
@@ -131,10 +136,21 @@ def _stepped(leaf: np.ndarray, start: int) -> np.ndarray:
     return ~leaf if leaf.dtype.kind == "b" else leaf
 
 
-def _stacked_gradients(cells: Cells) -> np.ndarray:
-    """Return `∂N/∂X` as `(cells, points × dim, nodes)`, the layout that multiplies fastest."""
-    gradients = cells.gradients(cells.element.gradients(cells.element.stiffness_rule.points))
-    return gradients.mT.reshape(len(gradients), -1, gradients.shape[2])
+def _sections(chosen: Any) -> list[Section]:
+    listed = chosen.values() if isinstance(chosen, Mapping) else [chosen]
+    return [x if isinstance(x, Section) else Section(x) for x in listed]
+
+
+def _as_used(material: Material, thin: bool) -> Material:
+    """Put a material in plane stress, if the mesh's file says that its cells are `thin`."""
+    if not thin or isinstance(material, PlaneStress):
+        return material
+    if not isinstance(material, StVenantKirchhoff):
+        raise ValueError(
+            "The mesh's CPS elements are in plane stress, which needs a StVenantKirchhoff "
+            f"material, not a {type(material).__name__}. For plane strain, make them CPE elements."
+        )
+    return PlaneStress(material)
 
 
 def _masks(mesh: Mesh, chosen: Any) -> list[list[np.ndarray]]:
@@ -154,11 +170,8 @@ def _masks(mesh: Mesh, chosen: Any) -> list[list[np.ndarray]]:
     return masks
 
 
-def _check_material(material: Any, dim: int) -> None:
-    if not isinstance(material, Material):
-        raise TypeError(
-            "material must be one such as StVenantKirchhoff(young, poisson, density), or a "
-            f"dictionary from groups to those, not {material!r}."
-        )
-    if isinstance(material, PlaneStress) and dim == 3:
+def _check_spatial(materials: list[Material], sections: list[Section]) -> None:
+    if any(isinstance(material, PlaneStress) for material in materials):
         raise ValueError("PlaneStress needs a plane mesh. On this one, pass its material itself.")
+    if any(section.thickness != 1 for section in sections):
+        raise ValueError("Only a plane mesh takes a thickness. Leave it out of the Section.")

@@ -2,69 +2,52 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from symjax.compiling import on_device, over_rows, run_compiled
+from symjax.compiling import on_device
 from symjax.errors import warn
-from symjax.solids.cells import Cells
-from symjax.solids.loads import AXES, BodyAcceleration, Fixed, Load
-from symjax.solids.mesh import Mesh, place
-from symjax.solids.places import Samples, locate
-from symjax.solids.regions import Regions
+from symjax.formats.dofs import Dofs
+from symjax.solids import caveats
+from symjax.solids.body import AXES, Body
+from symjax.solids.continuum import Volumes
+from symjax.solids.fields import tensors, vectors
+from symjax.solids.joints import parts_of, warn_of_loose_joints
+from symjax.solids.mesh import place
+from symjax.systems.checks import as_damping
+from symjax.systems.drive import Drive
+from symjax.systems.mass import as_mass
 from symjax.systems.mechanical import MechanicalSystem, Rayleigh
-from symjax.systems.parameters import Leaves, as_parameters
+from symjax.systems.structural import linear_equations
+from symjax.systems.supports import Supports
 from symjax.terms.graph import Graph
 
 # A part is in balance if its net load is below this share of the sum of the sizes.
 BALANCE = 1e-6
-
-
-def solid(
-    mesh: Any,
-    material: Any,
-    *,
-    fixed: Any = None,
-    loads: Any = None,
-    damping: Any = None,
-    args: Any = None,
-) -> "Solid":
-    """Return an elastic body under large displacements, with a consistent mass.
-
-    `q` holds the displacements, node by node in the mesh's order. A plane mesh has two for each, a
-    unit thickness, and plane strain unless its material is a `PlaneStress`.
-
-    A group is a tag, a name, or a function of the coordinates `(nodes, 3)` that returns a mask.
-
-    Args:
-        mesh: A file that meshio reads, or a `meshio.Mesh`.
-        material: One for the whole body, or a dictionary from groups to materials. With `args`, a
-            function of them that returns either.
-        fixed: A group that is clamped, a `Fixed`, or a list of these.
-        loads: A `Traction`, `PointLoad` or `BodyAcceleration`, or a list with one for each input.
-        damping: `Rayleigh`, or its two numbers; or a matrix. One number is no damping ratio, but a
-            force on each unknown for each unit of its velocity.
-        args: The default parameters of the materials.
-    """
-    return Solid(Mesh(mesh), material, fixed=fixed, loads=loads, damping=damping, args=args)
+# The rim of a pressure is judged at so many states of a run, those in which it moves furthest.
+JUDGED = 16
 
 
 class _Geometry:
-    """What a solid knows beyond its equations. Compiled code does not read it."""
+    """What a solid knows beyond its equations. Compiled code does not read it.
 
-    def __init__(self, mesh: Mesh, regions: list[Cells], held: np.ndarray) -> None:
-        self.mesh, self.regions, self.held = mesh, regions, held
+    Attributes:
+        massless: Why the mass is only a placeholder, if it is.
+    """
+
+    def __init__(self, body: Body, massless: str | None) -> None:
+        self.body, self.mesh, self.supports = body, body.mesh, body.supports()
+        self.massless = massless
 
 
 class Solid(MechanicalSystem):
-    """What `solid` returns.
+    """What `solid` returns, and the `system` of a deck or of one of its steps.
 
     Where a method takes `at`, that is a group, for its nodes in the mesh's order; or coordinates
     `(places, 3)` in the undeformed body; or `None`, for all nodes. A reduced run is lifted only at
@@ -75,61 +58,97 @@ class Solid(MechanicalSystem):
     laws: tuple[Graph, ...] = eqx.field(kw_only=True)
 
     def __init__(
-        self, mesh: Mesh, material: Any, *, fixed: Any, loads: Any, damping: Any, args: Any
+        self,
+        body: Body,
+        damping: Any = None,
+        args: Any = None,
+        names: Sequence[str] = (),
+        *,
+        stiffness: sp.csr_array | None = None,
+        massless: str | None = None,
     ) -> None:
-        regions = Regions(mesh, material, as_parameters(args))
-        held = np.repeat(~mesh.used[:, None], mesh.dim, axis=1)
-        for each in _listed(fixed):
-            held |= (each if isinstance(each, Fixed) else Fixed(each)).mask(mesh)
-        pairs = zip(regions.densities(regions.args), regions.cells, strict=True)
-        mass = sp.csr_array(sum(density * cells.mass() for density, cells in pairs))
-        factor = regions.mass_factor()
-        if isinstance(damping, tuple | list) and np.shape(damping) == (2,):
-            damping = Rayleigh(*damping)
-        if isinstance(damping, Rayleigh) and damping.stiffness and not held[mesh.used].any():
-            warn(
-                "Rayleigh's stiffness term is that of the body at rest, so it brakes the rotation "
-                "of this free body as if that were strain. Leave it out if the body turns far."
-            )
-        super().__init__(
-            regions.energy,
-            sp.kron(mass, sp.eye_array(mesh.dim), format="csr"),
-            args=args,
-            damping=damping,
-            loads=_load_matrix(_listed(loads), mesh, mass, held, factor is not None),
-            fixed=held.ravel(),
-            mass_factor=factor,
-        )
-        if self.equations.length is None and any(x.identity for x in regions.materials(self.args)):
-            sizes = [np.ptp(x.points[x.nodes], axis=1).min(axis=1) for x in regions.cells]
-            length = on_device(np.concatenate(sizes).mean())
-            self.equations = dataclasses.replace(self.equations, length=length)
+        """`names` are those of the inputs. A linear body may have a preloaded `stiffness`."""
+        self.geometry = _Geometry(body, massless)
+        supports, mesh, regions = self.geometry.supports, body.mesh, body.regions
+        _warn_of_doubts(body, supports, damping, names)
+        if body.linear:
+            self._set_linear(body, damping, body.stiffness() if stiffness is None else stiffness)
+        else:
+            self._set_nonlinear(body, damping, args)
         # The system has made whole numbers real, and the laws must not round them.
         regions.args = self.args
-        self.geometry, self.laws = _Geometry(mesh, regions.cells, held), regions.laws()
-        counts = ", ".join(f"{len(x.nodes)} {x.element.name}" for x in mesh.blocks)
-        self.notes = (f"{len(mesh.points)} nodes, {counts} elements, {held.sum()} unknowns held",)
+        self.laws = regions.laws(body.linear)
+        counts = "".join(f"{len(x.nodes)} {x.element.name} elements, " for x in mesh.blocks)
+        self.notes = (f"{len(mesh.points)} nodes, {counts}{supports.held.sum()} unknowns held",)
+
+    def _set_linear(self, body: Body, damping: Any, stiffness: sp.csr_array) -> None:
+        supports, driven = self.geometry.supports, body.drive()
+        mass, damping = supports.released(body.mass(), True), body.damping(damping)
+        equations, self.split = linear_equations(
+            supports.released((stiffness + stiffness.T) / 2, True),
+            as_mass(mass),
+            None if damping is None else as_damping(supports.released(damping, False), body.size),
+            body.loads(),
+            supports,
+            driven and Drive.of(*driven, mass),
+        )
+        self.equations = dataclasses.replace(equations, exportable=False)
+        self.args = self.original = self.graph = self.potential = None
+
+    def _set_nonlinear(self, body: Body, damping: Any, args: Any) -> None:
+        super().__init__(
+            body.energy,
+            body.mass(),
+            args=args,
+            damping=body.damping(damping),
+            loads=body.loads(),
+            fixed=self.geometry.supports,
+            mass_factor=body.mass_factor,
+            driven=body.drive(),
+        )
+        members, length = body.regions.members, self.equations.length
+        if length is None and any(x.identity for x in body.regions.materials(self.args)):
+            sizes = [np.ptp(x.cells.points[x.cells.nodes], axis=1).min(axis=1) for x in members]
+            length = on_device(np.concatenate(sizes).mean())
+        domain = Volumes.of(members) if members else None
+        self.equations = dataclasses.replace(
+            self.equations, length=length, domain=domain, turning=body.turning
+        )
 
     @property
     def points(self) -> np.ndarray:
         """The undeformed nodes, as `(nodes, 3)`."""
         return self.geometry.mesh.points.copy()
 
+    @property
+    def node_numbers(self) -> np.ndarray:
+        """The number of each of `points` in a deck; for a mesh without any, its row from 1."""
+        return self.geometry.mesh.numbers.copy()
+
+    @property
+    def dofs(self) -> Dofs:
+        """The node and the direction of each position. Those of no node have zeros."""
+        mesh = self.geometry.mesh
+        nodal = (
+            np.repeat(mesh.numbers, mesh.dim),
+            np.tile(np.arange(mesh.dim) + 1, len(mesh.points)),
+        )
+        return Dofs(*(np.pad(x, (0, self.n - len(x))) for x in nodal))
+
     def displacements(self, q: Any, at: Any = None) -> Float[Array, "... places 3"]:
         """Return those of a `Trajectory`, or of positions `(..., n)` or states `(..., 2n)`."""
-        if hasattr(q, "observe"):
-            return self._vectors(self.own_run(q).observe, at)
-        q = jnp.asarray(q)
-        if q.shape[-1:] not in ((self.n,), (self.state_size,)):
-            raise ValueError(
-                f"q has shape {q.shape}, but its last axis must hold the {self.n} positions of "
-                "this solid, or a whole state."
-            )
-        return self._vectors(lambda rows: q[..., rows], at)
+        return vectors(self.geometry.body, self._reader(q), at)
 
     def velocities(self, run: Any, at: Any = None) -> Float[Array, "times places 3"]:
         """Return those along a full or reduced run."""
-        return self._vectors(functools.partial(MechanicalSystem.velocities, self, run), at)
+        read = functools.partial(MechanicalSystem.velocities, self, run)
+        return vectors(self.geometry.body, read, at)
+
+    def momenta(self, velocities: Any, args: Any = None) -> Float[Array, " n"]:
+        """Return `p = M q̇`, as for an initial state. Velocities of the nodes alone will do."""
+        if np.shape(velocities) == (np.count_nonzero(self.dofs.directions),):
+            velocities = jnp.pad(jnp.asarray(velocities), (0, self.n - len(velocities)))
+        return super().momenta(velocities, args)
 
     def strains(self, run: Any, at: Any = None, args: Any = None) -> Float[Array, "... places 3 3"]:
         """Return the Green-Lagrange strains, of a `Trajectory` or of positions with their `args`.
@@ -144,17 +163,19 @@ class Solid(MechanicalSystem):
         """Return the Cauchy stresses, as `strains` does."""
         return self._tensors(1, run, at, args)
 
-    def check_held(self, force: np.ndarray) -> None:
-        from scipy.sparse.csgraph import connected_components
+    def check_mass(self) -> None:
+        if self.geometry.massless is not None:
+            raise ValueError(self.geometry.massless)
 
-        mesh, held = self.geometry.mesh, self.geometry.held
-        links = sum(abs(block.mass()) for block in mesh.blocks)
-        labels, forces = connected_components(links, directed=False)[1], force.reshape(held.shape)
+    def check_held(self, force: np.ndarray) -> None:
+        body, supports, mesh = self.geometry.body, self.geometry.supports, self.geometry.mesh
+        if body.elastic or body.turning or body.drives or supports.ties is not None:
+            return
+        shape, labels = (len(mesh.points), mesh.dim), parts_of(body, supports)
+        forces, held = (x[: shape[0] * shape[1]].reshape(shape) for x in (force, supports.held))
+        size = np.bincount(labels, np.abs(forces).sum(1))
         for axis, name in enumerate(AXES[: mesh.dim]):
-            net, size = (
-                np.bincount(labels, forces[:, axis]),
-                np.bincount(labels, np.abs(forces).sum(1)),
-            )
+            net = np.bincount(labels, forces[:, axis])
             loose = (np.bincount(labels, held[:, axis]) == 0) & (np.abs(net) > BALANCE * size)
             if loose.any():
                 raise ValueError(
@@ -163,84 +184,48 @@ class Solid(MechanicalSystem):
                     "load it has no equilibrium. Add a support to `fixed`, or simulate its flight."
                 )
 
-    def _vectors(self, read: Callable[[np.ndarray], Array], at: Any) -> Array:
-        """Interpolate a field, of which `read` gives the entries with given indices."""
-        mesh = self.geometry.mesh
-        if at is None:
-            values = read(np.arange(self.n))
-            values = values.reshape(*values.shape[:-1], -1, mesh.dim)
-        else:
-            samples, counts = locate(mesh, self.geometry.regions, at)
-            nodal, indices = self._nodal(read, samples)
-            values = jnp.zeros((*nodal.shape[:-2], len(counts), mesh.dim))
-            for each, index in zip(samples, indices, strict=True):
-                shares = each.values / counts[each.places, None]
-                values = values.at[..., each.places, :].add(
-                    jnp.einsum("sa,...sai->...si", shares, nodal[..., index, :])
-                )
-        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 3 - mesh.dim)])
+    def caveats(self, states: Any) -> list[str]:
+        body = self.geometry.body
+        if not (body.rotations or body.drives):
+            return []
+        q = np.asarray(states)[:, : self.n]
+        angles = np.array([np.linalg.norm(q[:, x], axis=1).max() for x, _ in body.rotations])
+        sizes = np.linalg.norm(q, axis=1) * np.abs(q[:, [x for x, _ in body.drives.values()]]).sum(
+            1
+        )
+        furthest = q[np.argsort(sizes)[-JUDGED:]].astype(float)
+        return caveats.of_rotations(body, angles) + caveats.of_pressures(
+            body, self.geometry.supports, furthest
+        )
+
+    def _reader(self, q: Any) -> Callable[[np.ndarray], Array]:
+        """Return what gives the positions with given indices, of a run or of states."""
+        if hasattr(q, "observe"):
+            return self.own_run(q).observe
+        q = jnp.asarray(q)
+        if q.shape[-1:] not in ((self.n,), (self.state_size,)):
+            raise ValueError(
+                f"q has shape {q.shape}, but its last axis must hold the {self.n} positions of "
+                "this solid, or a whole state."
+            )
+        return lambda rows: q[..., rows]
 
     def _tensors(self, which: int, run: Any, at: Any, args: Any) -> Array:
-        samples, counts = locate(self.geometry.mesh, self.geometry.regions, at)
-        if hasattr(run, "observe"):
-            read, args = self.own_run(run).observe, run.args if args is None else args
-        else:
-            field = self.displacements(run)[..., : self.geometry.mesh.dim]
-            read = functools.partial(jnp.take, field.reshape(*field.shape[:-2], -1), axis=-1)
-        nodal, indices = self._nodal(read, samples)
-        regions = [
-            (law, index, each.gradients, each.places)
-            for law, index, each in zip(self.laws, indices, samples, strict=True)
-        ]
-        rows = nodal.reshape(-1, *nodal.shape[-2:])
-        values = run_compiled(_mean_tensors, which, regions, counts, rows, self.leaves(args))
-        return values.reshape(*nodal.shape[:-2], len(counts), 3, 3)
-
-    def _nodal(self, read: Callable, samples: list[Samples]) -> tuple[Array, list[np.ndarray]]:
-        """Return a field at the nodes that the samples need, and their indices into it."""
-        dim = self.geometry.mesh.dim
-        nodes = np.unique(np.concatenate([each.cells.nodes.ravel() for each in samples]))
-        values = read((dim * nodes[:, None] + np.arange(dim)).ravel())
-        indices = [np.searchsorted(nodes, each.cells.nodes) for each in samples]
-        return values.reshape(*values.shape[:-1], -1, dim), indices
+        args = run.args if args is None and hasattr(run, "observe") else args
+        return tensors(
+            self.geometry.body, self.laws, which, self._reader(run), at, self.leaves(args)
+        )
 
 
-def _mean_tensors(which: int, regions: list, counts: Array, rows: Array, args: Leaves) -> Array:
-    """Return output `which` of the laws at each place, for each row of nodal displacements."""
-
-    def at_one_time(nodal: Array) -> Array:
-        total = jnp.zeros((len(counts), 3, 3))
-        for law, index, gradients, places in regions:
-            tensors = jax.vmap(functools.partial(law, *args))(nodal[index].mT @ gradients)
-            total = total.at[places].add(tensors[which])
-        return total / counts[:, None, None]
-
-    return over_rows(at_one_time, rows, sum(region[2].size for region in regions))
-
-
-def _listed(given: Any) -> list[Any]:
-    if isinstance(given, list) and given and all(isinstance(x, bool | np.bool_) for x in given):
-        return [np.array(given)]
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-
-
-def _load_matrix(
-    loads: list[Any], mesh: Mesh, mass: sp.csr_array, held: np.ndarray, mass_varies: bool
-) -> np.ndarray | None:
-    columns = []
-    for load in loads:
-        if not isinstance(load, Load):
-            raise TypeError(
-                f"loads takes a Traction, a PointLoad or a BodyAcceleration, or a list of them, "
-                f"not {load!r}."
-            )
-        if mass_varies and isinstance(load, BodyAcceleration):
-            raise ValueError(
-                "The force of a BodyAcceleration is fixed when the solid is built, so the density "
-                "cannot be in `args` beside it. Build one solid for each density."
-            )
-        column = load.column(mesh, mass)
-        columns.append(column * ~held.ravel())
-        if column.any() and not columns[-1].any():
-            warn(f"{load} acts on held unknowns only, so it has no effect. Check its group.")
-    return np.column_stack(columns) if columns else None
+def _warn_of_doubts(body: Body, supports: Supports, damping: Any, names: Sequence[str]) -> None:
+    warn_of_loose_joints(body, supports)
+    free = not (body.linear or (supports.held & ~body.idle()).any() or body.elastic)
+    if isinstance(damping, Rayleigh) and damping.stiffness and free:
+        warn(
+            "Rayleigh's stiffness term is that of the body at rest, so it brakes the rotation "
+            "of this free body as if that were strain. Leave it out if the body turns far."
+        )
+    if (loads := body.loads()) is not None:
+        lost = loads.any(axis=0) & ~(supports.projection.T @ loads).any(axis=0)
+        for name in (name for name, x in zip(names, lost, strict=False) if x):
+            warn(f"{name} acts on held unknowns only, so it has no effect. Check its group.")

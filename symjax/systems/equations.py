@@ -1,6 +1,7 @@
 """The equations of motion of a full model: all that an integrator needs to know of it."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,11 +15,28 @@ from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, DENSE_SIZE, Band
 from symjax.linalg.matrices import Matrix, fits_on_host
 from symjax.linalg.pattern import Pattern
 from symjax.systems.assembly import Assembly
+from symjax.systems.drive import Drive
 from symjax.systems.energies import Energy, MechanicalEnergy
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout, PhaseSpace
 from symjax.terms.split import Split
+
+
+class Domain(eqx.Module):
+    """The positions that a model admits: those at which all its margins are positive."""
+
+    def margins(self, q: Array) -> Array:
+        raise NotImplementedError
+
+    def violation(self, q: Any) -> str | None:
+        """Describe the least margin at these positions, unless it is positive."""
+        margins = np.asarray(run_once(type(self).margins, self, np.asarray(q, float_dtype())))
+        return self.describe(int(margins.argmin())) if margins.min() <= 0 else None
+
+    def describe(self, index: int) -> str:
+        """Say what it means that this margin is not positive."""
+        raise NotImplementedError
 
 
 class Equations(eqx.Module):
@@ -32,11 +50,15 @@ class Equations(eqx.Module):
         length: That of an `Assembly`, where it is known.
         exportable: Whether a run under `jit` must not call the host, as `jax.export` demands.
         stiffening: Whether it is of finite elements with a mass, whose stiffness changes much.
-        held: Which positions are supports, if any are.
+        held: Which positions are supports, or are removed by a constraint, if any are.
+        ties: Gives the held positions from the others, if they are not all zero.
+        drive: The positions that the inputs dictate, if there are any.
+        domain: What each step is checked against, if anything.
         separable: Whether `H = T(p, t) + V(q, t)`.
         linear: Whether `H` is quadratic in the state.
         damping, loads: `D` and `B`.
         gyroscopic: Whether `D` has a skew part.
+        turning: Whether that is the Coriolis force of a turning frame, which `modes` includes.
         frequency: A rough highest frequency, where the choice of solver depends on it.
     """
 
@@ -56,6 +78,10 @@ class Equations(eqx.Module):
     held: Bool[np.ndarray, " n"] | None = None
     exportable: bool = eqx.field(static=True, default=True)
     stiffening: bool = eqx.field(static=True, default=False)
+    turning: bool = eqx.field(static=True, default=False)
+    ties: Matrix | None = None
+    drive: Drive | None = None
+    domain: Domain | None = None
 
     @property
     def layout(self) -> Layout:
@@ -71,8 +97,23 @@ class Equations(eqx.Module):
 
     @property
     def free(self) -> np.ndarray:
-        """Which positions are no supports, on the host."""
-        return np.ones(self.layout.n, bool) if self.held is None else ~np.asarray(self.held)
+        """Which positions are neither held nor driven, on the host."""
+        free = np.ones(self.layout.n, bool) if self.held is None else ~np.asarray(self.held)
+        return free if self.drive is None else free & ~self.drive.host_mask
+
+    @property
+    def projection(self) -> sp.csr_array:
+        """The matrix that gives all positions from those that are not held, on the host."""
+        kept = np.ones(self.layout.n) if self.held is None else 1.0 * ~np.asarray(self.held)
+        kept = sp.diags_array(kept, format="csr")
+        return kept if self.ties is None else kept + self.ties.sparse()
+
+    def on_free(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Return a mass, damping or stiffness in the free positions, which the tied ones follow."""
+        if self.ties is None:
+            return matrix[self.free][:, self.free]
+        motions = self.projection[:, self.free]
+        return sp.csr_array(motions.T @ matrix @ motions)
 
     def mass(self, args: Leaves) -> Mass | None:
         """Return the mass of a mechanical system, and `None` for any other."""
@@ -101,7 +142,9 @@ class Equations(eqx.Module):
 
     def field(self, x: Array, t: Array, args: Leaves, u: Array | None = None) -> Array:
         motion = self.structure(self.gradient(x, t, args))
-        return motion if u is None or self.loads is None else motion + self.impulse(self.loads @ u)
+        if u is not None and self.loads is not None:
+            motion += self.impulse(self.loads @ u)
+        return motion if self.drive is None else self.drive.constraint().tangent(motion)
 
 
 def _is_narrow(band: Band) -> bool:

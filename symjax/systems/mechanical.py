@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 from symjax.compiling import is_traced, run_compiled
 from symjax.errors import warn
 from symjax.linalg.banded import find_band
-from symjax.linalg.matrices import as_sparse
+from symjax.linalg.matrices import Matrix, as_sparse
 from symjax.systems.checks import as_damping, as_indices, as_vector, external_forces
+from symjax.systems.drive import Drive, Driven, unlinked
 from symjax.systems.energies import (
     ConstantKinetic,
     MechanicalEnergy,
@@ -94,14 +95,15 @@ class MechanicalSystem(HamiltonianSystem):
         loads: Any,
         fixed: Any,
         mass_factor: Callable[[Any], Any] | None = None,
+        driven: Driven | None = None,
     ) -> None:
         """`mass_factor(args)`, which is 1 at the defaults, scales the mass."""
         matrix = _as_mass_matrix(mass)
         n = matrix.shape[0]
-        supports, space = Supports.given(fixed, n), Canonical(n)
-        matrix, held = supports.released(matrix, True), supports.held
-        if callable(potential) and held.any():
-            potential = functools.update_wrapper(_Held(potential, held), potential, (), ())
+        supports = fixed if isinstance(fixed, Supports) else Supports.given(fixed, n)
+        matrix, space = supports.released(matrix, True), Canonical(n)
+        if callable(potential) and supports.held.any():
+            potential = functools.update_wrapper(_Held(potential, supports), potential, (), ())
         found, self.args, timed = read_energy(potential, space.layout, args, parts=("q",))
         leaves = array_leaves(self.args)
         with jax.core.eval_context():
@@ -112,9 +114,9 @@ class MechanicalSystem(HamiltonianSystem):
         given = None
         if damping is not None and not isinstance(damping, Rayleigh):
             given = supports.released(as_sparse(damping, "damping", n), False)
-        links = found.potential_pattern
+        links, drive = found.potential_pattern, driven and Drive.of(*driven, matrix)
         if links is not None:
-            links = links + abs(matrix) + (0 if given is None else abs(given))
+            links = unlinked(links + abs(matrix) + (0 if given is None else abs(given)), drive)
         equations = Equations(
             space,
             MechanicalEnergy(kinetic, TracedPotential(TracedEnergy(found.energy))),
@@ -122,8 +124,9 @@ class MechanicalSystem(HamiltonianSystem):
             separable=True,
             linear=not found.split.terms,
             time_dependent=timed,
-            held=supports.mask,
             exportable=False,
+            drive=drive,
+            **supports.fields,
         )
         equations = with_pattern(equations, links, found.split)
         equations = dataclasses.replace(equations, stiffening=equations.assembly is not None)
@@ -151,20 +154,21 @@ class MechanicalSystem(HamiltonianSystem):
         x0, held, mass = super().as_start(x0), self.equations.held, self._mass(None)
         if held is None and not mass.constrains:
             return x0
-        settled, change = run_compiled(_settled, mass, np.False_ if held is None else held, x0)
+        held = np.False_ if held is None else held
+        settled, change = run_compiled(_settled, mass, held, self.equations.ties, x0)
         if not is_traced(change) and change > np.finfo(x0.dtype).eps ** (1 / 3):
             warn(
-                "x0 was adjusted: supports stay at zero, and unknowns without mass have no "
-                "momentum and are always in static equilibrium with the others. Start from the "
-                "trajectory's first row to avoid this warning."
+                "x0 was adjusted: supports stay at zero, constraints hold, and unknowns without "
+                "mass have no momentum and are always in static equilibrium with the others. Start "
+                "from the trajectory's first row to avoid this warning."
             )
         return settled
 
     def momenta(self, velocities: Any, args: Any = None) -> Float[Array, " n"]:
         """Return `p = M q̇`, as for an initial state."""
         velocities = as_vector(velocities, self.n, "velocities")
-        held = self.equations.held
-        return self._mass(args)(velocities if held is None else velocities * ~held)
+        held, ties = self.equations.held, self.equations.ties
+        return self._mass(args)(velocities if held is None else _followed(held, ties, velocities))
 
     def velocities(self, run: Any, at: Any = None) -> Float[Array, "times unknowns"]:
         """Return `q̇` along a full or reduced run, for the indices `at` or for all.
@@ -202,13 +206,17 @@ class MechanicalSystem(HamiltonianSystem):
 
 @dataclasses.dataclass(eq=False)
 class _Held:
-    """A potential that reads the held unknowns as zero, and so exerts no force on them."""
+    """A potential that does not read the held unknowns, and so exerts no force on them."""
 
     potential: Callable[..., Any]
-    held: np.ndarray
+    supports: Supports
 
     def __call__(self, q: Array, *rest: Any) -> Any:
-        return self.potential(jnp.where(self.held, 0, q), *rest)
+        positions = jnp.where(self.supports.held, 0, q)
+        if self.supports.ties is not None:
+            ties = self.supports.ties.tocoo()
+            positions = positions.at[ties.row].add(ties.data * q[ties.col])
+        return self.potential(positions, *rest)
 
 
 class _WithKinetic(eqx.Module):
@@ -237,12 +245,16 @@ def _as_mass_matrix(mass: Any) -> sp.csr_array:
     return as_sparse(mass, "mass", shape[0])
 
 
-def _settled(mass: Mass, held: Array, x: Array) -> tuple[Array, Array]:
+def _followed(held: Any, ties: Matrix | None, q: Array) -> Array:
+    return q * ~held if ties is None else q * ~held + ties(q)
+
+
+def _settled(mass: Mass, held: Array, ties: Matrix | None, x: Array) -> tuple[Array, Array]:
     """Return the nearest possible state, and how much that changes `q` or `p`, relatively."""
     q, p = jnp.split(x, 2)
     # A consistent mass gives a support some of its neighbours' momentum, which is no mistake.
     given = jnp.stack([q, p * ~held])
-    settled = jnp.stack([mass.settle(q * ~held), given[1] * (mass.diagonal > 0)])
+    settled = jnp.stack([mass.settle(_followed(held, ties, q)), given[1] * (mass.diagonal > 0)])
     change, size = (jnp.abs(each).max(axis=1) for each in (settled - given, given))
     return settled.ravel(), jnp.max(jnp.where(size > 0, change / size, 0))
 

@@ -1,5 +1,7 @@
 """The tangent stiffness `∇²V` of a mechanical system, as a SciPy matrix."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,10 @@ MAX_ENTRIES = 5e7
 
 
 class Stiffness:
-    """Gives the matrix at any `q`, for fixed parameters and `t = 0`."""
+    """Gives the matrix at any `q`, for fixed parameters and `t = 0`.
+
+    The rows and columns of driven unknowns may be left out.
+    """
 
     def __init__(self, equations: Equations, args: Leaves) -> None:
         assert isinstance(equations.energy, MechanicalEnergy)
@@ -43,12 +48,18 @@ class Stiffness:
 
 def _entries(equations: Equations, pattern: Pattern, q: Array, args: Leaves) -> Array:
     assembly, t = equations.assembly, jnp.zeros(())
+
+    def probed(force: Callable[[Array], Array]) -> Array:
+        _, product = jax.linearize(force, q)
+        if equations.drive is None:
+            return -pattern.read(product, q.dtype)
+        moving = ~equations.drive.mask
+        return -pattern.read(lambda v: moving * product(moving * v), q.dtype)
+
     if assembly is None:
-        return -pattern.read(
-            jax.linearize(lambda q: equations.energy.force(q, t, args), q)[1], q.dtype
-        )
-    _, rest = jax.linearize(lambda q: assembly.rest_force(q, [*args, t]), q)
-    return assembly.entries(q, [*args, t], len(pattern.indices)) - pattern.read(rest, q.dtype)
+        return probed(lambda q: equations.energy.force(q, t, args))
+    rest = probed(lambda q: assembly.rest_force(q, [*args, t]))
+    return assembly.entries(q, [*args, t], len(pattern.indices)) + rest
 
 
 def _filled(band: Band) -> Pattern:

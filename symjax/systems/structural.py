@@ -14,6 +14,7 @@ from symjax.linalg.banded import find_band
 from symjax.linalg.checks import check_filled
 from symjax.linalg.matrices import Matrix, as_sparse, symmetric_part
 from symjax.systems.checks import as_damping, as_loads, external_forces
+from symjax.systems.drive import Drive, unlinked
 from symjax.systems.energies import ConstantKinetic, Energy, MechanicalEnergy, QuadraticPotential
 from symjax.systems.equations import Equations, with_frequency, with_pattern
 from symjax.systems.mass import LumpedMass, Mass, as_mass
@@ -76,26 +77,12 @@ class StructuralSystem(MechanicalSystem):
             as_damping(None if D is None else supports.released(D, False), n),
             as_mass(M, K),
         )
-        energy = MechanicalEnergy(ConstantKinetic(inertia), QuadraticPotential(Matrix.of(K)))
-        links = sp.csr_array(abs(M) + abs(K) + (0 if D is None else abs(D)))
-        equations = Equations(
-            Canonical(n),
-            energy,
-            find_band(links, n),
-            separable=True,
-            linear=True,
-            held=supports.mask,
-            **external_forces(D, supports.unloaded(B)),
-        )
-        equations = with_pattern(equations, links)
+        equations, self.split = linear_equations(K, inertia, D, B, supports)
         if inertia.constrains:
             _check_unforced(equations, inertia, M.diagonal() == 0)
         elif isinstance(inertia, LumpedMass):
             equations = with_frequency(equations, ())
-        builder = Builder()
-        one = builder.graph([builder.literal(1, (), float_dtype())])
-        self.equations, self.split = equations, Split(_OnePiece(energy), one, None, ())
-        self.notes = supports.notes
+        self.equations, self.notes = equations, supports.notes
         if mass is None:
             self.notes += ("no mass was given, so it is the identity",)
 
@@ -104,6 +91,33 @@ class StructuralSystem(MechanicalSystem):
             return self
         K, M, D, B = self.given.matrices
         return StructuralSystem(K, M, D, B, None, literal=True)
+
+
+def linear_equations(
+    stiffness: sp.csr_array,
+    mass: Mass,
+    damping: sp.csr_array | None,
+    loads: Any,
+    supports: Supports,
+    drive: Drive | None = None,
+) -> tuple[Equations, Split]:
+    """Return those of checked matrices, from which the `supports` are already released."""
+    n, builder = stiffness.shape[0], Builder()
+    energy = MechanicalEnergy(ConstantKinetic(mass), QuadraticPotential(Matrix.of(stiffness)))
+    links = abs(mass.sparse()) + abs(stiffness) + (0 if damping is None else abs(damping))
+    links = unlinked(sp.csr_array(links), drive)
+    equations = Equations(
+        Canonical(n),
+        energy,
+        find_band(links, n),
+        separable=True,
+        linear=True,
+        drive=drive,
+        **supports.fields,
+        **external_forces(damping, supports.unloaded(loads)),
+    )
+    one = builder.graph([builder.literal(1, (), float_dtype())])
+    return with_pattern(equations, links), Split(_OnePiece(energy), one, None, ())
 
 
 class _OnePiece(eqx.Module):

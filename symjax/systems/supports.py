@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
+from symjax.compiling import on_device
 from symjax.errors import warn
-from symjax.linalg.matrices import asymmetry, is_triangular
+from symjax.linalg.matrices import Matrix, asymmetry, is_triangular
 from symjax.systems.checks import as_indices, as_loads
 
 # A penalty raises a squared frequency this far above all others, so that holding its unknown
@@ -24,18 +24,24 @@ PRESCRIBED = 1e-6
 
 
 class Supports(NamedTuple):
-    """Masks of the unknowns held by a penalty, by a zeroed row or column, or as listed."""
+    """Masks of the unknowns held by a penalty, by a zeroed row or column, or as listed.
+
+    Attributes:
+        ties: Its rows give some listed unknowns as linear functions of the free ones, which is how
+            a linear constraint removes them. The others are held at zero.
+    """
 
     penalised: np.ndarray
     one_sided: np.ndarray
     listed: np.ndarray
+    ties: sp.csr_array | None = None
 
     @staticmethod
-    def given(fixed: Any, n: int) -> "Supports":
+    def given(fixed: Any, n: int, ties: sp.csr_array | None = None) -> "Supports":
         listed = np.isin(np.arange(n), as_indices([] if fixed is None else fixed, n, "fixed"))
         if listed.all():
             raise ValueError("fixed holds every unknown, so nothing can move. Leave some free.")
-        return Supports(np.zeros(n, bool), np.zeros(n, bool), listed)
+        return Supports(np.zeros(n, bool), np.zeros(n, bool), listed, ties)
 
     @staticmethod
     def of(
@@ -57,14 +63,21 @@ class Supports(NamedTuple):
         return self.penalised | self.one_sided | self.listed
 
     @property
-    def mask(self) -> np.ndarray | None:
-        """`held`, as `Equations` has it."""
-        return self.held if self.held.any() else None
+    def projection(self) -> sp.csr_array:
+        """`P`, which gives all positions from the free ones among them."""
+        free = sp.diags_array((~self.held).astype(float), format="csr")
+        return free if self.ties is None else free + self.ties
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The supports, as `Equations` has them."""
+        ties = None if self.ties is None else Matrix.of(self.ties)
+        return {"held": self.held if self.held.any() else None, "ties": ties}
 
     def unloaded(self, loads: Any) -> Array | None:
         """Check `loads`, and drop the forces that the supports take up."""
         matrix = as_loads(loads, len(self.held))
-        return None if matrix is None else jax.device_put(np.asarray(matrix) * ~self.held[:, None])
+        return None if matrix is None else on_device(self.projection.T @ np.asarray(matrix))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -81,13 +94,15 @@ class Supports(NamedTuple):
         """Return a matrix in which the held unknowns are cut loose from the rest.
 
         With `fill` they get the diagonal entry of a free unknown. They are then oscillators of an
-        ordinary frequency, which stay at zero since nothing excites them.
+        ordinary frequency, which stay at zero since nothing excites them. For a tied unknown, that
+        oscillator is its distance from where the tie puts it.
         """
         if not self.held.any():
             return matrix
-        free = sp.diags_array((~self.held).astype(float))
+        projection = self.projection
+        gaps = sp.eye_array(len(self.held)) - projection
         typical = np.abs(matrix.diagonal()[~self.held]).mean() * fill
-        matrix = sp.csr_array(free @ matrix @ free + sp.diags_array(typical * self.held))
+        matrix = sp.csr_array(projection.T @ matrix @ projection + typical * gaps.T @ gaps)
         matrix.eliminate_zeros()
         return matrix
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.compiling import is_traced, run_compiled
+from symjax.errors import SimulationError
 from symjax.systems.checks import as_inputs, as_state, as_time
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import array_leaves, override
@@ -54,7 +55,7 @@ class System(eqx.Module):
     @property
     def is_separable(self) -> bool:
         """Whether `H = T(p) + V(q)`."""
-        return self.equations.separable
+        return self.equations.separable and not self.equations.turning
 
     def energy(self, x: Float[Array, " size"], args: Any = None, *, t: Any = 0) -> Float[Array, ""]:
         """Return `H` at one state, and at the time `t` if it depends on that."""
@@ -108,12 +109,26 @@ class System(eqx.Module):
     def check_held(self, force: np.ndarray) -> None:
         """Raise `ValueError` if it is plain that nothing resists this constant force."""
 
+    def check_mass(self) -> None:
+        """Raise `ValueError` if the mass is unknown, so that only statics make sense."""
+
+    def check_admissible(self, positions: Any, what: str) -> None:
+        """Raise `SimulationError` if any of these rows lies outside the system's domain."""
+        if (domain := self.equations.domain) is not None:
+            for violation in filter(None, map(domain.violation, positions)):
+                raise SimulationError(f"In {what}, {violation}")
+
+    def caveats(self, states: Any) -> list[str]:
+        """Return a warning for each assumption of the system that these states strain."""
+        return []
+
     def as_given(self) -> "System":
         """Return the system with its input taken literally, as files of format 1 know it."""
         return self
 
     def as_start(self, x0: Any) -> Array:
         """Check an initial state."""
+        self.check_mass()
         return as_state(self.layout, x0, "x0")
 
 

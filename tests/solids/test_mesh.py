@@ -23,6 +23,12 @@ def tagged():
     )
 
 
+def shares(mesh, group):
+    (cells, *_), *others = mesh.faces.take(mesh.faces_of(group))
+    assert not others
+    return np.bincount(cells.nodes.ravel(), cells.shares().ravel(), len(mesh.points))
+
+
 def test_groups_of_a_file_by_tag_name_and_function(tmp_path, capsys):
     meshio.write(tmp_path / "a.msh", tagged(), "gmsh22", binary=False)
     capsys.readouterr()
@@ -30,18 +36,18 @@ def test_groups_of_a_file_by_tag_name_and_function(tmp_path, capsys):
     assert capsys.readouterr().out == "" and len(mesh.blocks[0].nodes) == 2
     for wall in (1, "wall", lambda x: x[:, 0] == 0):
         assert_array_equal(mesh.nodes_of(wall), mesh.points[:, 0] == 0)
-        assert_allclose(mesh.faces_of(wall)[0].shares(), (mesh.points[:, 0] == 0) / 4)
+        assert_allclose(shares(mesh, wall), (mesh.points[:, 0] == 0) / 4)
     for tip in (2, "tip", lambda x: x[:, 0] > 1):
         assert_array_equal(mesh.cells_of(tip)[0], [False, True])
     assert mesh.cells_of(1)[0].all()
     # The face between the bricks is no boundary, so five of the six remain.
-    assert mesh.faces_of("tip")[0].shares().sum() == pytest.approx(5)
+    assert shares(mesh, "tip").sum() == pytest.approx(5)
 
 
 def test_a_plane_mesh_may_be_clockwise_as_a_whole():
     mesh = sj.examples.box_mesh((2, 1), (3, 1), "quad")
     mesh.cells[0].data[:] = mesh.cells[0].data[:, ::-1].copy()
-    assert Mesh(mesh).blocks[0].mass().sum() == pytest.approx(2)
+    assert Mesh(mesh).blocks[0].shares().sum() == pytest.approx(2)
     mesh.cells[0].data[1] = mesh.cells[0].data[1, ::-1].copy()
     with pytest.raises(ValueError, match="1 of the 3 quad elements is inverted"):
         Mesh(mesh)
@@ -69,7 +75,7 @@ def changed(**cells):
         ({"material": sj.PlaneStress(STEEL)}, "needs a plane mesh"),
         ({"mesh": changed(tetra=[[0, 4, 2, 1], [0, 2, 4, 3]])}, "inverted.*element 1, counted"),
         ({"mesh": changed(tetra=[[0, 1, 2, 3]])}, "inverted or flat"),
-        ({"mesh": changed(wedge=[[0, 4, 2, 1, 5, 3]])}, "has wedge cells.*tetra10"),
+        ({"mesh": changed(pyramid=[[0, 4, 6, 2, 1]])}, "has pyramid cells.*tetra10"),
         ({"mesh": changed(triangle=[[0, 4, 3]])}, "There are no shells"),
     ],
 )

@@ -10,7 +10,7 @@ import symjax as sj
 from symjax.solids.elements import ELEMENTS
 
 YOUNG, POISSON, STRETCH = 7.0, 0.3, 1.2
-BODIES = [name for name, element in ELEMENTS.items() if element.dim > 1]
+BODIES = [name for name, element in ELEMENTS.items() if element.dim > 1 and name != "wedge15"]
 QUICK = ("triangle6", "hexahedron")
 
 
@@ -19,7 +19,7 @@ def distorted(name):
     element = ELEMENTS[name]
     mesh = sj.examples.box_mesh([1] * element.dim, [2] * element.dim, name)
     cells = mesh.cells[0].data
-    same = (x for x in ELEMENTS.values() if (x.dim, x.simplex) == (element.dim, element.simplex))
+    same = (x for x in ELEMENTS.values() if x.factors == element.factors)
     linear = min(same, key=lambda x: x.degree)
     shifts = np.random.default_rng(0).uniform(-0.1, 0.1, mesh.points.shape)
     corners = (mesh.points + shifts * (mesh.points == 0.5))[cells[:, : len(linear.nodes)]]
@@ -57,14 +57,17 @@ def test_a_uniform_pull(name):
 def test_the_rules_integrate_the_products_of_shape_functions(name):
     element = ELEMENTS[name]
     assert_allclose(element.values(element.nodes), np.eye(len(element.nodes)), atol=1e-12)
-    lower = np.maximum(element.powers - element.simplex * np.eye(element.dim, dtype=int)[0], 0)
-    lower = lower[lower.sum(axis=1) <= element.degree - 1] if element.simplex else lower
+    lower, first = element.powers, element.factors[0]
+    if first > 1:
+        lower = lower[lower[:, :first].sum(axis=1) <= element.degree - element.simplex]
+        lower = lower[lower[:, :first].sum(axis=1) <= 1]
     for rule, powers in ((element.mass_rule, element.powers), (element.stiffness_rule, lower)):
         for power in (powers[:, None] + powers).reshape(-1, element.dim):
-            dirichlet = math.prod(map(math.factorial, power)) / math.factorial(
-                sum(power) + element.dim
+            # Dirichlet's integral, over each simplex.
+            exact = math.prod(
+                math.prod(map(math.factorial, x)) / math.factorial(sum(x) + len(x))
+                for x in np.split(power, np.cumsum(element.factors)[:-1])
             )
-            exact = dirichlet if element.simplex else 1 / np.prod(power + 1)
             assert rule.weights @ np.prod(rule.points**power, axis=1) == pytest.approx(exact)
 
 

@@ -31,6 +31,12 @@ class MeshData:
         cell_sets: For each name and each block, the rows of its cells in that set.
         point_sets: The rows of `points` in each set.
         entities: As `tags`, the geometric entity of each cell. A plane one may run clockwise.
+        face_sets: The corners of the faces of each surface, as `(faces, 4)`. A face with fewer
+            repeats its last.
+        plane_stress: For each block, whether the file puts its cells in plane stress.
+        upper_case: Whether names are kept in capitals and without spaces, as a deck's are.
+        instances: For each instance of a part, its first row of `points`, the row after its last,
+            and what was added to its own numbers to tell them from those of other instances.
     """
 
     points: np.ndarray
@@ -41,6 +47,10 @@ class MeshData:
     cell_sets: dict[str, list[np.ndarray]] = dataclasses.field(default_factory=dict)
     point_sets: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     entities: list[np.ndarray] = dataclasses.field(default_factory=list)
+    face_sets: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    plane_stress: list[bool] = dataclasses.field(default_factory=list)
+    upper_case: bool = False
+    instances: dict[str, tuple[int, int, int]] = dataclasses.field(default_factory=dict)
 
 
 def from_meshio(mesh: Any) -> MeshData:
