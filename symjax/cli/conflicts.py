@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-MESH_SUFFIXES = (".msh", ".inp", ".vtu", ".vtk", ".xdmf", ".xmf", ".med", ".mesh", ".nas")
+MESH_SUFFIXES = (".msh", ".inp", ".vtu", ".vtk", ".xdmf", ".xmf", ".med", ".mesh", ".nas", ".bdf")
 MATERIAL = ("young", "poisson", "density")
 MESH_LOADS = ("traction", "point_load", "body_acceleration")
 

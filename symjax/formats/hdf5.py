@@ -18,7 +18,7 @@ NETCDF_FILL = 9.969209968386869e36
 ELSEWHERE = "and other files are never opened. Read the file that holds the data."
 
 
-def hdf5_variables(file: h5py.File) -> dict[str, Variable]:
+def hdf5_variables(file: h5py.Group) -> dict[str, Variable]:
     """Return the datasets and MATLAB sparse matrices of a file, by their paths."""
     # h5py cannot pass an exception up through this visit, so it collects the names only.
     names: list[str] = []

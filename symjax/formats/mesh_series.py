@@ -1,75 +1,80 @@
-"""Fields on the nodes of a mesh over time, from XDMF and VTK files, through meshio."""
+"""Fields on the nodes of a mesh over time, from XDMF and VTK files."""
 
+import functools
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from symjax.formats.variable import Block, Refusal, Variable, damaged
+from symjax.formats import xdmf
+from symjax.formats.meshes.via_meshio import call_meshio
+from symjax.formats.variable import Block, Refusal, Variable
 
-SUFFIXES = (".xdmf", ".xmf", ".pvd", ".series", ".vtu", ".vtk")
+SUFFIXES = (*xdmf.SUFFIXES, ".pvd", ".series", ".vtu", ".vtk")
 
-# The time, if it is known, and the nodal fields of one step.
-Step = tuple[float | None, dict[str, np.ndarray]]
+# For each step of a field: its time, if that is known, and what reads its values.
+Steps = list[tuple[float | None, Callable[[], np.ndarray]]]
 
 
 def series_variables(path: Path, resources: ExitStack) -> dict[str, Variable]:
     """Return each nodal field as `(times, nodes, components)`. A lone VTK file has one time."""
-    try:
-        count, step = _steps(path, resources)
-        fields = step(0)[1] if count else {}
-    except ElementTree.ParseError as error:
-        raise damaged(str(error)) from error
+    is_xdmf = path.suffix.lower() in xdmf.SUFFIXES
+    fields = _xdmf_fields(xdmf.Document(path, resources)) if is_xdmf else _vtk_fields(path)
     if not fields:
         raise Refusal("it holds no field on the nodes. Export the displacements as point data.")
+    return {name: _variable(steps) for name, steps in fields.items()}
 
-    def variable(name: str) -> Variable:
-        def runs() -> list[Block]:
-            times, rows = zip(
-                *((t, x[name].ravel()) for t, x in map(step, range(count))), strict=True
+
+def _variable(steps: Steps) -> Variable:
+    def runs() -> list[Block]:
+        times, rows = [time for time, _ in steps], [read().ravel() for _, read in steps]
+        return [Block(np.array(rows), None if None in times else np.array(times))]
+
+    shape = (len(steps), *steps[0][1]().shape)
+    return Variable(shape, lambda: runs()[0].states.reshape(shape), runs=runs, holds="q")
+
+
+def _xdmf_fields(document: xdmf.Document) -> dict[str, Steps]:
+    """The cells are not read, so they may be of any type."""
+    fields: dict[str, Steps] = {}
+    for grid in (
+        x for each in document.grids if xdmf.is_series(each) for x in each.findall("Grid")
+    ):
+        time = grid.find("Time[@Value]")
+        if time is None or grid.find("Grid") is not None:
+            raise Refusal(
+                "a Grid of its series has no Time with a Value, or is made of several parts. Merge "
+                "the parts in ParaView, and save the series from there."
             )
-            return [Block(np.array(rows), None if None in times else np.array(times))]
+        for field in grid.iterfind("Attribute"):
+            if field.get("Center", "Node") == "Node":
+                step = float(time.attrib["Value"]), functools.partial(document.values, field)
+                fields.setdefault(field.get("Name", ""), []).append(step)
+    return fields
 
-        shape = (count, *fields[name].shape)
-        return Variable(shape, lambda: runs()[0].states.reshape(shape), runs=runs, holds="q")
 
-    return {name: variable(name) for name in fields}
-
-
-def _steps(path: Path, resources: ExitStack) -> tuple[int, Callable[[int], Step]]:
+def _vtk_fields(path: Path) -> dict[str, Steps]:
     import meshio
 
-    def guarded(read: Callable[..., Any], *arguments: Any) -> Any:
-        try:
-            return read(*arguments)
-        except FileNotFoundError as error:
-            raise Refusal(
-                f"a file that it refers to is missing: {error}. Copy that too."
-            ) from error
-        except (meshio.ReadError, AssertionError) as error:
-            raise Refusal(
-                f"it is cut, or is no series of unstructured meshes that meshio reads. {error}"
-            ) from error
-
-    suffix = path.suffix.lower()
-    if suffix in (".xdmf", ".xmf"):
-        reader = resources.enter_context(guarded(meshio.xdmf.TimeSeriesReader, path))
-        guarded(reader.read_points_cells)
-        return reader.num_steps, lambda number: guarded(reader.read_data, number)[:2]
-    listed: list[tuple[Any, str]] = [(None, path.name)]
-    if suffix == ".series":
+    listed: list[tuple[float | None, str]] = [(None, path.name)]
+    if path.suffix.lower() == ".series":
         listed = [(float(x["time"]), x["name"]) for x in json.loads(path.read_bytes())["files"]]
-    elif suffix == ".pvd":
+    elif path.suffix.lower() == ".pvd":
         entries = [x.attrib for x in ElementTree.parse(path).iter("DataSet")]
         listed = [(float(x["timestep"]), x["file"]) for x in entries]
 
-    def step(number: int) -> Step:
-        time, name = listed[number]
-        read = meshio.vtk.read if name.lower().endswith(".vtk") else meshio.vtu.read
-        return time, guarded(read, str(path.parent / name)).point_data
+    @functools.lru_cache(1)
+    def point_data(file: str) -> dict[str, np.ndarray]:
+        read = meshio.vtk.read if file.lower().endswith(".vtk") else meshio.vtu.read
+        return call_meshio(read, str(path.parent / file))[0].point_data
 
-    return len(listed), step
+    def values(file: str, name: str) -> np.ndarray:
+        return point_data(file)[name]
+
+    return {
+        name: [(time, functools.partial(values, file, name)) for time, file in listed]
+        for name in (point_data(listed[0][1]) if listed else ())
+    }

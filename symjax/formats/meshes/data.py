@@ -48,7 +48,7 @@ def from_meshio(mesh: Any) -> MeshData:
     return MeshData(
         mesh.points,
         [CellBlock(x.type, x.dim, np.asarray(x.data)) for x in mesh.cells],
-        tags=_tags(mesh),
+        tags=first_tags(mesh.cell_data),
         names={name: (int(x[0]), int(x[1])) for name, x in named if np.shape(x) == (2,)},
         cell_sets={
             name: [np.asarray([] if x is None else x, int) for x in rows]
@@ -60,11 +60,11 @@ def from_meshio(mesh: Any) -> MeshData:
     )
 
 
-def _tags(mesh: Any) -> list[np.ndarray]:
+def first_tags(cell_data: dict[str, list[Any]]) -> list[np.ndarray]:
     """Return a number for each cell: Gmsh's physical tag, or the first integer data on cells."""
-    others = [name for name in mesh.cell_data if not name.startswith("gmsh:")]
+    others = [name for name in cell_data if not name.startswith("gmsh:")]
     for name in ["gmsh:physical", *others]:
-        arrays = [np.asarray(x) for x in mesh.cell_data.get(name, ())]
+        arrays = [np.asarray(x) for x in cell_data.get(name, ())]
         if arrays and all(x.dtype.kind in "iu" and x.size == len(x) for x in arrays):
             return [x.ravel() for x in arrays]
     return []

@@ -1,24 +1,46 @@
 """Choosing the reader of a mesh file."""
 
-import contextlib
-import io
+import re
 from pathlib import Path
 
-from symjax.formats.meshes.data import MeshData, from_meshio
+from symjax.formats import xdmf
+from symjax.formats.meshes import bulk
+from symjax.formats.meshes.data import MeshData
+from symjax.formats.meshes.gmsh import read_gmsh
+from symjax.formats.meshes.med import read_med
+from symjax.formats.meshes.via_meshio import read_with_meshio
+from symjax.formats.meshes.xdmf import read_xdmf
+from symjax.formats.variable import Refusal, reporting_damage
+
+HEAD_BYTES = 2**14
+# ANSYS shares the suffix .msh with Gmsh, and Tecplot shares .dat with Nastran.
+GMSH = re.compile(rb"\$(?:MeshFormat|Comments|NOD|Nodes)\b")
+TECPLOT = re.compile(rb"^\s*VARIABLES\s*=", re.I | re.M)
 
 
 def read_mesh(path: Path) -> MeshData:
-    import meshio
-
     if not path.is_file():
         raise FileNotFoundError(f"{path}: there is no such file. Check the name and the folder.")
     try:
-        # meshio prints each format that it has tried in vain, and exits if none is left.
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return from_meshio(meshio.read(path))
-    except (Exception, SystemExit) as error:  # Its readers fail with assorted types.
-        reason = "" if isinstance(error, SystemExit) else f" ({type(error).__name__}: {error})"
-        raise ValueError(
-            f"{path}: meshio cannot read this as a mesh{reason}. Check that the file is whole and "
-            "that its suffix names its format, or export it again as Gmsh .msh or VTK .vtu."
-        ) from error
+        with reporting_damage():
+            return _read(path)
+    except Refusal as refusal:
+        raise ValueError(f"{path}: {refusal}") from refusal.__cause__
+
+
+def _read(path: Path) -> MeshData:
+    with path.open("rb") as stream:
+        # Without its zeros, the ASCII in UTF-16 text can be searched.
+        head = stream.read(HEAD_BYTES).replace(b"\0", b"")
+    suffix = path.suffix.lower()
+    if head.startswith(b"version https://git-lfs"):
+        raise Refusal("this is a Git LFS pointer, not the data. Run 'git lfs pull'.")
+    if suffix in bulk.SUFFIXES and not TECPLOT.search(head):
+        return bulk.read_bulk(path)
+    if suffix.startswith(".msh") and GMSH.search(head):
+        return read_gmsh(path.read_bytes())
+    if suffix in (".med", ".rmed"):
+        return read_med(path)
+    if suffix in xdmf.SUFFIXES:
+        return read_xdmf(path)
+    return read_with_meshio(path)
