@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 
 from symjax.formats.dofs import Dofs
-from symjax.io.readers import read_matrix
+from symjax.formats.table import TIME_NAME
+from symjax.io.readers import read_columns
 
 # An argument of the readers as their messages write it, with or without a value.
 OPTION = re.compile(r"\b(variable|q|p|time|layout|decimal|skip_rows)=('[^']*'|-?\w+)?")
+# The header of a ground motion that is no acceleration.
+NO_ACCELERATION = re.compile(
+    r"(?!.*acc).*?(?<![a-z])(vel(?:ocit\w+)?|displ?(?:acements?)?)(?![a-z])", re.I
+)
 
 
 def split_spec(spec: str) -> tuple[str, str]:
@@ -24,6 +29,12 @@ def split_spec(spec: str) -> tuple[str, str]:
 
 def read_array(spec: str, flag: str, decimal: str | None, dofs: Dofs | None = None) -> Any:
     """Return the dense or sparse array in `FILE` or `FILE:NAME`."""
+    return _read_columns(spec, flag, decimal, dofs)[0]
+
+
+def _read_columns(
+    spec: str, flag: str, decimal: str | None, dofs: Dofs | None = None
+) -> tuple[Any, tuple[str, ...]]:
     place, name = split_spec(spec)
     # Matrix Market has decimal points, whatever the tables beside it have.
     mark: Any = None if ".mtx" in Path(place.lower()).suffixes else decimal
@@ -37,13 +48,16 @@ def read_array(spec: str, flag: str, decimal: str | None, dofs: Dofs | None = No
         return _as_flag(match)
 
     try:
-        return read_matrix(place, variable=name or None, decimal=mark, dofs=dofs)
+        return read_columns(place, name or None, mark, dofs=dofs)
     except (ValueError, OSError) as error:
         raise ValueError(f"{flag} {OPTION.sub(reworded, str(error))}") from error
 
 
 def read_dense(spec: str, flag: str, decimal: str | None) -> np.ndarray:
-    values = read_array(spec, flag, decimal)
+    return _as_dense(read_array(spec, flag, decimal))
+
+
+def _as_dense(values: Any) -> np.ndarray:
     if isinstance(values, np.ndarray):
         return values
     return values.toarray().ravel() if 1 in values.shape else values.toarray()
@@ -58,13 +72,41 @@ def read_table(options: argparse.Namespace) -> np.ndarray | None:
     )
     if spec in (None, "none", "step") or spec.partition(":")[0] == "sine":
         return None
-    values = np.asarray(read_dense(spec, flag, options.decimal), float)
-    if values.ndim != 2 or not (np.diff(values[:, 0]) > 0).all():
+    values, names = _read_columns(spec, flag, options.decimal)
+    values = np.asarray(_as_dense(values), float)
+    if values.ndim != 2:
         raise ValueError(
             f"{flag} {spec} has shape {values.shape}. It needs at least two rows, and columns: "
             "times that increase, then a value for each load."
         )
-    return values
+    if options.ground_motion and (wrong := [x for x in names if NO_ACCELERATION.match(x)]):
+        raise ValueError(
+            f"{flag} {spec} holds the ground's {wrong[0]}, by its header, but its acceleration is "
+            "needed. Give that record, which from PEER ends in .AT2."
+        )
+    column = _time_column(names, f"{flag} {spec}")
+    times = values[:, column]
+    if (late := np.flatnonzero(np.diff(times) <= 0) + 1).size:
+        which = f"column {names[column]!r}" if names else "first column"
+        raise ValueError(
+            f"{flag} {spec} needs times that increase, but its {which} goes from "
+            f"{times[late[0] - 1]:g} to {times[late[0]]:g} in row {late[0] + 1} of the data. "
+            "Correct that row; or if the times are in another column, head that one 'time'."
+        )
+    return np.column_stack([times, np.delete(values, column, axis=1)])
+
+
+def _time_column(names: tuple[str, ...], source: str) -> int:
+    """Return the column that a header calls the time, or else the first."""
+    found = [i for i, name in enumerate(names) if TIME_NAME.fullmatch(name)]
+    # Beside a time, T is a torque or a tension.
+    found = [i for i in found if not re.match(r"T\b", names[i])] or found
+    if len(found) > 1:
+        raise ValueError(
+            f"{source} has the columns {' and '.join(repr(names[i]) for i in found)}, and either "
+            "may be the time. Rename the others."
+        )
+    return found[0] if found else 0
 
 
 def snapshot_options(options: argparse.Namespace) -> dict[str, Any]:

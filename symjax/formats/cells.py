@@ -69,24 +69,6 @@ def parse_numbers(body: Sequence[Line], separator: str | None, decimal: str | No
     return np.stack(values)
 
 
-def fortran_numbers(lines: Sequence[str], width: int) -> np.ndarray:
-    """Return the numbers in some lines. Those that touch each other have fields of a `width`."""
-    with suppress(ValueError):
-        words = " ".join(lines).replace("D", "e").replace("d", "e").split()
-        if all(len(word) <= width and "_" not in word for word in words):
-            return np.array(words, float)
-    numbers = []
-    for line in lines:
-        fields = [line[i : i + width].strip() for i in range(0, len(line.rstrip()), width)]
-        for cells in (fields, line.split()):
-            if "," not in line and None not in (found := [_number(cell, ".") for cell in cells]):
-                numbers += found
-                break
-        else:
-            raise Refusal(f"the line {line.strip()[:60]!r} is not all numbers. Correct it.")
-    return np.array(numbers, float)
-
-
 def _without_spaces(cell: str) -> str:
     return re.sub("[ _'’]", "", cell) if SPACED_THOUSANDS.fullmatch(cell) else cell
 

@@ -9,7 +9,15 @@ from pathlib import Path
 
 import h5py
 
-from symjax.formats import dof_maps, harwell_boeing, mesh_series, nastran, peer, triplets
+from symjax.formats import (
+    abaqus_matrices,
+    dof_maps,
+    harwell_boeing,
+    mesh_series,
+    nastran,
+    peer,
+    triplets,
+)
 from symjax.formats.foreign import foreign_format
 from symjax.formats.hdf5 import hdf5_variables
 from symjax.formats.limits import read_text_bytes
@@ -92,11 +100,14 @@ def _variables(
     if header := harwell_boeing.find_header(text):
         return harwell_boeing.harwell_boeing_variables(text, header)
     if header := peer.find_header(text):
-        return peer.peer_variables(text, header)
+        return peer.peer_variables(text, header, suffix)
     if nastran.DMIG.search(text):
         return nastran.dmig_variables(text)
     if suffix in triplets.SUFFIXES:
-        return triplets.triplet_variables(text, decimal, skip_rows)
+        lines = triplets.data_lines(text, skip_rows)
+        if any(abaqus_matrices.KEYWORD.match(line.text) for line in lines):
+            return abaqus_matrices.keyword_variables(lines, decimal)
+        return triplets.triplet_variables(lines, decimal)
     if suffix in dof_maps.SUFFIXES:
         return dof_maps.dof_map_variables(text)
     if re.fullmatch(r"\.(?:r[surz]a|[hr]b|[avd]t2)", suffix):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from scipy import sparse
 
-from symjax.formats.cells import fortran_numbers
+from symjax.formats.fortran import FORMAT, Format
 from symjax.formats.limits import check_sparse
 from symjax.formats.text import Line, check_last_number
 from symjax.formats.variable import Refusal, Variable, damaged
@@ -18,7 +18,6 @@ HEADER = re.compile(
     r"( *\(.*)\n",
     re.I | re.M,
 )
-WIDTH = re.compile(r"\([^)]*?[IEDFG](\d+)[^)]*\)", re.I)
 MIRROR = {"s": 1, "h": 1, "z": -1}
 
 
@@ -43,18 +42,20 @@ def harwell_boeing_variables(text: str, header: re.Match[str]) -> dict[str, Vari
         )
         raise Refusal(f"this Harwell-Boeing matrix is {kind}. Export its real, assembled values.")
     check_sparse((rows, columns), count)
-    widths = [int(x) for x in WIDTH.findall(header[11])]
-    if len(widths) < 3 + bool(cards[3]) or 0 in widths:
+    formats = [Format.parse(x) for x in FORMAT.findall(header[11])[: 3 + bool(cards[3])]]
+    if len(formats) < 3 + bool(cards[3]):
         raise damaged(f"its formats {header[11].strip()!r} are not understood")
     lines = [line for line in text[header.end() :].split("\n") if line.strip()]
     sides = lines.pop(0).split() if cards[3] and lines else []
     ends = np.cumsum([0, *cards])
 
     def block(number: int, length: int) -> np.ndarray:
-        found = fortran_numbers(lines[ends[number] : ends[number + 1]], widths[number])
+        found = formats[number].read(lines[ends[number] : ends[number + 1]])
         if len(found) < length or (len(found) > length and number < 3):
             name = ("column pointers", "row indices", "values", "right-hand sides")[number]
             raise damaged(f"it declares {length:,} {name}, but holds {len(found):,}")
+        if number < 2 and (found % 1).any():
+            raise damaged("its column pointers or row indices are not whole numbers")
         return found[:length]
 
     starts, indices = (block(*x).astype(np.int64) - 1 for x in enumerate([columns + 1, count]))

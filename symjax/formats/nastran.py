@@ -1,5 +1,6 @@
 """Nastran's OP4 files and DMIG cards, through pyYeti."""
 
+import dataclasses
 import io
 import re
 from pathlib import Path
@@ -53,7 +54,8 @@ def dmig_variables(text: str) -> dict[str, Variable]:
             count = max(counts.get(name, 0), *frame.columns)
             check_sparse((len(own), count), frame.size)
             columns = sparse.eye_array(count, format="csc")[:, np.asarray(frame.columns) - 1]
-        return Variable.of(rows @ sparse.csr_array(frame.to_numpy()) @ columns.T, own)
+        values = rows @ sparse.csr_array(frame.to_numpy()) @ columns.T
+        return dataclasses.replace(Variable.of(values, own), load_cases=name not in square)
 
     return {name.upper(): variable(name, frame) for name, frame in frames.items() if frame.size}
 

@@ -18,6 +18,12 @@ VALUE = re.compile(
 UNIT = re.compile(r"\s+[(\[][^)\]]*[)\]]")
 ROW_NUMBER_NAME = re.compile(r"|unnamed: 0|index|idx|id|i|no\.?|row|step|frame|node|dof", re.I)
 NOTES_NAME = re.compile(r"(?:note|comment|remark|label|description)s?|status", re.I)
+TIME_NAME = re.compile(
+    r"(?:ts?|times?|tout|t_eval|zeit|temps|tiempo)(?:[ _/]+(?:in )?(?:[mµunpf]?s|sec|seconds))?"
+    r"(?:\s*[(\[][^)\]\d]*[)\]])?",
+    re.I,
+)
+PROSE = re.compile(r"vs\.?|versus|against|over|in|of|and|history|series", re.I)
 AT_TIME = re.compile(rf"@ *t *= *({FINITE})", re.I)
 SAMPLE_LINES = 50
 
@@ -198,7 +204,9 @@ def _column_names(
         symbols = sum(bool(re.fullmatch(r"\w\w?|\S*\d\S*", cell)) for cell in cells)
         # Prose can have as many words as the table has columns.
         delimited = bool(line.text and separator and separator in text)
-        if not delimited and 2 * symbols <= len(cells):
+        timed = line is above[-1] and any(map(TIME_NAME.fullmatch, cells))
+        timed = timed and len(cells) == width and not any(map(PROSE.fullmatch, cells))
+        if not (delimited or timed) and 2 * symbols <= len(cells):
             continue
         if len(cells) == width - 1 and np.array_equal(values[:, 0], np.arange(len(values)) + 1):
             cells.insert(0, "")  # R leaves its column of row numbers without a name.

@@ -15,30 +15,34 @@ SUFFIXES = (".mtx", ".sti", ".mas")
 ROW, COLUMN = re.compile(r"i|r|rows?", re.I), re.compile(r"j|c|cols?|columns?", re.I)
 
 
-def triplet_variables(text: str, decimal: str | None, skip_rows: int | None) -> dict[str, Variable]:
-    """Read `row column value`, or `node, direction, node, direction, value`, or Abaqus's loads.
+def data_lines(text: str, skip_rows: int | None) -> list[Line]:
+    """Return the lines of entries and of keywords, without Abaqus's comments."""
+    lines = [x for x in split_lines(text) if x.text and x.number > (skip_rows or 0)]
+    lines = [x for x in lines if not re.match(r"\s*\*(?!\s*[A-Za-z])", x.text)]
+    check_last_number(text, [x for x in lines if not x.text.lstrip().startswith("*")])
+    return lines
+
+
+def entries_of(body: Sequence[Line], decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the whole numbers that start each line, and the value that ends it."""
+    separator = "," if body[0].text.count(",") > 1 and decimal != "," else None
+    entries = parse_numbers(body, separator, decimal)
+    return _whole(entries[:, :-1], body), entries[:, -1]
+
+
+def triplet_variables(body: Sequence[Line], decimal: str | None) -> dict[str, Variable]:
+    """Read `row column value`, or `node, direction, node, direction, value`.
 
     A matrix that lists one triangle is symmetric.
     """
-    lines = [x for x in split_lines(text) if x.text and x.number > (skip_rows or 0)]
-    body = [line for line in lines if not line.text.lstrip().startswith("*")]
     if not body:
         raise Refusal("it lists no entries. Export it again.")
-    check_last_number(text, body)
-    separator = "," if body[0].text.count(",") > 1 and decimal != "," else None
-    entries, loads = (
-        parse_numbers(body, separator, decimal),
-        re.search(r"^\*CLOAD", text, re.I | re.M),
-    )
-    places, values = _whole(entries[:, :-1], body), entries[:, -1]
-    if loads and entries.shape[1] == 3:
-        dofs, rows = np.unique(places, axis=0, return_inverse=True)
-        return {"": Variable.of(np.bincount(rows.ravel(), values), dofs)}
-    if entries.shape[1] == 5:
+    places, values = entries_of(body, decimal)
+    if places.shape[1] == 4:
         dofs, rows = np.unique(places.reshape(-1, 2), axis=0, return_inverse=True)
         return {"": Variable.of(_symmetric(rows.reshape(-1, 2), values), dofs)}
     sized = values[0] == len(values) - 1 and (places[0] >= places.max(axis=0)).all()
-    if entries.shape[1] != 3 or sized or (places < 1).any():
+    if places.shape[1] != 2 or sized or (places < 1).any():
         raise Refusal(
             "it lacks the Matrix Market banner, and is no list of 'row column value' that counts "
             "from 1. If it starts with its size, add a first line such as "

@@ -94,6 +94,7 @@ class Variable:
         main: Whether it is the one to take where none is named.
         loaded: Whether it is in memory already.
         dofs: The node and the direction of each row, in two columns.
+        load_cases: Whether only its rows are those unknowns, even if it is square.
         runs: Reads it as snapshots, if the format itself says which way they run.
         holds: What those are: `"q"`, or `None` if the format does not say.
     """
@@ -110,6 +111,7 @@ class Variable:
     dofs: np.ndarray | None = None
     runs: Callable[[], list[Block]] | None = None
     holds: str | None = None
+    load_cases: bool = False
 
     @classmethod
     def of(cls, values: Matrix, dofs: np.ndarray | None = None) -> "Variable":

@@ -136,6 +136,17 @@ def read_matrix(
         FileNotFoundError: If there is no such file.
         ValueError: If the file is ambiguous, damaged or too large.
     """
+    return read_columns(path, variable, decimal, skip_rows, dofs)[0]
+
+
+def read_columns(
+    path: PathLike,
+    variable: str | None,
+    decimal: str | None,
+    skip_rows: int | None = None,
+    dofs: Dofs | None = None,
+) -> tuple[Any, tuple[str, ...]]:
+    """Return what `read_matrix` does, and the names in its header, if it has one."""
     _check_text_options(decimal, skip_rows)
     _check_names(variable=variable)
     with open_variables(Path(path).expanduser(), decimal, skip_rows) as variables:
@@ -145,13 +156,12 @@ def read_matrix(
         values = chosen.read()
     if dofs is not None and chosen.dofs is not None:
         placing = dofs.placing(Dofs(*chosen.dofs.T))
-        values = (
-            placing @ values @ placing.T
-            if values.shape == (len(chosen.dofs),) * 2
-            else placing @ values
-        )
+        square = values.shape == (len(chosen.dofs),) * 2 and not chosen.load_cases
+        values = placing @ values @ placing.T if square else placing @ values
     # MATLAB, Matrix Market and text have no way to store a vector but as a row or a column.
-    return values.ravel() if isinstance(values, np.ndarray) and chosen.rank == 1 else values
+    if isinstance(values, np.ndarray) and chosen.rank == 1 and not chosen.load_cases:
+        values = values.ravel()
+    return values, chosen.columns or ()
 
 
 def read_dofs(path: PathLike, *, variable: str | None = None) -> Dofs:

@@ -4,13 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
+from symjax.formats.table import TIME_NAME
 from symjax.formats.variable import Refusal, Variable, listing
-
-TIME_NAME = re.compile(
-    r"(?:ts?|times?|tout|t_eval|zeit|temps|tiempo)(?:[ _/]+(?:in )?(?:[mµunpf]?s|sec|seconds))?"
-    r"(?:\s*[(\[][^)\]\d]*[)\]])?",
-    re.I,
-)
 
 
 def _choices(variables: dict[str, Variable]) -> str:
