@@ -156,7 +156,7 @@ def _harmonics(flow: Flow, frequency: float) -> np.ndarray:
     try:
         return np.linalg.solve(matrix, np.asarray(flow.loads))
     except np.linalg.LinAlgError:
-        raise _unbounded(frequency) from None
+        raise unbounded(frequency) from None
 
 
 def _of_structure(equations: Equations, args: Leaves) -> tuple[Transfer, bool]:
@@ -173,14 +173,14 @@ def _of_structure(equations: Equations, args: Leaves) -> tuple[Transfer, bool]:
         try:
             q[free] = splu(sp.csc_array(K + s * D + s**2 * M), "MMD_AT_PLUS_A").solve(loads[free])
         except RuntimeError:
-            raise _unbounded(frequency) from None
+            raise unbounded(frequency) from None
         q = equations.projection @ q
         return np.vstack([q, s * (mass @ q)])
 
     return transfer, definiteness(K) != "indefinite"
 
 
-def _unbounded(frequency: float) -> SimulationError:
+def unbounded(frequency: float) -> SimulationError:
     return SimulationError(
         f"The response at {frequency:g} is unbounded, since an undamped or rigid mode has that "
         "frequency. Leave it out, or add damping."

@@ -98,8 +98,12 @@ class Trajectory(eqx.Module):
     @property
     def initial_state(self) -> np.ndarray:
         """The first row of `xs` of a single run, without lifting the others."""
-        first = np.asarray(self.states)[0]
-        return first if self.basis is None else np.asarray(self.basis.lift(first))
+        return self.state_at(0)
+
+    def state_at(self, row: int) -> np.ndarray:
+        """Return one row of `xs` of a single run, without lifting the others."""
+        state = np.asarray(self.states)[row]
+        return state if self.basis is None else np.asarray(self.basis.lift(state))
 
     @property
     def left_at(self) -> Any:

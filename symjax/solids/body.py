@@ -76,6 +76,9 @@ class Body:
         self._motions: dict[int, dict[int, float]] = {}
         self._rows: list[tuple[bool, np.ndarray, np.ndarray]] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"mass_factor": None}
+
     def unknowns(self, nodes: Any) -> np.ndarray:
         """Return those of each node, along a new last axis."""
         return self.dim * np.asarray(nodes)[..., None] + np.arange(self.dim)
@@ -166,11 +169,12 @@ class Body:
         terms = (term.energy(q) for term in self.elastic + self.external)
         return sum(terms, self.regions.energy(q, args))
 
-    def stiffness(self, q: np.ndarray | None = None) -> sp.csr_array:
+    def stiffness(self, q: np.ndarray | None = None, linear_stress: bool = False) -> sp.csr_array:
         """Return the tangent stiffness at positions `q`, or else the elastic one at rest."""
         terms = self.elastic + ([] if q is None else self.external)
         q = np.zeros(self.size) if q is None else q
-        return self._sum([*self._region_stiffnesses(q), *(term.stiffness(q) for term in terms)])
+        matrices = self._region_stiffnesses(q, linear_stress)
+        return self._sum(matrices + [term.stiffness(q) for term in terms])
 
     def nodal_mass(self) -> sp.csr_array:
         return resized(self._sum(self._masses), self.mesh.points.shape[0] * self.dim)
@@ -181,6 +185,10 @@ class Body:
         if not (diagonal := mass.diagonal()).any():
             raise ValueError("The body has no mass. Give it a density, or a PointMass.")
         return mass + sp.diags_array(TRACE_MASS * diagonal[diagonal > 0].mean() * (diagonal == 0))
+
+    def dashpots(self) -> sp.csr_array | None:
+        """Return the damping of the pieces."""
+        return self._sum(self._dampings) if self._dampings else None
 
     def damping(self, given: Any = None) -> sp.csr_array | None:
         """Return that of the pieces and the sections, plus a `Rayleigh` or a matrix for all."""
@@ -238,11 +246,11 @@ class Body:
             ) from None
         return Supports.given(elimination.held, self.size, elimination.ties())
 
-    def _region_stiffnesses(self, q: np.ndarray) -> list[sp.csr_array]:
+    def _region_stiffnesses(self, q: np.ndarray, linear_stress: bool = False) -> list[sp.csr_array]:
         regions, u = self.regions, q[: self.regions.nodes * self.dim].reshape(-1, self.dim)
         with jax.core.eval_context():
             pairs = zip(regions.members, regions.materials(regions.args), strict=True)
-            return [region.stiffness(u, material, self.size) for region, material in pairs]
+            return [region.stiffness(u, material, self.size, linear_stress) for region, material in pairs]
 
     def _sum(self, matrices: list[sp.csr_array]) -> sp.csr_array:
         zero = sp.csr_array((self.size, self.size))

@@ -58,6 +58,11 @@ def solid(
             if not isinstance(piece, Piece):
                 raise TypeError(f"{name} takes pieces such as a Spring or a Tie, not {piece!r}.")
             piece.add_to(body)
+    return completed(body, fixed, loads, damping, args=args)
+
+
+def completed(body: Body, fixed: Any, loads: Any, damping: Any, **options: Any) -> Solid:
+    """Return the system of a body with a user's supports, loads and damping."""
     # A support that moves has an input, which follows those of the loads.
     supports = [x for x in _listed(fixed) if not isinstance(x, Load)]
     for support in supports:
@@ -67,12 +72,12 @@ def solid(
         if isinstance(case, Piece):
             case.add_to(body)
         else:
-            add_input(body, _listed(case))
+            _add_input(body, _listed(case))
             names.append(str(case))
-    return Solid(body, _as_damping(damping, body), args, names)
+    return Solid(body, _as_damping(damping, body), names=names, **options)
 
 
-def add_input(body: Body, loads: list[Any]) -> None:
+def _add_input(body: Body, loads: list[Any]) -> None:
     """Give a body one more input, which multiplies all these loads."""
     for load in loads:
         if not isinstance(load, Load):

@@ -11,10 +11,13 @@ from symjax.systems.supports import Supports
 FAR = 0.1
 # Where the rim of a pressure misses this share of its force, a cantilever is about 1% off.
 MISSED = 0.05
+# That share is taken at so many states of a run.
+JUDGED = 16
 
 
-def of_rotations(body: Body, angles: np.ndarray) -> list[str]:
-    """Judge the largest angle that each rigid body reached."""
+def of_rotations(body: Body, positions: np.ndarray) -> list[str]:
+    """Judge the largest angle that a rigid body reaches in any row of positions."""
+    angles = np.array([np.linalg.norm(positions[:, x], axis=1).max() for x, _ in body.rotations])
     if body.linear or not len(angles) or angles.max() <= FAR:
         return []
     return [
@@ -31,7 +34,7 @@ def missing_pressure(body: Body, q: np.ndarray) -> np.ndarray:
 
 
 def of_pressures(body: Body, supports: Supports, positions: np.ndarray) -> list[str]:
-    """Judge the net force that the energy misses, at each row of positions."""
+    """Judge the net force that the energy misses, where pressure and motion are largest."""
     terms = [x for x in body.external if isinstance(x, Swept)]
     levels = np.abs(positions).max(axis=0)
     whole = sum(
@@ -39,6 +42,10 @@ def of_pressures(body: Body, supports: Supports, positions: np.ndarray) -> list[
     )
     if not whole:
         return []
+    sizes = np.linalg.norm(positions, axis=1) * np.abs(positions[:, [x.level for x in terms]]).sum(
+        1
+    )
+    positions = positions[np.argsort(sizes)[-JUDGED:]].astype(float)
     # A support takes up the force on it, and a tie passes it on.
     projection, count = supports.projection, len(body.mesh.points) * body.dim
     carried = np.diff(projection.indptr) > 0

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype, on_device, run_once
+from symjax.compiling import on_device, run_once
 from symjax.solids.materials import Material, volume_change
 from symjax.solids.mesh import Mesh, place
-from symjax.solids.sections import FORMULATIONS, Section
+from symjax.solids.sections import FORMULATIONS, Section, axes_at
 from symjax.solids.terms import assembled
 from symjax.systems.equations import Domain
 from symjax.terms.local import local_sum
@@ -47,7 +47,11 @@ class Region:
         self.gradients = gradients.mT.reshape(len(rows), -1, self.nodes.shape[1])
         self.weights = section.thickness * weights.ravel()
         values = cells.element.values(self.formulation.rule(cells.element).points)
-        self.axes = section.axes_at((values @ cells.points[cells.nodes]).reshape(-1, mesh.dim))
+        self.orientation, points = section.axes, values @ cells.points[cells.nodes]
+        self.axes = axes_at(self.orientation, points.reshape(-1, mesh.dim))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"section": None}
 
     def energy(self, u: Array, material: Material) -> Array:
         """Return the strain energy, with one row for each quadrature point."""
@@ -63,13 +67,19 @@ class Region:
             *([] if self.axes is None else [self.axes]),
         )
 
-    def stiffness(self, u: np.ndarray, material: Material, size: int) -> sp.csr_array:
-        """Return `Σ w Gᵀ (∂²W/∂F²) G` at the nodal displacements `u`, among `size` unknowns."""
+    def stiffness(
+        self, u: np.ndarray, material: Material, size: int, linear_stress: bool = False
+    ) -> sp.csr_array:
+        """Return `Σ w Gᵀ (∂²W/∂F²) G` at the nodal displacements `u`, among `size` unknowns.
+
+        With `linear_stress`, the geometric stiffness is that of the stress of the linear strain.
+        That is the stress in equilibrium where `u` solves a linear problem.
+        """
         count, width, dim = *self.nodes.shape, self.dim
         tensors = _tensors(self.gradients, u[self.nodes]) + material.identity * np.eye(dim)
         uniform = self.axes is None and not u.any()
         given = tensors[:1] if uniform else tensors, *([] if self.axes is None else [self.axes])
-        moduli = np.asarray(run_once(_moduli, _as_arrays(material), *on_device(given)), float)
+        moduli = np.asarray(run_once(_moduli, linear_stress, *on_device((material, *given))), float)
         moduli = np.broadcast_to(moduli, (len(tensors), *[dim] * 4)).reshape(count, -1, *[dim] * 4)
         gradients, weights = self.gradients.reshape(count, -1, dim, width), self.weights
         unknowns = (dim * self.nodes[:, :, None] + np.arange(dim)).reshape(count, -1)
@@ -153,10 +163,16 @@ def _product(left: Array, right: Array) -> Array:
     return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
-def _as_arrays(material: Material) -> Material:
-    """Return a material whose numbers compile nothing anew."""
-    return jax.tree.map(lambda x: np.asarray(x, float_dtype()), material)
+def _moduli(linear_stress: bool, material: Material, *rows: Array) -> Array:
+    def at_point(row: tuple[Array, ...]) -> Array:
+        tensor, unit = row[0], jnp.eye(len(row[0]))
+        piola = jax.grad(lambda x: _density(material, x, *row[1:]))
+        moduli = jax.jacfwd(piola)(tensor)
+        if not linear_stress:
+            return moduli
+        gradient = tensor - material.identity * unit
+        linear = jax.jvp(piola, (material.identity * unit,), (gradient,))[1]
+        excess = jnp.linalg.solve(unit + gradient, piola(tensor)) - linear
+        return moduli - jnp.einsum("ik,jl->ijkl", unit, excess)
 
-
-def _moduli(material: Material, *rows: Array) -> Array:
-    return jax.lax.map(lambda x: jax.hessian(_density, 1)(material, *x), rows, batch_size=1024)
+    return jax.lax.map(at_point, rows, batch_size=1024)

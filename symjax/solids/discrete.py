@@ -41,7 +41,9 @@ class Truss(Piece):
 
     def masses(self, body: Body) -> sp.csr_array:
         pairs = body.mesh.joined(self.nodes, "Truss", 2)
-        masses = as_amount(self, "density") * self.area * np.linalg.norm(_spans(body, pairs), axis=1)
+        masses = (
+            as_amount(self, "density") * self.area * np.linalg.norm(_spans(body, pairs), axis=1)
+        )
         matrices = masses[:, None, None] * np.kron([[2, 1], [1, 2]], np.eye(body.dim)) / 6
         return assembled(matrices, body.unknowns(pairs).reshape(len(pairs), -1), body.size)
 

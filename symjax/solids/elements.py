@@ -75,7 +75,7 @@ class Element:
     @property
     def stiffness_rule(self) -> Rule:
         """Full integration: exact for the linear stiffness of an undistorted element."""
-        if self.simplex:
+        if self.simplex and self.dim > 1:
             return _gauss(self.dim, 1) if self.degree == 1 else _symmetric(self.dim)
         return _product(
             [_gauss(1, self.degree + 1) if x == 1 else _symmetric(x) for x in self.factors]

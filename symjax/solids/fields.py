@@ -11,6 +11,7 @@ from jaxtyping import Array
 from symjax.compiling import over_rows, run_compiled
 from symjax.solids.body import Body
 from symjax.solids.places import is_group, locate
+from symjax.solids.sections import axes_at
 from symjax.systems.parameters import Leaves
 from symjax.terms.graph import Graph
 
@@ -50,7 +51,13 @@ def tensors(
         cells = region.cells.take(each.rows)
         gradients = region.formulation.strain_gradients(cells, each.reference)
         parts.append(
-            (law, index, gradients, region.section.axes_at(cells.at(each.reference)), each.places)
+            (
+                law,
+                index,
+                gradients,
+                axes_at(region.orientation, cells.at(each.reference)),
+                each.places,
+            )
         )
     rows = nodal.reshape(-1, *nodal.shape[-2:])
     values = run_compiled(_mean_tensors, which, parts, counts, rows, args)

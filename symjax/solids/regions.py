@@ -57,6 +57,10 @@ class Regions:
         if self.parametric:
             jax.eval_shape(lambda x: self._check_groups(mesh, x), array_leaves(args))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the user's functions. A finished solid has its materials as graphs."""
+        return vars(self) | {"given": None}
+
     def _check_groups(self, mesh: Mesh, leaves: list[Array]) -> None:
         chosen = self.given(with_leaves(self.args, leaves))
         try:

@@ -158,20 +158,18 @@ class Section:
         diagonal = masses * np.eye(masses.shape[1])
         return diagonal * (masses.sum(axis=(1, 2)) / diagonal.sum(axis=(1, 2)))[:, None, None]
 
-    def axes_at(self, points: np.ndarray) -> np.ndarray | None:
-        """Return the axes at each point, in the dimension of the points."""
-        if self.axes is None:
-            return None
-        count, dim = points.shape
-        given = (
-            self.axes(np.pad(points, ((0, 0), (0, 3 - dim)))) if callable(self.axes) else self.axes
-        )
-        axes = np.asarray(given, float)
-        if axes.shape in ((3, 3), (count, 3, 3)):
-            axes = np.broadcast_to(axes, (count, 3, 3))[:, :dim, :dim]
-            if np.allclose(axes.mT @ axes, np.eye(dim), rtol=0, atol=1e-6):
-                return axes
-        raise ValueError(
-            "axes must be a 3 × 3 matrix of orthonormal columns, or a function that gives one for "
-            "each point. On a plane mesh, the third column lies along z."
-        )
+
+def axes_at(given: Any, points: np.ndarray) -> np.ndarray | None:
+    """Return the `axes` of a section at each point, in the dimension of the points."""
+    if given is None:
+        return None
+    count, dim = points.shape
+    axes = np.asarray(given(np.pad(points, ((0, 0), (0, 3 - dim)))) if callable(given) else given)
+    if axes.shape in ((3, 3), (count, 3, 3)):
+        axes = np.broadcast_to(axes.astype(float), (count, 3, 3))[:, :dim, :dim]
+        if np.allclose(axes.mT @ axes, np.eye(dim), rtol=0, atol=1e-6):
+            return axes
+    raise ValueError(
+        "axes must be a 3 × 3 matrix of orthonormal columns, or a function that gives one for each "
+        "point. On a plane mesh, the third column lies along z."
+    )

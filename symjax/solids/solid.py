@@ -30,8 +30,6 @@ from symjax.terms.graph import Graph
 
 # A part is in balance if its net load is below this share of the sum of the sizes.
 BALANCE = 1e-6
-# The rim of a pressure is judged at so many states of a run, those in which it moves furthest.
-JUDGED = 16
 
 
 class _Geometry:
@@ -61,9 +59,9 @@ class Solid(MechanicalSystem):
         self,
         body: Body,
         damping: Any = None,
+        *,
         args: Any = None,
         names: Sequence[str] = (),
-        *,
         stiffness: sp.csr_array | None = None,
         massless: str | None = None,
     ) -> None:
@@ -184,19 +182,13 @@ class Solid(MechanicalSystem):
                     "load it has no equilibrium. Add a support to `fixed`, or simulate its flight."
                 )
 
-    def caveats(self, states: Any) -> list[str]:
+    def caveats(self, states: Any, pressures: bool = True) -> list[str]:
         body = self.geometry.body
         if not (body.rotations or body.drives):
             return []
         q = np.asarray(states)[:, : self.n]
-        angles = np.array([np.linalg.norm(q[:, x], axis=1).max() for x, _ in body.rotations])
-        sizes = np.linalg.norm(q, axis=1) * np.abs(q[:, [x for x, _ in body.drives.values()]]).sum(
-            1
-        )
-        furthest = q[np.argsort(sizes)[-JUDGED:]].astype(float)
-        return caveats.of_rotations(body, angles) + caveats.of_pressures(
-            body, self.geometry.supports, furthest
-        )
+        messages = caveats.of_rotations(body, q)
+        return messages + caveats.of_pressures(body, self.geometry.supports, q) * pressures
 
     def _reader(self, q: Any) -> Callable[[np.ndarray], Array]:
         """Return what gives the positions with given indices, of a run or of states."""

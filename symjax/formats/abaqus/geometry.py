@@ -146,7 +146,9 @@ class Geometry:
         by_type: dict[ElementType, list[Card]] = {}
         for card in scope.of("ELEMENT"):
             if (kind := element_type(card.required("TYPE"))) is None:
-                raise card.fault(f"has the type {card.options['TYPE']}, which symjax does not know.")
+                raise card.fault(
+                    f"has the type {card.options['TYPE']}, which symjax does not know."
+                )
             by_type.setdefault(kind, []).append(card)
         count, numbers = len(self.element_numbers), [np.zeros(0, int)]
         for kind, cards in by_type.items():
@@ -186,7 +188,9 @@ class Geometry:
         name, source = card.required(card.keyword), scope
         if "INSTANCE" in card.options:
             if (source := scope.instances.get(card.options["INSTANCE"])) is None:  # type: ignore[assignment]
-                raise unknown(card, None, "instance", card.options["INSTANCE"], list(scope.instances))
+                raise unknown(
+                    card, None, "instance", card.options["INSTANCE"], list(scope.instances)
+                )
         register: Register = getattr(source, kind)
         rows, numbers = [np.zeros(0, int)], []
         if kind == "nodes" and "ELSET" in card.options:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from symjax.formats.abaqus.cards import Card, DeckError, Line, plain
+from symjax.formats.abaqus.element_types import SUPPORTED, element_type
 
 
 def _words(text: str) -> set[str]:
@@ -151,3 +152,17 @@ class Findings:
             raise DeckError(
                 f"{path} uses what symjax does not support here:{items}\n{remedy}", self.listed
             )
+
+
+def unsupported(cards: list[Card]) -> Findings:
+    """Return the keywords, options and elements of a deck that `read_deck` cannot take."""
+    findings = Findings()
+    for card in cards:
+        findings.screen([card])
+        if card.keyword == "ELEMENT":
+            kind = element_type(name := card.required("TYPE"))
+            if kind is None or kind.family not in SUPPORTED:
+                findings.add(
+                    f"{name[:20]} elements" + (f" ({kind.family})" if kind else ""), card.head
+                )
+    return findings

@@ -7,6 +7,7 @@ from symjax.formats import xdmf
 from symjax.formats.meshes import bulk
 from symjax.formats.meshes.data import MeshData
 from symjax.formats.meshes.gmsh import read_gmsh
+from symjax.formats.meshes.inp import read_inp
 from symjax.formats.meshes.med import read_med
 from symjax.formats.meshes.via_meshio import read_with_meshio
 from symjax.formats.meshes.xdmf import read_xdmf
@@ -21,6 +22,8 @@ TECPLOT = re.compile(rb"^\s*VARIABLES\s*=", re.I | re.M)
 def read_mesh(path: Path) -> MeshData:
     if not path.is_file():
         raise FileNotFoundError(f"{path}: there is no such file. Check the name and the folder.")
+    if path.suffix.lower() == ".inp":
+        return read_inp(path)
     try:
         with reporting_damage():
             return _read(path)

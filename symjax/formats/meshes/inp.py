@@ -33,7 +33,9 @@ def read_inp(path: Path) -> MeshData:
     dim = max((block.type.dim for block in geometry.blocks), default=0)
     for scope in geometry.scopes:
         for card in scope.of("SOLIDSECTION"):
-            for block, _, _ in geometry.by_block(geometry.elements(scope, card, card.required("ELSET"))):
+            for block, _, _ in geometry.by_block(
+                geometry.elements(scope, card, card.required("ELSET"))
+            ):
                 if block.type.dim < dim or block.type.family.startswith("axisymmetric"):
                     findings.add(f"{card.name} of {block.type.name} elements", card.head)
     findings.raise_any(path, remedy)

@@ -1,0 +1,68 @@
+"""`read_deck`."""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+from symjax.decks.bodies import loaded_body
+from symjax.decks.history import read_steps
+from symjax.decks.model import Model
+from symjax.decks.steps import Step
+from symjax.formats.abaqus.cards import Card, read_cards
+from symjax.formats.abaqus.keywords import unsupported
+from symjax.solids.building import completed
+from symjax.solids.solid import Solid
+
+
+def read_deck(path: str | os.PathLike[str]) -> "Deck":
+    """Read an Abaqus or CalculiX input deck: its mesh, materials, supports, loads and steps.
+
+    Requests for output are passed over. Nothing is solved until a step is asked to.
+
+    Raises:
+        ValueError: If the deck is faulty, with the file and the line; or if it uses what is not
+            supported, all of which the one message lists.
+
+    Example:
+        `read_deck("bracket.inp").steps[0].solve().frequencies`
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"read_deck takes the path of a deck, not a {type(path).__name__}.")
+    return Deck(path := Path(path).expanduser(), read_cards(path))
+
+
+class Deck:
+    """What `read_deck` returns.
+
+    Attributes:
+        steps: Those that compute something, in their order. Each has a `kind`, a `system`, a
+            `scenario` if it is dynamic, and `solve()`.
+    """
+
+    steps: list[Step]
+
+    def __init__(self, path: Path, cards: list[Card]) -> None:
+        unsupported(cards).raise_any(
+            path, "Remove these, or export the matrices and use structural_system."
+        )
+        self.path, self._model = path, Model(path, cards)
+        initial, self.steps = read_steps(self._model, cards)
+        self._supports = (self.steps[0].loading if self.steps else initial).unloaded()
+
+    def __repr__(self) -> str:
+        nodes = len(self._model.mesh.points)
+        return "\n  ".join([f"Deck {self.path.name} of {nodes} nodes", *map(repr, self.steps)])
+
+    @functools.cached_property
+    def system(self) -> Solid:
+        """The unloaded body on the supports of the first step. It is linear if all steps are."""
+        return self._solid(all(step.linear for step in self.steps), None, None, None)
+
+    def solid(self, *, fixed: Any = None, loads: Any = None, damping: Any = None) -> Solid:
+        """Return `system` under large displacements, with more of what `symjax.solid` takes."""
+        return self._solid(False, fixed, loads, damping)
+
+    def _solid(self, linear: bool, fixed: Any, loads: Any, damping: Any) -> Solid:
+        body = loaded_body(self._supports, linear)
+        return completed(body, fixed, loads, damping, massless=self._model.massless)

@@ -1,0 +1,247 @@
+"""`*FREQUENCY`, and `*MODAL DYNAMIC` on the modes that it has found."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from symjax.analysis.linearisation import linearisation
+from symjax.analysis.vibration import Modes, modes
+from symjax.bases.basis import Basis
+from symjax.compiling import on_device
+from symjax.decks.bodies import loaded_body
+from symjax.decks.dynamic import TransientStep
+from symjax.decks.steps import StaticStep, Step
+from symjax.errors import warn
+from symjax.integration.forcing import inputs_at
+from symjax.integration.scenario import Scenario
+from symjax.integration.trajectory import Status, Trajectory
+from symjax.solids.body import Body
+from symjax.systems.mechanical import Rayleigh
+
+# A step of a scenario turns the highest of the modes by at most so many radians.
+ANGLE = 0.1
+# Neither a scenario nor the wait for a steady state takes more steps than this.
+MOST_STEPS = 200_000
+# A search for the modes up to some frequency starts with so many.
+FIRST_COUNT = 10
+
+
+class FrequencyStep(Step):
+    kind = "frequency"
+
+    def _read(self) -> None:
+        count, self.lowest, highest = self._numbers(3)
+        self.count, self.highest = int(count), highest if highest > 0 else math.inf
+        if self.count < 1 and self.highest == math.inf:
+            raise self.procedure.fault("needs the number of modes on its first line.")
+
+    @property
+    def summary(self) -> str:
+        return super().summary + f", {self.count} modes" * bool(self.count)
+
+    def _body(self) -> Body:
+        return loaded_body(self.loading.unloaded(), linear=True)
+
+    def _solve(self) -> Modes:
+        most, count = int(self.system.equations.free.sum()), self.count or FIRST_COUNT
+        while True:
+            found = modes(self.system, min(count, most))
+            frequencies = found.frequencies
+            kept = (frequencies <= self.highest) & (
+                (frequencies >= self.lowest) | (not self.lowest)
+            )
+            # CalculiX counts the modes from zero, and Abaqus from the lower limit.
+            enough = self.count and (not self.model.abaqus or kept.sum() >= self.count)
+            if enough or count >= most or frequencies[-1] > self.highest:
+                rows = np.flatnonzero(kept)[: self.count or None]
+                return Modes(frequencies[rows], found.shapes[rows])
+            count *= 2
+
+
+class Superposition(NamedTuple):
+    """`ä + damping ȧ + stiffness a = loads u`, for `q = shapes @ a` with `ΦᵀMΦ = I`.
+
+    The last coordinates are those of any moving supports, and equal `gains @ u`.
+    """
+
+    shapes: np.ndarray
+    damping: np.ndarray
+    stiffness: np.ndarray
+    loads: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def count(self) -> int:
+        """How many of the coordinates are modes."""
+        return len(self.loads) - len(self.gains)
+
+
+class ModalProcedure(Step):
+    """A step that keeps only the modes of an earlier one."""
+
+    @property
+    def source(self) -> FrequencyStep:
+        if (source := self.setting.modes) is None:
+            raise self.procedure.fault("needs a *FREQUENCY step before it, in the same deck.")
+        held = (set(x.loading.entries["BOUNDARY"]) for x in (source, self))
+        if next(held) != next(held) or source.loading.equations != self.loading.equations:
+            raise self.procedure.fault(
+                "must have the supports and equations of its *FREQUENCY step."
+            )
+        return source
+
+    @property
+    def preload(self) -> StaticStep | None:
+        return self.source.preload
+
+    @property
+    def by_mode(self) -> bool:
+        """Whether the damping is given mode by mode, so that no sparse matrix has it."""
+        card = self.setting.damping
+        return card is not None and "RAYLEIGH" not in (*card.options, card.options.get("VISCOUS"))
+
+    @functools.cached_property
+    def superposition(self) -> Superposition:
+        system, found = self.system, self.source.solve()
+        body, drive = system.geometry.body, system.equations.drive
+        shapes = np.array([self._fitted(x) for x in found.shapes]).reshape(-1, system.n).T
+        mass, model, count = (
+            body.mass(),
+            linearisation(system, None, "A modal step"),
+            shapes.shape[1],
+        )
+        relative, gains = np.eye(count), np.zeros((0, body.inputs))
+        if drive is not None:
+            units = np.eye(len(drive.unknowns))
+            statics = [model.leave(model.driven_to(model.enter(None), x)) for x in units]
+            statics = np.array(statics).T[: system.n]
+            overlaps = shapes.T @ (mass @ statics)
+            statics -= shapes @ overlaps
+            root = scipy.linalg.cholesky(statics.T @ (mass @ statics))
+            shapes = np.hstack([shapes, statics @ np.linalg.inv(root)])
+            relative = np.hstack([relative, -overlaps @ np.linalg.inv(root)])
+            gains = root @ np.asarray(drive.gains, float)
+        stiffness = shapes.T @ (system.equations.energy.potential.stiffness.sparse() @ shapes)  # type: ignore[attr-defined]
+        rates = self._rates(2 * np.pi * np.abs(found.frequencies))
+        damping = relative.T @ (rates[:, None] * relative)
+        if not self.by_mode and (uniform := self._damping()) is not None:
+            damping = uniform.mass * np.eye(len(stiffness)) + uniform.stiffness * stiffness
+        if (dashpots := body.dashpots()) is not None:
+            damping += shapes.T @ (dashpots @ shapes)
+        loads = np.zeros((system.n, 0)) if body.loads() is None else body.loads()
+        return Superposition(shapes, damping, stiffness, shapes.T @ loads, gains)
+
+    def _rates(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return `2 ζ ω` for each mode, if the damping is given so."""
+        card, rates = self.setting.damping, 0 * frequencies
+        for line in card.lines if card is not None and self.by_mode else ():
+            first, last, ratio = card.reals(line, 3)  # type: ignore[union-attr]
+            modes = slice(max(int(first) - 1, 0), int(last or first) or None)
+            rates[modes] = 2 * ratio * frequencies[modes]
+        return rates
+
+    def _damping(self) -> Rayleigh | None:
+        """Return Rayleigh's: as given, or else as it best fits the ratios of the modes."""
+        if (card := self.setting.damping) is None:
+            return None
+        if not self.by_mode:
+            if len(card.lines) != 1 or (self.model.abaqus and any(card.reals(card.line(), 4)[:2])):
+                raise card.fault("must give Rayleigh's coefficients for all modes, on one line.")
+            return Rayleigh(*card.reals(card.line(), 4)[2:])
+        omega = 2 * np.pi * self.source.solve().frequencies
+        ratios, omega = self._rates(omega)[omega > 0] / omega[omega > 0], omega[omega > 0]
+        # The lowest modes carry most of a motion, so they count most.
+        columns = np.column_stack([omega[0] / omega, omega / omega[0]]) / omega[:, None]
+        mass, stiffness = scipy.optimize.nnls(columns * omega[0], ratios * omega[0] / omega)[0]
+        return Rayleigh(mass * omega[0], stiffness / omega[0])
+
+
+class ModalStep(ModalProcedure, TransientStep):
+    def _read(self) -> None:
+        super()._read()
+        self.settles = self.period if "STEADYSTATE" in self.procedure.options else None
+        if self.settles:
+            self.period, self.increments = self._numbers(1)[0] * MOST_STEPS, MOST_STEPS
+        assert self.source
+
+    @property
+    def before(self) -> Any:
+        if not self.model.abaqus:
+            return self.setting.state
+        return self.setting.modal_state if self.procedure.flag("CONTINUE") else None
+
+    @functools.cached_property
+    def scenario(self) -> Scenario:
+        """The run of the whole `system`, in steps that are short enough for the modes."""
+        if self.by_mode:
+            warn(
+                f"Step {self.name} damps mode by mode, which only its solve() does exactly. Its "
+                f"system has the nearest Rayleigh damping, {self._damping()}."
+            )
+        if self.settles:
+            self.solve()
+        angle = (
+            2
+            * np.pi
+            * self.source.solve().frequencies.max(initial=0)
+            * self.period
+            / self.increments
+        )
+        return self._scenario(max(min(math.ceil(angle / ANGLE), MOST_STEPS // self.increments), 1))
+
+    def _solve(self) -> Trajectory:
+        """Integrate exactly, for loads that are linear within each increment."""
+        basis, dt = self.superposition, self.period / self.increments
+        m, width, mass = basis.count, basis.loads.shape[1], self.system.geometry.body.mass()
+        ts = dt * np.arange(self.increments + 1)
+        u = np.zeros((len(ts), 0)) if self.forcing is None else inputs_at(self.forcing, ts)
+        slopes = np.diff(u, axis=0) / dt
+        # The rates of the positions, the velocities, the inputs and their slopes.
+        rates = np.zeros((2 * m + 2 * width,) * 2)
+        rates[:m, m : 2 * m], rates[2 * m : 2 * m + width, 2 * m + width :] = (
+            np.eye(m),
+            np.eye(width),
+        )
+        (K, K_s), (D, D_s) = (np.hsplit(x[:m], [m]) for x in (basis.stiffness, basis.damping))
+        rates[m : 2 * m] = np.hstack(
+            [-K, -D, basis.loads[:m] - K_s @ basis.gains, -D_s @ basis.gains]
+        )
+        balanced, (scales, _) = scipy.linalg.matrix_balance(
+            dt * rates, permute=False, separate=True
+        )
+        step = (scales[:, None] * scipy.linalg.expm(balanced) / scales)[: 2 * m]
+        q, p = np.split(self.x0, 2)
+        states, peak = [np.r_[mass @ q @ basis.shapes[:, :m], p @ basis.shapes[:, :m]]], 0.0
+        for inputs in np.hstack([u[:-1], slopes]):
+            states.append(step @ np.r_[states[-1], inputs])
+            if self.settles:
+                earlier, peak = peak, np.abs(basis.shapes[:, :m] @ states[-1][:m]).max()
+                if abs(peak - earlier) < self.settles * earlier:
+                    break
+        self.increments = len(states) - 1
+        self.period, kept = dt * self.increments, slice(len(states))
+        a, rate = np.hsplit(np.array(states), 2)
+        a = np.hstack([a, u[kept] @ basis.gains.T])
+        rate = np.hstack([rate, np.vstack([slopes[:1], slopes])[kept] @ basis.gains.T])
+        energies = (np.sum(rate**2, axis=1) + np.sum(a @ basis.stiffness * a, axis=1)) / 2
+        matrix = scipy.linalg.block_diag(basis.shapes, mass_of(self.system) @ basis.shapes)
+        return Trajectory(
+            *on_device((ts[kept], np.hstack([a, rate]), energies)),
+            dt=dt,
+            args=None,
+            integrator=None,
+            basis=Basis(on_device(matrix), method="vibration modes", block_diagonal=True),
+            status=jax.device_put(np.asarray(Status.OK)),
+            failure_time=on_device(np.nan),
+            forced=self.forcing is not None,
+            forcing=self.forcing,
+        )
+
+
+def mass_of(system: Any) -> Any:
+    return system.equations.mass([]).sparse()
