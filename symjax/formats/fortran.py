@@ -29,12 +29,14 @@ class Format(NamedTuple):
         starts: The column of each field on a line, from 0.
         digits: How many digits are decimals in a number without a point.
         scale: A number without an exponent was multiplied by ten to this power.
+        exponential: Whether it writes an exponent, and so always a point.
     """
 
     starts: Sequence[int]
     width: int
     digits: int = 0
     scale: int = 0
+    exponential: bool = False
 
     @staticmethod
     def parse(text: str) -> "Format":
@@ -50,7 +52,8 @@ class Format(NamedTuple):
                 column += int(item["skip"] or 1)
             elif item["letter"]:
                 width, real = int(item["width"]), item["letter"] != "I"
-                kinds.add((width, real * int(item["digits"] or 0), real * scale))
+                digits, exponential = int(item["digits"] or 0), item["letter"] not in ("I", "F")
+                kinds.add((width, real * digits, real * scale, exponential))
                 starts += range(column, column := column + width * int(item["count"] or 1), width)
         if position < len(items) or len(kinds) != 1:
             raise Refusal(
@@ -89,4 +92,9 @@ class Format(NamedTuple):
         given = number[2] or number[3]
         # Out of its columns, a number comes from a program that meant it as it stands.
         implied = self.digits if "." not in number[1] and aligned else 0
+        if implied and self.exponential and float(number[1]):
+            raise Refusal(
+                f"the number {number[0]} has no point, so Fortran would divide it by 1e{implied}, "
+                "which its writer may not have meant. Write it with a point."
+            )
         return float(f"{number[1]}e{(-self.scale if given is None else int(given)) - implied}")

@@ -96,6 +96,11 @@ def test_other_fortran_formats_are_refused(form):
         Format.parse(form)
 
 
+def test_whole_number_in_an_exponential_field_is_ambiguous():
+    with pytest.raises(ValueError, match="the number 4 has no point"):
+        Format.parse("(2E6.2)").read(["     0     4"])
+
+
 def test_harwell_boeing_with_a_scale_factor(file):
     text = (
         "title\n 3 1 1 1\nRSA 2 2 3 0\n(3I2) (3I2) (2P,3F6.1)\n 1 3 4\n 1 2 2\n 400.0-100.0 500.0\n"

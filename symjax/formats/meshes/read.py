@@ -33,6 +33,8 @@ def _read(path: Path) -> MeshData:
         # Without its zeros, the ASCII in UTF-16 text can be searched.
         head = stream.read(HEAD_BYTES).replace(b"\0", b"")
     suffix = path.suffix.lower()
+    if not path.stat().st_size:
+        raise Refusal("the file is empty. Copy or export it again.")
     if head.startswith(b"version https://git-lfs"):
         raise Refusal("this is a Git LFS pointer, not the data. Run 'git lfs pull'.")
     if suffix in bulk.SUFFIXES and not TECPLOT.search(head):
