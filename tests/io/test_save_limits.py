@@ -65,6 +65,15 @@ def test_one_large_node_loads(path):
     assert sj.load(with_nodes(path, lambda _: [ones(MEMORY // 32)])).dim == 2
 
 
+def test_table_that_rows_share_counts_once(path):
+    def make(first):
+        body = {"nodes": [node("input", (), index=0), node("input", (2**15,), index=1)]}
+        options = {"body": body | {"outputs": [0]}, "mapped": [True, False]}
+        return [ones(2**15), node("map", (2**15,), [first, first], **options)]
+
+    assert sj.load(with_nodes(path, make)).dim == 2
+
+
 @pytest.mark.parametrize(
     "make",
     [

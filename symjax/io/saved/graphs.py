@@ -102,8 +102,9 @@ def _decode_node(entry: Entry, earlier: Sequence[Node], rows: int) -> Node:
             f"it uses the operation {op!r}, which this release of symjax does not know. If a "
             "newer one wrote it, upgrade symjax; if not, the file is damaged."
         )
-    if op != "array":  # That is a constant, which was counted when it was read.
-        entry.source.budget.add_bytes(rows * extent(shape) * dtype.itemsize, entry.where)
+    # A constant was counted when it was read, and an input may be one table that all rows share.
+    copies = {"array": 0, "input": 1}.get(op, rows)
+    entry.source.budget.add_bytes(copies * extent(shape) * dtype.itemsize, entry.where)
     operands = tuple(each.integer(0, len(earlier)) for each in entry["operands"].members())
     params = {}
     for name, value in sorted(entry["params"].named().items()):
