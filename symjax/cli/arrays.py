@@ -84,7 +84,7 @@ def read_table(options: argparse.Namespace) -> np.ndarray | None:
             f"{flag} {spec} holds the ground's {wrong[0]}, by its header, but its acceleration is "
             "needed. Give that record, which from PEER ends in .AT2."
         )
-    column = _time_column(names, f"{flag} {spec}")
+    column = _time_column(names, values, f"{flag} {spec}")
     times = values[:, column]
     if (late := np.flatnonzero(np.diff(times) <= 0) + 1).size:
         which = f"column {names[column]!r}" if names else "first column"
@@ -96,15 +96,16 @@ def read_table(options: argparse.Namespace) -> np.ndarray | None:
     return np.column_stack([times, np.delete(values, column, axis=1)])
 
 
-def _time_column(names: tuple[str, ...], source: str) -> int:
+def _time_column(names: tuple[str, ...], values: np.ndarray, source: str) -> int:
     """Return the column that a header calls the time, or else the first."""
     found = [i for i, name in enumerate(names) if TIME_NAME.fullmatch(name)]
-    # Beside a time, T is a torque or a tension.
-    found = [i for i in found if not re.match(r"T\b", names[i])] or found
+    # T may be a torque or a tension, so it yields to a time, and vies with the first column.
+    rivals = [i for i in sorted({0, *found}) if (np.diff(values[:, i]) > 0).all()]
+    found = [i for i in found if not re.match(r"T\b", names[i])] or rivals
     if len(found) > 1:
         raise ValueError(
             f"{source} has the columns {' and '.join(repr(names[i]) for i in found)}, and either "
-            "may be the time. Rename the others."
+            "may be the time. Head the times 'time', and the loads otherwise."
         )
     return found[0] if found else 0
 

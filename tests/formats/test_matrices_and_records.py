@@ -121,6 +121,12 @@ def test_load_table_is_read_by_its_header(file, header):
     assert table(path).tolist() == [[0, 10], [0.5, 20], [1, 30]]
 
 
+def test_column_t_may_be_a_torque(file):
+    assert table(file("a.csv", "s,T\n0.,5\n1.,4\n")).tolist() == [[0, 5], [1, 4]]
+    with pytest.raises(ValueError, match="either may be the time"):
+        table(file("a.csv", "s,T\n0.,4\n1.,5\n"))
+
+
 def test_times_that_fall_are_named(file):
     with pytest.raises(ValueError, match="column 'a' goes from 2 to 1 in row 3"):
         table(file("a.csv", "a,b\n0.,0\n2.,1\n1.,2\n"))
