@@ -96,6 +96,11 @@ def test_other_fortran_formats_are_refused(form):
         Format.parse(form)
 
 
+def test_whole_number_in_an_exponential_field_is_ambiguous():
+    with pytest.raises(ValueError, match="the number 4 has no point"):
+        Format.parse("(2E6.2)").read(["     0     4"])
+
+
 def test_harwell_boeing_with_a_scale_factor(file):
     text = (
         "title\n 3 1 1 1\nRSA 2 2 3 0\n(3I2) (3I2) (2P,3F6.1)\n 1 3 4\n 1 2 2\n 400.0-100.0 500.0\n"
@@ -114,6 +119,12 @@ def test_load_table_is_read_by_its_header(file, header):
     mark = next(x for x in ",; " if x in header)
     path = file("a.csv", f"{header}\n10{mark}0\n20{mark}0.5\n30{mark}1\n")
     assert table(path).tolist() == [[0, 10], [0.5, 20], [1, 30]]
+
+
+def test_column_t_may_be_a_torque(file):
+    assert table(file("a.csv", "s,T\n0.,5\n1.,4\n")).tolist() == [[0, 5], [1, 4]]
+    with pytest.raises(ValueError, match="either may be the time"):
+        table(file("a.csv", "s,T\n0.,4\n1.,5\n"))
 
 
 def test_times_that_fall_are_named(file):
