@@ -5,6 +5,7 @@ The changes from round to round say how far the last model is from the full one.
 stands for the full one, and the answer is a smaller model inside it.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ import scipy.linalg
 
 from symjax.bases.basis import Basis
 from symjax.compiling import float_dtype, on_device, run_once
+from symjax.integration.model import PreparedRun
 from symjax.integration.scenario import Scenario, prepare
 from symjax.progress import SearchLog
 from symjax.reduction.criterion import Criterion
@@ -23,6 +25,7 @@ from symjax.reduction.hyper.quadrature import FLOOR, MANY_ROWS, Quadrature, ampl
 from symjax.reduction.loading import Flexibility
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import norm_of
+from symjax.reduction.sampling import sample_times, spanning_times
 from symjax.reduction.selection import INTERRUPTED, SAMPLING_SHARE
 from symjax.reduction.surrogate import Case, Subspace, Surrogate
 from symjax.reduction.training import Motion, Training
@@ -99,8 +102,9 @@ class Growth:
     def __init__(
         self, system: System, scenarios: list[Scenario], criterion: Criterion, log: SearchLog
     ) -> None:
-        self.system, self.log, self.cases = system, log, [Case.of(x) for x in scenarios]
+        self.system, self.log = system, log
         self.runs = [prepare(x, system) for x in scenarios]
+        self.cases = [Case.of(*x, system.is_linear) for x in zip(scenarios, self.runs, strict=True)]
         typical = self.runs[len(self.runs) // 2]
         self.norm = norm_of(system.equations, typical.args, criterion)
         self.flexibility = Flexibility(system.equations, typical)
@@ -145,21 +149,32 @@ class Growth:
         modes, last, changes = self.flexibility.first_modes(self.runs), None, list[float]()
         if not 0 < modes.shape[1] <= self.most // 2:
             raise Stalled("the starts and the loads give no small set of shapes")
+        noise, every_step = self.flexibility.noise, False
         while (surrogate := self._surrogate(modes, last)) is not None:
             if last is not None:
-                changes.append(surrogate.errors(last.runs).overall)
-            uncertainty = max(_uncertainty(changes), self.flexibility.noise)
-            whole = Subspace(np.eye(surrogate.pairs), "grown", surrogate.errors(surrogate.runs))
+                change = surrogate.errors(last.saved).overall
+                # A round that missed what this one found says nothing of the rate of convergence.
+                changes = [x for x in changes if x > noise or change <= noise] + [change]
+            # A round that changes nothing shows that the model is exact, or that the sample of the
+            # residual missed what matters. Only the residual of every step tells which.
+            unproven = bool(changes) and changes[-1] <= noise and not every_step
+            uncertainty = math.inf if unproven else max(_uncertainty(changes), noise)
+            whole = Subspace(np.eye(surrogate.pairs), "grown", surrogate.errors(surrogate.saved))
             self._tried(Grown(surrogate, whole, uncertainty))
             yield surrogate, uncertainty, len(changes) > 1 and changes[-1] < FAST * changes[-2]
             stuck = len(changes) > 3 and min(changes[-2:]) > 0.8 * min(changes[:-2])
-            if surrogate.pairs >= self.most or (stuck and not self.system.is_linear):
-                return
-            modes, last = self._extended(modes, surrogate), surrogate
+            if surrogate.pairs < self.system.n:
+                if surrogate.pairs >= self.most or (stuck and not self.system.is_linear):
+                    return
+                for every_step in [True] if unproven else [False, True]:
+                    modes = self._extended(modes, self._residuals(modes, surrogate, every_step))
+                    if modes.shape[1] > surrogate.pairs:
+                        break
             if modes.shape[1] == surrogate.pairs:
-                # The forces have no direction left, so the model is exact but for rounding.
-                yield surrogate, self.flexibility.noise, False
+                # No step has a force in a new direction, so the model is exact but for rounding.
+                yield surrogate, noise, False
                 return
+            last = surrogate
 
     def _tried(self, grown: Grown) -> None:
         error = grown.error if grown.error < math.inf else math.nan
@@ -184,38 +199,70 @@ class Growth:
         """Return states to sample on: those of the last round, or else static guesses."""
         motions = []
         for i, (case, run) in enumerate(zip(self.cases, self.runs, strict=True)):
-            rows = self._rows(case, 3 * SAMPLES)
             if last is None:
+                rows = 1 + sample_times([case.inputs[1:]], 3 * SAMPLES, self.random).rows
                 xs = self.flexibility.guesses(run, case.ts[rows])
             else:
+                rows = self._rows(case, last.runs[i], 3 * SAMPLES)
                 xs = last.runs[i][rows] @ last.matrix.T
             xs = on_device(xs)
             motions.append(Motion(xs, case.ts[rows], run.args, None))
         return Training(motions, self.norm)
 
-    def _rows(self, case: Case, count: int) -> np.ndarray:
-        """Return one watched row, past the first, from each of so many intervals."""
-        rows = np.arange(1, len(case.ts))
-        return np.array(
-            [self.random.choice(x) for x in np.array_split(rows, min(count, len(rows)))]
-        )
+    def _rows(self, case: Case, zs: np.ndarray, count: int) -> np.ndarray:
+        """Return so many watched rows past the first, by the activity of the motion and loads."""
+        # A brief nonlinear force, as of a contact, stands out in the change of the momenta.
+        impulses = np.diff(zs[:, zs.shape[1] // 2 :], axis=0)
+        return 1 + sample_times([zs[1:], impulses, case.inputs[1:]], count, self.random).rows
 
-    def _extended(self, modes: np.ndarray, surrogate: Surrogate) -> np.ndarray:
-        """Add the leading deflections under the residual, by the mass and the energy in turn."""
-        flexibility, pairs, residuals = self.flexibility, modes.shape[1], []
-        momenta = flexibility.mass @ modes
+    def _residuals(self, modes: np.ndarray, surrogate: Surrogate, every_step: bool) -> np.ndarray:
+        """Return columns of forces out of balance, each relative to the size of its run."""
+        residuals, count = [], max(SAMPLES // len(self.cases), SAMPLES // 3)
         for case, run, zs in zip(self.cases, self.runs, surrogate.runs, strict=True):
-            rows = self._rows(case, max(SAMPLES // len(self.cases), SAMPLES // 3))
-            # Stiff modes change their sign from step to step, and cancel halfway.
-            earlier = rows - (case.watched.save_every == 1)
-            xs, ts = (
-                (zs[rows] + zs[earlier]) / 2 @ surrogate.matrix.T,
-                (case.ts[rows] + case.ts[earlier]) / 2,
-            )
-            forces = flexibility.forces(run, xs, ts) / (np.linalg.norm(zs[:, :pairs]) or 1)
-            residuals.append(forces - momenta @ (modes.T @ forces))
-        if not np.isfinite(residual := np.hstack(residuals)).all():
+            if every_step:
+                forces = self._forces_of_every_step(surrogate, case, run, zs, count)
+            else:
+                forces = self._forces(surrogate, case, run, zs, self._rows(case, zs, count))
+            size = np.linalg.norm(zs[:, : surrogate.pairs]) / len(zs) ** 0.5
+            residuals.append(forces / (size or 1))
+        if not np.isfinite(forces := np.hstack(residuals)).all():
             raise Stalled("the forces along a reduced run are not finite")
+        return forces - self.flexibility.mass @ (modes @ (modes.T @ forces))
+
+    def _forces(
+        self, surrogate: Surrogate, case: Case, run: PreparedRun, zs: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return a column with the full model's forces for each of these watched rows."""
+        # Stiff modes change their sign from step to step, and cancel halfway.
+        earlier, ts = np.maximum(rows - (case.watched.save_every == 1), 0), case.ts
+        xs = (zs[rows] + zs[earlier]) / 2 @ surrogate.matrix.T
+        return self.flexibility.forces(run, xs, (ts[rows] + ts[earlier]) / 2)
+
+    def _forces_of_every_step(
+        self, surrogate: Surrogate, case: Case, run: PreparedRun, zs: np.ndarray, count: int
+    ) -> np.ndarray:
+        """Return `count` random combinations of the forces of all steps, as a range finder does."""
+        if self.system.is_linear:
+            # The forces are affine in the state and the inputs, so a few steps span them all.
+            earlier = np.vstack([zs[:1], zs[:-1]]) if case.watched.save_every == 1 else zs
+            rows = spanning_times([zs + earlier, case.inputs, np.ones((len(zs), 1))])
+        else:
+            if case.watched.save_every > 1:
+                case = case._replace(watched=dataclasses.replace(case.scenario, save_every=1))
+                if (states := trial(case.watched, surrogate.rom)) is None:
+                    raise Stalled("a reduced run failed")
+                zs = states[:, surrogate.live]
+            rows = np.arange(len(zs))
+        total = np.zeros((self.system.n, count))
+        for block in np.array_split(rows, -(-len(rows) // SAMPLES)):
+            mixtures = self.random.standard_normal((len(block), count))
+            total += self._forces(surrogate, case, run, zs, block) @ mixtures
+        return total / len(rows) ** 0.5
+
+    def _extended(self, modes: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Add the leading deflections under the residual, by the mass and the energy in turn."""
+        flexibility, pairs = self.flexibility, modes.shape[1]
+        momenta = flexibility.mass @ modes
         deflections = flexibility.deflections(residual)
         outside = deflections - modes @ (momenta.T @ deflections)
         grams = outside.T @ (flexibility.mass @ outside), deflections.T @ residual

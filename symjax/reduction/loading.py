@@ -1,6 +1,7 @@
 """How a mechanical system responds to forces, on the host: what a basis is grown from."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from symjax.integration.forcing import inputs_at
 from symjax.integration.model import PreparedRun
 from symjax.linalg.direct import Factors
 from symjax.linalg.eigen import shifted_cholesky
+from symjax.reduction.sampling import step_inputs
+from symjax.reduction.spectral_peaks import spectral_peaks
 from symjax.systems.equations import Equations
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
@@ -21,8 +24,8 @@ from symjax.systems.stiffness import Stiffness
 
 # A basis starts from this many load-driven shapes, at least, and their derivatives.
 RITZ_VECTORS = 3
-# Up to so many tones of a run get shapes of their own, from this multiple of the lowest frequency.
-MOST_TONES, HIGH_TONE = 3, 4.0
+# Up to so many spectral peaks of a run get shapes, from this multiple of the lowest frequency.
+MOST_PEAKS, HIGH_PEAK = 3, 4.0
 
 
 class Flexibility:
@@ -74,7 +77,7 @@ class Flexibility:
 
     def first_modes(self, runs: list[PreparedRun]) -> np.ndarray:
         """Return shapes that hold the starts, load-driven Ritz vectors, and their derivatives."""
-        modes, forces, tones = np.zeros((self.n, 0)), [], []
+        modes, forces = np.zeros((self.n, 0)), []
         for run in runs:
             q, p = np.split(np.asarray(run.x0), 2)
             starts = np.column_stack(
@@ -83,7 +86,6 @@ class Flexibility:
             modes = self.extended(modes, starts.astype(float), self.n)
             forces += [self.forces(run, np.asarray(run.x0)[None], np.asarray([run.grid.t0]))]
             forces += [self._load_shapes(run)]
-            tones += self._tones(run)
         modes = self.extended(modes, self.deflections(np.hstack(forces)), self.n)
         modes = self.continued(modes, modes.shape[1], RITZ_VECTORS)
         if not modes.size:
@@ -91,9 +93,10 @@ class Flexibility:
         squares, ritz = np.linalg.eigh(modes.T @ (self.stiffness @ modes))
         # The softest shapes move furthest, and so stretch the body most.
         softest = modes @ ritz[:, :RITZ_VECTORS]
-        for square, force in tones:
-            if square > HIGH_TONE**2 * squares[0]:
-                modes = self.extended(modes, self._resonant_shapes(square, force), self.n)
+        for run in runs:
+            high = self._resonances(run, HIGH_PEAK**2 * squares[0])
+            for shift, force in itertools.islice(high, MOST_PEAKS):
+                modes = self.extended(modes, self._resonant_shapes(shift, force), self.n)
         if self.equations.linear:
             return modes
         pairs = itertools.combinations_with_replacement(softest.T.astype(float_dtype()), 2)
@@ -112,32 +115,27 @@ class Flexibility:
         xs = np.tile(np.asarray(run.x0, float), (len(ts), 1))
         flight = np.asarray(run_once(_velocity, self.inertia, run.x0)) * (ts[-1] - run.grid.t0)
         pushes = self.forces(run, xs, ts) + (self.mass @ flight * self.slowest)[:, None]
-        xs[:, : self.n] += self.deflections(pushes).T * np.linspace(0, 1, len(ts))[:, None]
+        ramp = np.arange(1, len(ts) + 1) / len(ts)
+        xs[:, : self.n] += self.deflections(pushes).T * ramp[:, None]
         return xs
 
-    def _tones(self, run: PreparedRun) -> list[tuple[float, np.ndarray]]:
-        """Return the loads' sharpest peaks: the square of a frequency that resonates, and a force.
+    def _resonances(self, run: PreparedRun, least: float) -> Iterator[tuple[complex, np.ndarray]]:
+        """Yield `ω (ω + i Δω)` and the force for each spectral peak of the loads with `ω² > least`.
 
-        A high mode that one of them drives can be large, and yet hide from a static solve.
+        A high mode that a peak drives can be large, and yet hide from a static solve.
         """
         if run.forcing is None:
-            return []
-        steps, dt = run.grid.steps, float(run.grid.dt)
-        loads = np.asarray(self.equations.loads, float)
-        inputs = inputs_at(run.forcing, run.grid.time(np.arange(steps) + 0.5))
-        spectra = np.fft.rfft(np.nan_to_num(inputs) * np.hanning(steps)[:, None], axis=0)
-        sizes = np.linalg.norm(spectra * np.linalg.norm(loads, axis=0), axis=1)
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(sizes, 8, "edge"), 17)
-        sharp = (sizes == around.max(axis=1)) & (sizes > 10 * np.median(around, axis=1))
-        peaks = np.flatnonzero((sharp & (sizes > 1e-3 * sizes.max()))[: (steps - 1) // 2])
-        peaks = peaks[np.argsort(-sizes[peaks])[:MOST_TONES]]
-        # The midpoint rule slows a mode, so a higher one than the tone's own resonates.
-        frequencies = 2 / dt * np.tan(np.pi * peaks / steps)
-        return [(w**2, loads @ spectra[i]) for w, i in zip(frequencies, peaks, strict=True)]
+            return
+        dt, loads = float(run.grid.dt), np.asarray(self.equations.loads, float)
+        for peak in spectral_peaks(step_inputs(run), np.linalg.norm(loads, axis=0)):
+            # The midpoint rule slows a mode, so a higher one than the peak's own resonates.
+            frequency = 2 / dt * np.tan(np.pi * peak.frequency)
+            if frequency**2 > least:
+                width = 2 * np.pi / (peak.window * dt)
+                yield frequency * (frequency + 1j * width), loads @ peak.amplitudes
 
-    def _resonant_shapes(self, square: float, force: np.ndarray) -> np.ndarray:
-        """Return the steady response, as sharp as the run is long, and that to its own inertia."""
-        shift = square + 1j * (square * self.slowest) ** 0.5
+    def _resonant_shapes(self, shift: complex, force: np.ndarray) -> np.ndarray:
+        """Return the steady response `(K - shift M)⁻¹ force`, and that to its own inertia."""
         factors = Factors(sp.csr_array(self.stiffness - shift * self.mass).sorted_indices(), False)
         first = factors.solve(force, False)
         both = np.column_stack([first, factors.solve(self.mass @ first, False)])
