@@ -12,6 +12,7 @@ from symjax.reduction.hyper.method import HyperReduction
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.monitor import TOLERANCE
 from symjax.reduction.monitoring import recorded
+from symjax.reduction.sampling import sample_times
 from symjax.reduction.terms import ExactTerm, FieldTerm
 from symjax.reduction.training import Errors, Training
 from symjax.reduction.untimed import warn_if_wrapped
@@ -21,6 +22,8 @@ from symjax.terms.analysis import agrees, unread
 
 # A model this far from its own training runs has not captured them.
 HOPELESS = 0.5
+# The split of the energy is checked at this many of the snapshots.
+CHECKED_STATES = 4
 
 
 def verified(system: System, training: Training) -> System:
@@ -30,8 +33,13 @@ def verified(system: System, training: Training) -> System:
     for run in training.runs:
         if run.scenario is None:
             warn_if_wrapped(system, run)
-    runs = [training.runs[i * (len(training.runs) - 1) // 3] for i in range(4)]
-    picks = [(run, round(i / 3 * (len(run.xs) - 1))) for i, run in enumerate(runs)]
+    picks = []
+    for i in range(CHECKED_STATES):
+        run = training.runs[i * (len(training.runs) - 1) // (CHECKED_STATES - 1)]
+        # Each half's size is enough to tell the extremes of a run from its quiet times.
+        sizes = [np.einsum("ti,ti->t", x, x) for x in system.layout.operands(np.asarray(run.xs))]
+        rows = sample_times([np.sqrt(np.column_stack(sizes))], CHECKED_STATES).rows
+        picks.append((run, rows[i % len(rows)]))
     states = np.stack([np.asarray(run.xs)[row] for run, row in picks])
     # At an equilibrium the gradient is all rounding, so step a little way off.
     noise = np.random.default_rng(0).standard_normal(states.shape).astype(states.dtype)

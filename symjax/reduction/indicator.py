@@ -14,6 +14,7 @@ from jaxtyping import Array
 from symjax.bases.basis import Basis
 from symjax.compiling import is_transforming, over_rows, setup_jit
 from symjax.integration.dynamics import Dynamics
+from symjax.integration.forcing import inputs_at
 from symjax.integration.full import FullDynamics, plan_for
 from symjax.integration.integrators import ImplicitMidpoint
 from symjax.integration.model import PreparedRun
@@ -26,6 +27,7 @@ from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm, norm_of
 from symjax.reduction.provenance import Deferred
+from symjax.reduction.sampling import sample_times
 from symjax.reduction.training import Training
 from symjax.systems.equations import Equations
 
@@ -42,7 +44,7 @@ class ErrorEstimate:
     Attributes:
         indicator: The largest of `indicators`; infinite if the run failed. It rises and
             falls with the error, but leaves out how errors build up, so it is often smaller.
-        ts: Up to 128 of the saved times.
+        ts: Up to 128 of the saved times, most where the motion and the loads are active.
         indicators: At each, how far the residual of the full equations would move `q` in
             a quarter of its typical time, joined with the part of `x0` that the basis misses. Both
             are relative to the variation of `q`.
@@ -106,8 +108,7 @@ def estimate_error(
     prepared = prepare(scenario, rom)
     scenario = dataclasses.replace(scenario, x0=prepared.x0)
     run = attempt(scenario, rom)[0]
-    ts, zs = (np.asarray(x)[_spread(len(run.ts))] for x in (run.ts, run.states))
-    case = _Case(equations, rom.equations, prepared, ts, zs)
+    case = _Case.of(rom, prepared, run.ts, run.states)
     indicators = _indicators(case, norm_of(equations, prepared.args))
     indicator = math.inf if int(run.status) else float(np.nan_to_num(indicators, nan=np.inf).max())
     bounds = bound = None
@@ -115,18 +116,16 @@ def estimate_error(
     if equations.constant_jacobian and midpoint and not int(run.status):
         bounds, bound = error_bounds(rom, scenario)
     level = rom.provenance.training_level
-    return ErrorEstimate(indicator, ts, indicators, level, bounds, bound, run)
+    return ErrorEstimate(indicator, case.ts, indicators, level, bounds, bound, run)
 
 
 def training_residual(rom: ReducedSystem, training: Training) -> Deferred:
     """Return the largest indicator along the projected training runs, which must have times."""
-    equations, cases, norm = rom.full_model("estimate_error").equations, [], training.norm
+    cases = []
     for run in training.runs:
         assert run.scenario is not None
-        rows = _spread(len(run.xs))
-        zs = rom.basis.project(np.asarray(run.xs)[rows])
-        cases.append(_Case(equations, rom.equations, prepare(run.scenario, rom), run.ts[rows], zs))
-    return Deferred(functools.partial(_level, cases, norm))
+        cases.append(_Case.of(rom, prepare(run.scenario, rom), run.ts, rom.basis.project(run.xs)))
+    return Deferred(functools.partial(_level, cases, training.norm))
 
 
 def _level(cases: list["_Case"], norm: Norm) -> float | None:
@@ -135,21 +134,33 @@ def _level(cases: list["_Case"], norm: Norm) -> float | None:
 
 
 class _Case(NamedTuple):
-    """Some states of a reduced run, with all that their residual depends on."""
+    """Some states of a reduced run, with all that their residual depends on.
+
+    Attributes:
+        shares: The part of the run that each state stands for.
+    """
 
     full: Equations
     reduced: ReducedEquations
     run: PreparedRun
     ts: Any
     zs: Any
+    shares: Any
+
+    @staticmethod
+    def of(rom: ReducedSystem, run: PreparedRun, ts: Any, zs: Any) -> "_Case":
+        """Choose among the saved states of a run."""
+        ts, zs = np.asarray(ts), np.asarray(zs)
+        inputs = [] if run.forcing is None else [inputs_at(run.forcing, ts)]
+        rows, weights = sample_times([zs, *inputs], STATES, required=[0, len(ts) - 1])
+        weights = weights * np.isfinite(zs[rows]).all(axis=1)
+        shares = (weights / (weights.sum() or 1)).astype(zs.dtype)
+        full = rom.full_model("estimate_error").equations
+        return _Case(full, rom.equations, run, ts[rows], zs[rows], shares)
 
     def bound(self) -> tuple[Dynamics, Basis]:
         equations = self.reduced.with_casimirs_of(self.run.x0)
         return equations.dynamics(self.run.args, self.run.forcing), equations.basis
-
-
-def _spread(count: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, STATES)).round().astype(int)
 
 
 def _indicators(case: _Case, norm: Norm) -> np.ndarray:
@@ -164,13 +175,13 @@ def _indicators(case: _Case, norm: Norm) -> np.ndarray:
 def _scales(case: _Case, norm: Norm) -> tuple[Array, Array]:
     """Return one over the squared variation of each part, and the typical rate of the motion."""
     (dynamics, basis), zs = case.bound(), case.zs
-    mean = jnp.nanmean(zs, axis=0)
+    mean = jnp.nansum(case.shares[:, None] * zs, axis=0)
 
     def row(pair: tuple[Array, Array]) -> list[Array]:
         return [norm.squares(basis.matrix @ z) for z in (dynamics.field(*pair), pair[0] - mean)]
 
     rows = over_rows(row, (zs, case.ts), norm.layout.size)
-    rate, variation = (jnp.nanmean(x, axis=0) for x in rows)
+    rate, variation = (jnp.nansum(case.shares[:, None] * x, axis=0) for x in rows)
     size = norm.squares(case.run.x0) + norm.squares(basis.lift(mean))
     scale = jnp.maximum(variation, jnp.finfo(zs.dtype).eps ** 0.5 * size)
     scale = jnp.where(scale > 0, 1 / scale, 0)

@@ -23,6 +23,7 @@ from symjax.integration.tableau import BACKWARD_EULER
 from symjax.linalg.direct import Factors
 from symjax.reduction.monitor import MissedLoad, NewParameters, Signal, real_numbers
 from symjax.reduction.norm import Norm
+from symjax.reduction.sampling import sample_times
 from symjax.reduction.training import Training
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
@@ -44,9 +45,10 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     if equations.loads is None and not parameters:
         return []
     count = max(RATE_ROWS, RATE_SIZE // run.xs.shape[1])
-    rows = np.sort(np.random.default_rng(0).permutation(len(run.ts))[:count])
+    rows, weights = sample_times([np.asarray(basis.project(run.xs))], count)
     xs = run.xs if len(rows) == len(run.ts) else np.asarray(run.xs)[rows]
-    mean, rate = _mean_and_rate(equations, run.args, training.norm, xs, run.ts[rows])
+    shares = (weights / weights.sum()).astype(xs.dtype)
+    mean, rate = _mean_and_rate(equations, run.args, training.norm, xs, run.ts[rows], shares)
     if not 0 < float(rate) < np.inf:
         return []
     # The mean of bent shapes is compressed, and may be far past buckling.
@@ -68,7 +70,7 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
             responses = list(_assembled_responses(equations, training, basis, times))
         signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
     if parameters:
-        probes = _probes(training, int(np.clip(RECORD_SIZE // parameters, *PROBES)))
+        probes = _probes(training, basis, int(np.clip(RECORD_SIZE // parameters, *PROBES)))
         time = np.asarray(1 / float(rate), float_dtype())
         sensitivity = respond(_sensitivity, float(time), len(probes[0]), probes)
         values = np.stack([np.asarray(real_numbers(each.args)) for each in training.runs])
@@ -103,34 +105,36 @@ def _missed_loads(equations: Equations, basis: Basis) -> Array:
     return basis.complement(jax.vmap(equations.impulse, 1, 1)(equations.loads))
 
 
-def _probes(training: Training, count: int) -> tuple:
+def _probes(training: Training, basis: Basis, count: int) -> tuple:
     """Return snapshots with their times and parameters, and a random direction for each.
 
     The directions are scaled so that a vector's products with them have the length of the vector,
     relative to the run's largest state.
     """
     rng, probes = np.random.default_rng(0), []
-    peaks = [run.peak for run in training.runs]
-    for index in range(count):
-        number = index % len(training.runs)
-        run = training.runs[number]
-        row = int((index + rng.uniform()) / count * len(run.xs))
-        x = np.asarray(run.xs)[row]
-        direction = rng.choice([-1, 1], len(x)) / (count**0.5 * (peaks[number] or 1))
-        probes.append((x, run.ts[row], run.args, direction.astype(x.dtype)))
+    runs = training.runs[:count]
+    for number, run in enumerate(runs):
+        own, peak = len(range(number, count, len(runs))), run.peak or 1
+        sample = sample_times([np.asarray(basis.project(run.xs))], own, rng)
+        # A run with fewer states than probes repeats them.
+        rows, weights = (np.resize(x, own) for x in sample)
+        for row, share in zip(rows, weights / (weights.sum() * len(runs)), strict=True):
+            x = np.asarray(run.xs)[row]
+            direction = rng.choice([-1, 1], len(x)) * share**0.5 / peak
+            probes.append((x, run.ts[row], run.args, direction.astype(x.dtype)))
     return jax.tree.map(lambda *rows: np.stack(rows), *probes)
 
 
 @setup_jit
 def _mean_and_rate(
-    equations: Equations, args: Leaves, norm: Norm, xs: Array, ts: Array
+    equations: Equations, args: Leaves, norm: Norm, xs: Array, ts: Array, shares: Array
 ) -> tuple[Array, Array]:
-    mean = xs.mean(axis=0)
+    mean = shares @ xs
 
     def row(pair: tuple[Array, Array]) -> Array:
         return norm.squares(jnp.stack([equations.field(*pair, args), pair[0] - mean]))[:, 0]
 
-    speed, spread = over_rows(row, (xs, ts), len(mean)).sum(axis=0)
+    speed, spread = shares @ over_rows(row, (xs, ts), len(mean))
     return mean, jnp.sqrt(speed / spread)
 
 

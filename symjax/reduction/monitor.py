@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from symjax.compiling import float_dtype, setup_jit
+from symjax.compiling import float_dtype, over_rows, setup_jit
 from symjax.integration.forcing import Forcing
+from symjax.integration.grid import TimeGrid
 from symjax.integration.model import PreparedRun
 from symjax.reduction.structure import Frame
 from symjax.systems.parameters import Leaves
@@ -25,7 +26,7 @@ TOLERANCE = 0.03
 # that the rows of a grid do not fall on one another.
 BUCKETS = 251
 # A load is averaged over this many times between two saved ones, or over fewer if that makes more
-# than `LOAD_SAMPLES` in all.
+# than `LOAD_SAMPLES` in all, but never over fewer than there are steps.
 SUBSAMPLES, LOAD_SAMPLES = 64, 2048
 # A parameter that falls to zero or changes its sign counts as having changed by this many e-folds.
 MOST_FOLDS = 5.0
@@ -37,6 +38,7 @@ class Evidence(NamedTuple):
     Attributes:
         missed: The length of the part of `x0` that the basis misses.
         size: The length of the largest state. The mean would make a dying run look ever worse.
+        steps: The most steps between two of the times.
     """
 
     ts: Float[Array, " times"]
@@ -45,6 +47,7 @@ class Evidence(NamedTuple):
     args: Leaves
     missed: Float[Array, ""]
     size: Float[Array, ""]
+    steps: int
 
 
 class Signal(eqx.Module):
@@ -87,14 +90,20 @@ class MissedLoad(Signal):
     def raised(self, run: Evidence, tolerance: Array) -> Array:
         if run.forcing is None or len(run.ts) < 2:
             return jnp.zeros(len(run.ts), bool)
-        moves = self.moves(run.forcing, run.ts).max(axis=1)
+        moves = self.moves(run.forcing, run.ts, run.steps).max(axis=1)
         return jnp.pad(moves > tolerance * run.size, (1, 0))
 
-    def moves(self, forcing: Forcing, saved: Array) -> Float[Array, "intervals scales"]:
-        """Return the response between each two `saved` times."""
-        count, gaps = max(1, min(SUBSAMPLES, LOAD_SAMPLES // len(saved))), jnp.diff(saved)
-        ts = saved[:-1, None] + gaps[:, None] * (jnp.arange(count)[None] + 0.5) / count
-        samples = jnp.nan_to_num(forcing.sample(ts.ravel())).reshape(*ts.shape, -1)
+    def moves(self, forcing: Forcing, saved: Array, steps: int) -> Float[Array, "intervals scales"]:
+        """Return the response between each two `saved` times, which are up to `steps` apart."""
+        count, gaps = max(steps, min(SUBSAMPLES, LOAD_SAMPLES // len(saved))), jnp.diff(saved)
+
+        def mean_and_peak(interval: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, gap = interval
+            ts = start + gap * (jnp.arange(count) + 0.5) / count
+            samples = jnp.nan_to_num(forcing.sample(ts))
+            return samples.mean(axis=0), _lengths(samples @ self.responses[0].T).max()
+
+        means, quick = over_rows(mean_and_peak, (saved[:-1], gaps), count * forcing.size)
         gains = -jnp.expm1(-gaps[:, None] / self.times[None, 1:])[..., None]
 
         def low_pass(state: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -103,9 +112,8 @@ class MissedLoad(Signal):
             twice = state[1] + gain * ((state[0] + once) / 2 - state[1])
             return jnp.stack([once, twice]), twice
 
-        start = jnp.zeros((2, len(self.times) - 1, samples.shape[-1]))
-        slow = jax.lax.scan(low_pass, start, (samples.mean(axis=1), gains))[1]
-        quick = _lengths(samples @ self.responses[0].T).max(axis=1)
+        start = jnp.zeros((2, len(self.times) - 1, forcing.size))
+        slow = jax.lax.scan(low_pass, start, (means, gains))[1]
         lasting = _lengths(jnp.einsum("kri,tki->tkr", self.responses[1:], slow))
         return jnp.column_stack([quick, lasting])
 
@@ -224,10 +232,16 @@ class Monitor(eqx.Module):
         missed = jnp.linalg.norm(sketch(prepared.x0) - origin - columns @ zs[0])
         squares = jnp.sum((zs @ (columns.T @ columns) + 2 * (origin @ columns)[None]) * zs, axis=1)
         size = jnp.sqrt(jnp.maximum(squares.max() + origin @ origin, 0))
-        run = Evidence(ts, zs, prepared.forcing, prepared.args, missed, size)
+        # A steady motion comes from no run, and so has no grid.
+        steps = 1 if prepared.grid is None else steps_between_saves(prepared.grid)
+        run = Evidence(ts, zs, prepared.forcing, prepared.args, missed, size, steps)
         raised = jnp.stack([signal.raised(run, self.tolerance) for signal in self.signals])
         times = jnp.min(jnp.where(raised | ~finite[None], ts[None], jnp.inf), axis=1)
         return times.min(), times.argmin()
+
+
+def steps_between_saves(grid: TimeGrid) -> int:
+    return max(min(grid.save_every, grid.steps), 1)
 
 
 def real_numbers(args: Leaves) -> Float[Array, " parameters"]:

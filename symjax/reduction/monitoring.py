@@ -12,7 +12,15 @@ from symjax.compiling import on_device, run_once, setup_jit
 from symjax.reduction.indicator import training_residual
 from symjax.reduction.missed_forces import missed_forces
 from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import Drift, MissedLoad, MissedStart, Monitor, Signal, Tail
+from symjax.reduction.monitor import (
+    Drift,
+    MissedLoad,
+    MissedStart,
+    Monitor,
+    Signal,
+    Tail,
+    steps_between_saves,
+)
 from symjax.reduction.structure import origin
 from symjax.reduction.training import Errors, Training
 from symjax.systems.equations import Equations
@@ -65,7 +73,8 @@ def _allowing(signal: Signal, rom: ReducedSystem, training: Training, tolerance:
     excess = np.ones(len(signal.times))
     for run in training.runs:
         if run.scenario is not None and run.scenario.forcing is not None and run.peak:
-            moves = run_once(MissedLoad.moves, signal, run.scenario.forcing, run.ts)
+            steps = steps_between_saves(run.scenario.grid)
+            moves = run_once(MissedLoad.moves, signal, run.scenario.forcing, run.ts, steps)
             excess = np.maximum(
                 excess, MARGIN * np.max(np.asarray(moves), 0) / (tolerance * run.peak)
             )

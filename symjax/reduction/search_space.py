@@ -7,13 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from symjax.bases.basis import Basis
 from symjax.compiling import setup_jit
 from symjax.geometry.stiefel import retract
 from symjax.geometry.symplectic import apply_poisson, symplectic_inverse
-from symjax.integration.grid import TimeGrid
 from symjax.integration.model import PreparedRun
 from symjax.integration.run import evolve
 from symjax.integration.scenario import prepare
@@ -24,6 +23,7 @@ from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.geometry import geometry_of
 from symjax.reduction.model import ReducedSystem
 from symjax.reduction.norm import Norm
+from symjax.reduction.sampling import sample_times
 from symjax.reduction.structure import origin
 from symjax.reduction.terms import SampledTerm
 from symjax.reduction.training import Motion, Training
@@ -87,7 +87,12 @@ class Coordinates(eqx.Module):
 
 
 class Target(NamedTuple):
-    """One run, for which the squared relative error is `rest + ‖states - zs @ rootᵀ‖²`."""
+    """One run, for which the squared relative error is `rest + ‖states - zs @ rootᵀ‖²`.
+
+    Attributes:
+        rows: The saved states that `zs` are taken from.
+        scales: Their factors in that norm, by which each stands for its part of the run.
+    """
 
     model: ReducedEquations
     run: PreparedRun
@@ -95,18 +100,18 @@ class Target(NamedTuple):
     root: Float[Array, "large large"]
     states: Float[Array, "times large"]
     rest: Float[Array, ""]
+    rows: Int[Array, " times"]
+    scales: Float[Array, " times"]
 
     @staticmethod
     def of(large: ReducedSystem, motion: Motion, norm: Norm, most_rows: int) -> "Target":
-        """Keep about `most_rows` evenly spaced states of a run."""
+        """Keep up to `most_rows` states of a run, most where it is active."""
         assert motion.scenario is not None
         run = prepare(motion.scenario, large)
-        grid, stride = run.grid, -(-len(motion.xs) // most_rows)
-        every = stride * min(grid.save_every, grid.steps)
-        rows = grid.steps // every
         model = large.equations.with_casimirs_of(run.x0)
-        xs = np.asarray(motion.xs)[: rows * stride + 1 : stride]
-        at = norm.origin(motion.args, xs[0], motion.ts[0])
+        rows, weights = sample_times([np.asarray(model.basis.project(motion.xs))], most_rows)
+        xs, weights = np.asarray(motion.xs)[rows], weights.astype(motion.xs.dtype)
+        at = norm.origin(motion.args, motion.x0, motion.ts[0])
         gram, overlaps = map(np.asarray, _products(norm.criterion, at, model.basis, xs))
         # Each column is brought to unit length, since `q` and `p` have units of their own.
         lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
@@ -115,11 +120,11 @@ class Target(NamedTuple):
         root = roots[:, None] * vectors.T * lengths
         inverse = np.divide(vectors / lengths[:, None], roots, out=0 * vectors, where=roots > 0)
         states = overlaps @ inverse
-        rest, square = _squares(norm.criterion, at, model.basis, xs, states @ inverse.T)
-        size = np.sqrt(np.asarray(square)) or 1
-        rest = np.maximum(np.asarray(rest), 0) / size**2
-        run = run._replace(grid=TimeGrid(grid.t0, grid.dt, rows * every, every))
-        arrays = jax.device_put((root / size, states / size, rest))
+        squares = _squares(norm.criterion, at, model.basis, xs, states @ inverse.T)
+        rest, square = weights @ np.asarray(squares)
+        size = np.sqrt(square) or 1
+        rest = np.maximum(rest, 0) / size**2
+        arrays = jax.device_put((root / size, states / size, rest, rows, np.sqrt(weights)))
         return Target(model, run, model.basis.project(run.x0), *arrays)
 
 
@@ -132,14 +137,14 @@ def _products(criterion: Criterion, at: Origin, basis: Basis, xs: Array) -> tupl
 
 @setup_jit
 def _squares(criterion: Criterion, at: Origin, basis: Basis, xs: Array, zs: Array) -> Array:
-    """Return the sums of the squares of what `zs` miss of the states, and of the states."""
+    """Return for each state the square of what `zs` miss of it, and its own square."""
 
     def row(pair: tuple[Array, Array]) -> Array:
         return jnp.stack(
             [criterion.square(x, at) for x in (basis.lift(pair[1]) - pair[0], pair[0])]
         )
 
-    return jax.lax.map(row, (xs, zs)).sum(axis=0)
+    return jax.lax.map(row, (xs, zs))
 
 
 def squared_error(point: Any, chart: Coordinates, target: Target, newton_fallback: bool) -> Array:
@@ -147,8 +152,8 @@ def squared_error(point: Any, chart: Coordinates, target: Target, newton_fallbac
     dynamics = chart.model(target.model, point).dynamics(run.args, run.forcing)
     start = symplectic_inverse(c) @ target.start
     zs = evolve(dynamics, start, run, Plan(newton_fallback=newton_fallback)).states
-    states = zs @ (target.root @ c).T
-    return target.rest + jnp.sum((states - target.states) ** 2)
+    states = zs[target.rows] @ (target.root @ c).T
+    return target.rest + jnp.sum((target.scales[:, None] * (states - target.states)) ** 2)
 
 
 squared_error_and_gradient = jax.value_and_grad(squared_error)

@@ -20,6 +20,7 @@ from jaxtyping import Array
 from symjax.compiling import setup_jit
 from symjax.reduction.equations import ReducedEquations
 from symjax.reduction.model import ReducedSystem
+from symjax.reduction.sampling import sample_times
 from symjax.reduction.terms import ExactTerm, local_term
 from symjax.reduction.training import Training
 from symjax.systems.parameters import Leaves
@@ -44,6 +45,7 @@ class _Cases(NamedTuple):
     """Reduced states, a time and a direction for each, and the parameters of all.
 
     Attributes:
+        scales: The square root of the number of snapshots that each state stands for.
         multipliers: For a function of sums, those of the sums at each state.
     """
 
@@ -52,6 +54,7 @@ class _Cases(NamedTuple):
     directions: np.ndarray
     args: Leaves
     weight: float
+    scales: np.ndarray
     multipliers: np.ndarray | None = None
 
 
@@ -215,29 +218,29 @@ def _norms(blocks: np.ndarray) -> np.ndarray:
 
 
 def _cases(rom: ReducedSystem, training: Training, inputs: int) -> tuple[list[_Cases], np.ndarray]:
-    """Spread the states of the fit over the runs, and repeat some at other parameters.
+    """Choose the states of the fit from each run, and repeat some at other parameters.
 
     Also returns the typical motions of `z`, as `_motions` gives them.
     """
     rng, cases, picked, typical = np.random.default_rng(0), [], [], training.typical
     count = max(int(np.clip(STATE_BUDGET / inputs, *STATES)) // len(training.runs), 24)
     for run in training.runs:
-        # A stride could lock onto a period of the motion, so each interval gives a random state.
-        intervals = np.array_split(np.arange(len(run.xs)), min(count, len(run.xs)))
-        rows = [rng.choice(interval) for interval in intervals]
-        picked.append((np.asarray(run.xs)[rows], run.ts[rows]))
-    reduced = [np.asarray(rom.basis.project(xs)) for xs, _ in picked]
+        zs = np.asarray(rom.basis.project(run.xs))
+        rows, weights = sample_times([zs], count, rng)
+        picked.append((np.asarray(run.xs)[rows], run.ts[rows], zs[rows], np.sqrt(weights)))
     hessian = np.asarray(_hessian(rom.equations, typical.args, typical.ts[0]))
-    motions = _motions(np.concatenate(reduced), hessian)
-    for number, (run, (xs, ts), zs) in enumerate(zip(training.runs, picked, reduced, strict=True)):
+    motions = _motions(np.concatenate([zs for _, _, zs, _ in picked]), hessian)
+    for number, (run, (xs, ts, zs, weights)) in enumerate(zip(training.runs, picked, strict=True)):
         directions = (rng.standard_normal(zs.shape) @ motions).astype(zs.dtype)
         if rom.structure.casimirs.size:
             fixed = np.asarray(rom.structure.casimir_values(rom.basis, xs))
             zs, directions = np.hstack([zs, fixed]), np.hstack([directions, 0 * fixed])
-        cases.append(_Cases(zs, ts, directions, run.args, 1.0))
+        cases.append(_Cases(zs, ts, directions, run.args, 1.0, weights))
         if run.args:
             moved = jax.device_put(generic_args(run.args, number))
-            cases.append(_Cases(zs[::3], ts[::3], directions[::3], moved, PARAMETER_WEIGHT))
+            cases.append(
+                _Cases(zs[::3], ts[::3], directions[::3], moved, PARAMETER_WEIGHT, weights[::3])
+            )
     return cases, motions
 
 
@@ -284,7 +287,8 @@ def _balance(
         result = []
         for case, part in zip(cases, np.split(data.reshape(len(data), -1), ends), strict=True):
             finite = np.isfinite(part).all(axis=1)
-            result.append(finite * share * case.weight / (np.linalg.norm(part[finite]) or np.inf))
+            size = np.linalg.norm((case.scales[:, None] * part)[finite]) or np.inf
+            result.append(finite * case.scales * share * case.weight / size)
         return np.concatenate(result)
 
     gradients, hessians = np.split(slopes, 2)
