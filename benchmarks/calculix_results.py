@@ -7,7 +7,7 @@ import numpy as np
 
 NUMBER = r"[-+]?\d\.\d+(?:E[-+]\d\d|[-+]\d{3})"
 HEADING = re.compile(
-    r"^ +(?:(E I G E N V A L U E   O U T P U T)|(E I G E N V A L U E    N U M B E R)"
+    r"^ *(?:(E I G E N V A L U E   O U T P U T)|(E I G E N V A L U E    N U M B E R)"
     r"|displacements \(vx,vy,vz\) for set (\S+) and time +(\S+)|[A-Za-z].*(?:for set| [A-Z] [A-Z] ))",
     re.M,
 )

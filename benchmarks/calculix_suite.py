@@ -54,7 +54,9 @@ def judge(name: str) -> Verdict:
             return Verdict("refused", "; ".join(causes).replace(f"{folder}/", ""))
         except (ValueError, sj.SimulationError) as error:
             return Verdict("refused", str(error).replace(f"{folder}/", ""))
-    said = [str(x.message).replace(f"{folder}/", "") for x in caught if x.category is sj.SymjaxWarning]
+    said = [
+        str(x.message).replace(f"{folder}/", "") for x in caught if x.category is sj.SymjaxWarning
+    ]
     if not errors:
         return Verdict("solved", "there is nothing to compare with; install calculix-ccx")
     worst = float(np.max(errors))

@@ -13,7 +13,6 @@ from symjax.compiling import (
     float_dtype,
     is_traced,
     is_transforming,
-    on_device,
     run_compiled,
     run_once,
 )
@@ -142,9 +141,8 @@ class _Full(Linearisation):
         assert self.drive is not None
         target = np.zeros(self.n)
         target[np.asarray(self.drive.unknowns)] = values
-        change, q = self.system.equations.projection @ (target - self.driven), self._whole(x)
-        given = self.system.equations.energy, *on_device((q, change)), self.args
-        force = np.asarray(run_compiled(_force_change, *given), float)[self.free]
+        change = self.system.equations.projection @ (target - self.driven)
+        force = self.system.equations.force_change(self._whole(x), change, self.args)[self.free]
         shift, self.driven = shifted_cholesky(self.hessian(x), self.metric).solve(force), target
         return x + shift
 
@@ -174,7 +172,7 @@ class _Full(Linearisation):
             damping = equations.on_free(equations.damping.sparse())
             squares, shapes = turning_modes(stiffness, damping, self.metric, count)
         else:
-            squares, shapes = lowest_modes(stiffness, self.metric, count)
+            squares, shapes = lowest_modes(stiffness, self.metric, count, self._sizes(stiffness))
         lone = unit_rows(stiffness, self.metric)
         if lone[np.abs(shapes).argmax(axis=0)].any():
             warn(
@@ -188,6 +186,13 @@ class _Full(Linearisation):
         domain = self.system.equations.domain
         return super().admits(x) and (domain is None or domain.violation(self._whole(x)) is None)
 
+    def _sizes(self, stiffness: sp.csr_array) -> sp.csr_array | None:
+        """Return how large the entries were before the ties joined them, and they cancelled."""
+        if (ties := self.system.equations.ties) is None:
+            return None
+        shares = abs(ties.sparse()[:, self.free])
+        return abs(stiffness) + stiffness.diagonal().max() * shares.T @ shares
+
     def _spread(self, x: np.ndarray) -> np.ndarray:
         q = np.zeros((self.n, *x.shape[1:]))
         q[self.free] = x
@@ -200,10 +205,6 @@ class _Full(Linearisation):
 
 def _potential(energy: Any, q: Array, args: Leaves) -> tuple[Array, Array]:
     return jax.value_and_grad(energy.potential.value)(q, jnp.zeros(()), args)
-
-
-def _force_change(energy: Any, q: Array, change: Array, args: Leaves) -> Array:
-    return jax.jvp(lambda q: energy.force(q, jnp.zeros(()), args), (q,), (change,))[1]
 
 
 class _Mixed(Linearisation):

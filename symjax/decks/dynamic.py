@@ -6,19 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from symjax.compiling import on_device, run_once
 from symjax.decks.amplitudes import forcing_of
-from symjax.decks.materials import rayleigh
+from symjax.decks.hht import hht
 from symjax.decks.steps import Step
 from symjax.errors import warn
 from symjax.integration.conserving import EnergyConserving
 from symjax.integration.forcing import Forcing, inputs_at
 from symjax.integration.scenario import Scenario
-from symjax.integration.trajectory import Trajectory
+from symjax.integration.trajectory import Status, Trajectory
+from symjax.systems.equations import Equations
+from symjax.systems.mechanical import Rayleigh
 
 # A run keeps at most about so many numbers, and otherwise every step.
 MOST_SAVED = 1e8
 # A step that names no increment is cut into so many.
 DEFAULT_STEPS = 1000
+# The default of both Abaqus and CalculiX.
+ALPHA = -0.05
 
 
 class TransientStep(Step):
@@ -33,6 +38,8 @@ class TransientStep(Step):
 
     def _read(self) -> None:
         dt, self.period = self._numbers(2)
+        if self.model.dashpot_tables:
+            raise self.procedure.fault("cannot take a dashpot that depends on the frequency.")
         if self.period <= 0 or dt < 0:
             raise self.procedure.fault("needs a positive increment and period on its first line.")
         self.increments = math.ceil(self.period / dt - 1e-6) if dt else DEFAULT_STEPS
@@ -66,7 +73,8 @@ class TransientStep(Step):
 
     def end(self) -> tuple[np.ndarray, np.ndarray]:
         q, p = np.split(self.solve().state_at(-1), 2)
-        return self._undriven(q), self._undriven(self.system.equations.mass([]).solve(p))  # type: ignore[union-attr]
+        velocities = run_once(_velocities, self.system.equations, p)
+        return self._undriven(q), self._undriven(velocities)
 
     def _scenario(self, substeps: int = 1, integrator: Any = None) -> Scenario:
         every = math.ceil(self.increments * self.system.state_size / MOST_SAVED)
@@ -78,6 +86,25 @@ class TransientStep(Step):
             forcing=self.forcing,
             integrator=integrator,
         )
+
+    def _trajectory(self, steps: Any, states: Any, energies: Any, basis: Any = None) -> Trajectory:
+        """Return a run that was made on the host. No integrator of a `Scenario` repeats it."""
+        dt = self.period / self.increments
+        run = Trajectory(
+            *on_device((dt * steps, states, energies)),
+            dt=dt,
+            args=None,
+            integrator=None,
+            basis=basis,
+            status=np.asarray(Status.OK),  # type: ignore[arg-type]
+            failure_time=on_device(np.nan),
+            forced=self.forcing is not None,
+            forcing=self.forcing,
+        )
+        if self.system.geometry.body.rotations:
+            for message in self.system.caveats(run.q):
+                warn(message)
+        return run
 
     def _initial(self, kind: str) -> np.ndarray:
         model, body, values = self.model, self.system.geometry.body, np.zeros(self.system.n)
@@ -98,13 +125,15 @@ class TransientStep(Step):
 class DynamicStep(TransientStep):
     def _read(self) -> None:
         super()._read()
-        for entries in self.loading.entries["BOUNDARY"].values() if self.model.abaqus else ():
-            if (
-                entries[0].value
-                and entries[0].amplitude is None
-                and entries[0].card.head > self.procedure.head
-            ):
-                raise entries[0].card.fault("moves a support in a dynamic step. Name an AMPLITUDE.")
+        self.explicit = self.procedure.options.get("EXPLICIT", "0") not in ("0", "1")
+        self.alpha = self.procedure.real(self.procedure.options.get("ALPHA", ""), default=ALPHA)
+        if not -1 / 3 - 1e-3 <= self.alpha <= 0:
+            raise self.procedure.fault("needs an ALPHA from -1/3 to 0.")
+        # Abaqus would ramp such a support over the step, and CalculiX move it at once.
+        for entry, *_ in self.loading.entries["BOUNDARY"].values():
+            if self.model.abaqus and entry.value and not entry.amplitude:
+                if entry.card in self.setting.cards:
+                    raise entry.card.fault("moves a support in a dynamic step. Name an AMPLITUDE.")
 
     @property
     def linear(self) -> bool:
@@ -115,13 +144,45 @@ class DynamicStep(TransientStep):
         # The midpoint rule can feed energy into the highest modes of a nonlinear solid.
         return self._scenario(integrator=None if self.linear else EnergyConserving())
 
-    def _damping(self) -> Any:
-        cards = [card for card in self.model.cards if card.keyword == "DAMPING"]
-        if self.model.abaqus or not cards:
-            return None
-        if len(set(map(rayleigh, cards))) > 1:
-            raise cards[-1].fault("differs from an earlier one, but CalculiX has one for all.")
-        return rayleigh(cards[0])
+    def _damping(self) -> Rayleigh | None:
+        return self.model.damping
 
     def _solve(self) -> Trajectory:
-        return self.scenario.run(self.system)
+        scenario = self.scenario
+        if self.explicit:
+            warn(
+                f"Step {self.name} is explicit. It is solved implicitly in {self.increments} steps, "
+                "without the lumped mass and the increments of an explicit code, so the waves that "
+                "are as short as an element differ."
+            )
+        if self.linear:
+            self.system.check_mass()
+            states, energies = hht(
+                self.system.equations, scenario, self.alpha * (not self.explicit)
+            )
+            return self._trajectory(scenario.grid.saved_steps(), states, energies)
+        run = scenario.run(self.system)
+        if self.alpha and not self.explicit and _depends_on_damping(np.asarray(run.q)):
+            warn(
+                f"The increment of step {self.name} does not resolve all of its motion. Abaqus and "
+                "CalculiX damp such motion (Hilber-Hughes-Taylor), and symjax keeps the energy of a "
+                "nonlinear step, so they may differ by over 1%. Use a smaller increment."
+            )
+        return run
+
+
+def _depends_on_damping(q: np.ndarray) -> bool:
+    """Return whether the default `ALPHA` could change these positions by 1%.
+
+    In each step it moves a mode that turns by `θ` by about `0.02 θ³`, and never by more than twice
+    its size. Third differences give `θ³`, and their ratio to the second ones gives `θ`.
+    """
+    if len(q) < 4:
+        return bool(q.any())
+    second, third = (np.sqrt(np.sum(np.diff(q, k, axis=0) ** 2) / len(q)) for k in (2, 3))
+    change = third * min(0.02 * len(q), 2 * (second / third) ** 3) if third else 0.0
+    return bool(change > 0.01 * np.linalg.norm(q, axis=1).max())
+
+
+def _velocities(equations: Equations, p: Any) -> Any:
+    return equations.energy.velocity(p, 0.0, [])

@@ -7,9 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from symjax.analysis.response import Response, unbounded
-from symjax.decks.materials import rayleigh
 from symjax.decks.modal import ModalProcedure
-from symjax.decks.steps import StaticStep, Step
+from symjax.decks.steps import StaticStep
 from symjax.systems.mechanical import Rayleigh
 
 # CalculiX's defaults: the points between two frequencies, their bias, and the Fourier terms.
@@ -35,7 +34,7 @@ class HarmonicStep(ModalProcedure):
 
     @property
     def preload(self) -> StaticStep | None:
-        return Step.preload.fget(self) if self.direct else super().preload  # type: ignore[attr-defined]
+        return self.setting.base if self.direct else self.source.preload
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -58,10 +57,7 @@ class HarmonicStep(ModalProcedure):
         return found_[np.diff(found_, prepend=-1) > 1e-12 * found_]
 
     def _damping(self) -> Rayleigh | None:
-        if not self.direct:
-            return super()._damping()
-        cards = [card for card in self.model.cards if card.keyword == "DAMPING"]
-        return rayleigh(cards[0]) if cards and not self.model.abaqus else None
+        return self.model.damping if self.direct else super()._damping()
 
     def _solve(self) -> Response:
         respond, frequencies = self._responder(), self.frequencies
@@ -116,11 +112,17 @@ class HarmonicStep(ModalProcedure):
         else:
             shapes, damping, stiffness, loads, gains = self.superposition
             K, D, M = map(sp.csr_array, (stiffness, damping, np.eye(len(loads))))
-        count = len(loads) - len(gains)
+        count, body = len(loads) - len(gains), self.system.geometry.body
+        # The system has each of these dashpots at its lowest frequency.
+        dashpots = [
+            (sp.csr_array(shapes.T @ (unit.matrix(body) @ shapes)), *table)
+            for unit, table in self.model.dashpot_tables
+        ]
 
         def respond(frequency: float, u: np.ndarray) -> np.ndarray:
             s, moved = 2j * np.pi * frequency, gains @ u
-            matrix = sp.csc_array(K + s * D + s**2 * M)[:count]
+            changes = (x * (np.interp(frequency, fs, cs) - cs[0]) for x, fs, cs in dashpots)
+            matrix = sp.csc_array(K + s * sum(changes, D) + s**2 * M)[:count]
             force = (loads[:count] @ u - matrix[:, count:] @ moved).astype(complex)
             try:
                 return shapes @ np.r_[splu(matrix[:, :count], "MMD_AT_PLUS_A").solve(force), moved]

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from symjax.decks import loading
 from symjax.decks.amplitudes import read_amplitude
 from symjax.decks.dynamic import DynamicStep
@@ -92,6 +90,7 @@ def _step(carried: Setting, head: Card, procedure: Card, cards: list[Card], numb
         loading=before.changed([(root, x) for x in cards if x.keyword in loading.KEYWORDS]),
         nonlinear=nonlinear,
         perturbation=perturbation,
+        cards=tuple(cards),
         damping=damping[-1] if damping else None if model.abaqus else carried.damping,
     )
     return kind(setting, procedure, head.options.get("NAME", f"{number}"))
@@ -112,5 +111,5 @@ def _after(before: Setting, step: Step) -> Setting:
     if abaqus and isinstance(step, ModalStep):
         return dataclasses.replace(after, modal_state=step)
     preload = step if isinstance(step, StaticStep) else None if abaqus else setting.preload
-    elapsed = float(np.add(setting.elapsed, step.period))
+    elapsed = setting.elapsed + step.period
     return dataclasses.replace(after, state=step, preload=preload, elapsed=elapsed)

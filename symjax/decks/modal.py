@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -19,7 +18,7 @@ from symjax.decks.steps import StaticStep, Step
 from symjax.errors import warn
 from symjax.integration.forcing import inputs_at
 from symjax.integration.scenario import Scenario
-from symjax.integration.trajectory import Status, Trajectory
+from symjax.integration.trajectory import Trajectory
 from symjax.solids.body import Body
 from symjax.systems.mechanical import Rayleigh
 
@@ -79,6 +78,15 @@ class Superposition(NamedTuple):
     def count(self) -> int:
         """How many of the coordinates are modes."""
         return len(self.loads) - len(self.gains)
+
+    def propagator(self, dt: float) -> np.ndarray:
+        """Return the matrix from the modes' `[a; ȧ]`, `u` and a constant `u̇` to the next `[a; ȧ]`."""
+        m, width = self.count, self.loads.shape[1]
+        (K, K_s), (D, D_s) = (np.hsplit(x[:m], [m]) for x in (self.stiffness, self.damping))
+        rates = scipy.linalg.block_diag(np.eye(2 * m, k=m), np.eye(2 * width, k=width))
+        rates[m : 2 * m] = np.hstack([-K, -D, self.loads[:m] - K_s @ self.gains, -D_s @ self.gains])
+        balanced, (scales, _) = scipy.linalg.matrix_balance(dt * rates, False, separate=True)
+        return (scales[:, None] * scipy.linalg.expm(balanced) / scales)[: 2 * m]
 
 
 class ModalProcedure(Step):
@@ -196,52 +204,42 @@ class ModalStep(ModalProcedure, TransientStep):
 
     def _solve(self) -> Trajectory:
         """Integrate exactly, for loads that are linear within each increment."""
-        basis, dt = self.superposition, self.period / self.increments
-        m, width, mass = basis.count, basis.loads.shape[1], self.system.geometry.body.mass()
-        ts = dt * np.arange(self.increments + 1)
+        basis, dt, mass = (
+            self.superposition,
+            self.period / self.increments,
+            self.system.equations.mass([]),
+        )
+        assert mass is not None
+        duals, count = mass.sparse() @ basis.shapes, basis.count
+        # One more sample shows whether a support goes on as it came.
+        ts = dt * np.arange(self.increments + 2)
         u = np.zeros((len(ts), 0)) if self.forcing is None else inputs_at(self.forcing, ts)
-        slopes = np.diff(u, axis=0) / dt
-        # The rates of the positions, the velocities, the inputs and their slopes.
-        rates = np.zeros((2 * m + 2 * width,) * 2)
-        rates[:m, m : 2 * m], rates[2 * m : 2 * m + width, 2 * m + width :] = (
-            np.eye(m),
-            np.eye(width),
-        )
-        (K, K_s), (D, D_s) = (np.hsplit(x[:m], [m]) for x in (basis.stiffness, basis.damping))
-        rates[m : 2 * m] = np.hstack(
-            [-K, -D, basis.loads[:m] - K_s @ basis.gains, -D_s @ basis.gains]
-        )
-        balanced, (scales, _) = scipy.linalg.matrix_balance(
-            dt * rates, permute=False, separate=True
-        )
-        step = (scales[:, None] * scipy.linalg.expm(balanced) / scales)[: 2 * m]
-        q, p = np.split(self.x0, 2)
-        states, peak = [np.r_[mass @ q @ basis.shapes[:, :m], p @ basis.shapes[:, :m]]], 0.0
-        for inputs in np.hstack([u[:-1], slopes]):
+        slopes, step, (q, p) = np.diff(u, axis=0) / dt, basis.propagator(dt), np.split(self.x0, 2)
+        states, peak = [np.r_[q @ duals[:, :count], p @ basis.shapes[:, :count]]], 0.0
+        for inputs in np.hstack([u[:-2], slopes[:-1]]):
             states.append(step @ np.r_[states[-1], inputs])
             if self.settles:
-                earlier, peak = peak, np.abs(basis.shapes[:, :m] @ states[-1][:m]).max()
+                earlier, peak = peak, np.abs(basis.shapes[:, :count] @ states[-1][:count]).max()
                 if abs(peak - earlier) < self.settles * earlier:
                     break
-        self.increments = len(states) - 1
-        self.period, kept = dt * self.increments, slice(len(states))
+        self.increments, rows = len(states) - 1, np.arange(len(states))
+        self.period, moved = dt * self.increments, u @ basis.gains.T
+        self._warn_of_jolt(moved[: len(rows) + 1])
         a, rate = np.hsplit(np.array(states), 2)
-        a = np.hstack([a, u[kept] @ basis.gains.T])
-        rate = np.hstack([rate, np.vstack([slopes[:1], slopes])[kept] @ basis.gains.T])
+        a = np.hstack([a, moved[rows]])
+        rate = np.hstack([rate, slopes[np.maximum(rows - 1, 0)] @ basis.gains.T])
         energies = (np.sum(rate**2, axis=1) + np.sum(a @ basis.stiffness * a, axis=1)) / 2
-        matrix = scipy.linalg.block_diag(basis.shapes, mass_of(self.system) @ basis.shapes)
-        return Trajectory(
-            *on_device((ts[kept], np.hstack([a, rate]), energies)),
-            dt=dt,
-            args=None,
-            integrator=None,
-            basis=Basis(on_device(matrix), method="vibration modes", block_diagonal=True),
-            status=jax.device_put(np.asarray(Status.OK)),
-            failure_time=on_device(np.nan),
-            forced=self.forcing is not None,
-            forcing=self.forcing,
-        )
+        matrix = on_device(scipy.linalg.block_diag(basis.shapes, duals))
+        lifts = Basis(matrix, method="vibration modes", block_diagonal=True)
+        return self._trajectory(rows, np.hstack([a, rate]), energies, lifts)
 
-
-def mass_of(system: Any) -> Any:
-    return system.equations.mass([]).sparse()
+    def _warn_of_jolt(self, moved: np.ndarray) -> None:
+        """CalculiX spreads a jump of velocity over two increments, which moves the body early."""
+        kinks = np.linalg.norm(np.diff(moved, 2, axis=0), axis=1) / 6
+        if kinks.max(initial=0) > 0.005 * np.linalg.norm(moved, axis=1).max():
+            warn(
+                f"In step {self.name}, the velocity of a support jumps at t = "
+                f"{(1 + kinks.argmax()) * self.period / self.increments:.6g}. symjax takes the jolt "
+                "exactly and CalculiX spreads it over two increments, so they may differ there by "
+                "1%. Smooth the amplitude, or use a smaller increment."
+            )

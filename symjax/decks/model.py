@@ -12,14 +12,15 @@ from symjax.decks.materials import Definition, constants, definitions, rayleigh
 from symjax.formats.abaqus import frames
 from symjax.formats.abaqus.cards import Card
 from symjax.formats.abaqus.geometry import Block, Geometry
-from symjax.formats.meshes.inp import mesh_data, outside_steps
 from symjax.formats.abaqus.scope import Scope, unknown
+from symjax.formats.meshes.inp import mesh_data, outside_steps
 from symjax.solids.body import Body, Piece
 from symjax.solids.discrete import Dashpot, PointMass, Spring, Truss
 from symjax.solids.materials import StVenantKirchhoff
 from symjax.solids.mesh import Mesh
 from symjax.solids.sections import Section
 from symjax.solids.terms import resized
+from symjax.systems.mechanical import Rayleigh
 
 # Only Abaqus writes these, so they tell its decks from CalculiX's.
 ABAQUS = ("PART", "ASSEMBLY", "PREPRINT")
@@ -34,6 +35,9 @@ class Model:
         abaqus: Whether the deck follows Abaqus's conventions, where CalculiX's differ.
         sections: By the name of a group of the mesh.
         discrete: Each piece that stands for some elements, with their rows.
+        dashpot_tables: For each dashpot that depends on the frequency, one of unit strength, and
+            its frequencies and coefficients.
+        damping: CalculiX's one `*DAMPING`. In Abaqus each material has its own.
         massless: Says which material has no density, if one has none. It then gets a density of 1,
             which a static step does not read.
     """
@@ -44,6 +48,7 @@ class Model:
         self.materials, self.hyperelastic = definitions(self.cards), False
         self.sections: dict[str, Section] = {}
         self.discrete: list[tuple[np.ndarray, Any]] = []
+        self.dashpot_tables: list[tuple[Dashpot, np.ndarray]] = []
         self.massless: str | None = None
         self._data, self._transforms = mesh_data(path, geometry), list[tuple]()
         for scope, card in self.of("TRANSFORM"):
@@ -51,6 +56,7 @@ class Model:
             self._transforms.append((geometry.nodes(scope, card, card.required("NSET")), frame))
         self._assign()
         self.mesh = Mesh(self._data)
+        self.damping = self._damping()
         self.couplings = read_couplings(geometry, self.mesh)
 
     def of(self, *keywords: str) -> list[tuple[Scope, Card]]:
@@ -129,14 +135,15 @@ class Model:
                     f"the first being {number}. Add that; or for a mesh alone use solid, or "
                     "--young, --poisson and --density."
                 )
-        if (
-            dim < 2
-            and all(
-                x.type.name.startswith("T2D") for x in geometry.blocks if x.type.family == "truss"
-            )
-            and any(x.type.family == "truss" for x in geometry.blocks)
-        ):
+        trusses = {x.type.name for x in geometry.blocks if x.type.family == "truss"}
+        if dim < 2 and trusses == {"T2D2"}:
             data.points = data.points[:, :2]
+
+    def _damping(self) -> Rayleigh | None:
+        cards = [] if self.abaqus else [card for card in self.cards if card.keyword == "DAMPING"]
+        if len(set(map(rayleigh, cards))) > 1:
+            raise cards[-1].fault("differs from an earlier one, but CalculiX has one for all.")
+        return rayleigh(cards[0]) if cards else None
 
     def _definition(self, card: Card) -> Definition:
         if (name := card.required("MATERIAL")) not in self.materials:
@@ -179,13 +186,18 @@ class Model:
             return Truss(nodes, material.young, _size(card), density)
         axial = kind.name.endswith("A") or kind.family == "mass"
         table = Card(card.head, card.keyword, card.options, card.lines[not axial :])
-        if len(table.lines) > 1 and any(card.reals(x, 3)[1] for x in table.lines):
-            raise card.fault("depends on the frequency, which is not supported. Keep one line.")
-        if (value := constants(table, 2, self._temperature)[0]) < 0:
+        rows = np.array([card.reals(line, 3) for line in table.lines if line.cells]).reshape(-1, 3)
+        by_frequency = len(rows) > 1 and rows[:, 1].any()
+        if by_frequency and (kind.family != "dashpot" or not (np.diff(rows[:, 1]) > 0).all()):
+            raise card.fault("depends on the frequency, which only a dashpot may. Keep one line.")
+        value = rows[0, 0] if by_frequency else constants(table, 2, self._temperature)[0]
+        if rows[:, 0].min() < 0:
             raise card.fault("is negative, which is not supported.")
         if kind.family == "mass":
             return PointMass(nodes[:, 0], value)
         directions = None if axial else self._directions(scope, card, nodes)
+        if by_frequency:
+            self.dashpot_tables.append((Dashpot(nodes, 1.0, directions), rows.T[1::-1]))
         return (Spring if kind.family == "spring" else Dashpot)(nodes, value, directions)
 
     def _directions(self, scope: Scope, card: Card, nodes: np.ndarray) -> np.ndarray:

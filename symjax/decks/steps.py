@@ -31,6 +31,7 @@ class Setting:
     """What is in force in a step.
 
     Attributes:
+        cards: The step's own.
         elapsed: The total time at its start.
         damping: The `*MODAL DAMPING`, if any.
         state, preload, modes: The earlier step whose end it starts from, the last static one, and
@@ -42,12 +43,19 @@ class Setting:
     loading: Loading
     nonlinear: bool
     perturbation: bool = False
+    cards: tuple[Card, ...] = ()
     elapsed: float = 0.0
     damping: Card | None = None
     state: Any = None
     preload: "StaticStep | None" = None
     modes: Any = None
     modal_state: Any = None
+
+    @property
+    def base(self) -> "StaticStep | None":
+        """The `preload`, if it counts. In Abaqus it must have been applied under NLGEOM."""
+        before = self.preload if self.perturbation else None
+        return None if before is None or (self.model.abaqus and before.linear) else before
 
 
 class Step:
@@ -84,9 +92,7 @@ class Step:
     @property
     def preload(self) -> "StaticStep | None":
         """The step about whose end this one is linearised, if any."""
-        before = self.setting.preload if self.setting.perturbation else None
-        # Abaqus takes a preload into account only if it was applied under NLGEOM.
-        return None if before is None or (self.model.abaqus and before.linear) else before
+        return self.setting.base
 
     @functools.cached_property
     def system(self) -> Solid:

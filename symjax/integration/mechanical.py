@@ -75,7 +75,15 @@ class MechanicalStep(DecoupledStep):
     def size(self, change: Array, y: Array, known: Any) -> Array:
         length = 0 if (given := self.dynamics.equations.length) is None else given
         scale = jnp.abs(y) + (jnp.abs(known[0][None, : y.shape[1]]) + length) / self.dt
-        return relative(jnp.max(jnp.abs(change)), self.slack * jnp.max(scale))
+        return relative(jnp.max(jnp.abs(change)), self.slack * self.amplification * jnp.max(scale))
+
+    @property
+    def amplification(self) -> Array | float:
+        """How far the rounding of a linear stiffness's forces moves a body that is free."""
+        if self.shape is None or not self.dynamics.quadratic:
+            return 1.0
+        stiffness, mass = self.dynamics.equations.energy.potential.stiffness_diagonal, self.mass
+        return 1 + self.dt**2 * jnp.mean(jnp.abs(stiffness)) / jnp.mean(mass.diagonal)
 
     def product(self, y: Array, known: Any, shift: Array) -> Product:
         energy, args = self.dynamics.equations.energy, self.dynamics.args

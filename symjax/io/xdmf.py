@@ -13,6 +13,7 @@ import numpy as np
 
 from symjax.io.atomic import atomic_write, check_target
 from symjax.solids.solid import Solid
+from symjax.solids.terms import Local
 
 # The field in the file, and the method of a solid that gives it.
 FIELDS = {
@@ -21,18 +22,31 @@ FIELDS = {
     "strain": Solid.strains,
     "stress": Solid.stresses,
 }
-# XDMF's name and number for each element. Its nodes are in the order of VTK.
+
+
+class Topology(NamedTuple):
+    """XDMF's name and number for a type of cell, and its count of nodes."""
+
+    name: str
+    number: int
+    nodes: int
+
+
 TOPOLOGIES = {
-    "triangle": ("Triangle", 4),
-    "triangle6": ("Triangle_6", 36),
-    "quad": ("Quadrilateral", 5),
-    "quad8": ("Quadrilateral_8", 37),
-    "quad9": ("Quadrilateral_9", 35),
-    "tetra": ("Tetrahedron", 6),
-    "tetra10": ("Tetrahedron_10", 38),
-    "hexahedron": ("Hexahedron", 9),
-    "hexahedron20": ("Hexahedron_20", 48),
-    "hexahedron27": ("Hexahedron_27", 50),
+    "vertex": Topology("Polyvertex", 1, 1),
+    "line": Topology("Polyline", 2, 2),
+    "triangle": Topology("Triangle", 4, 3),
+    "triangle6": Topology("Triangle_6", 36, 6),
+    "quad": Topology("Quadrilateral", 5, 4),
+    "quad8": Topology("Quadrilateral_8", 37, 8),
+    "quad9": Topology("Quadrilateral_9", 35, 9),
+    "tetra": Topology("Tetrahedron", 6, 4),
+    "tetra10": Topology("Tetrahedron_10", 38, 10),
+    "wedge": Topology("Wedge", 8, 6),
+    "wedge15": Topology("Wedge_15", 40, 15),
+    "hexahedron": Topology("Hexahedron", 9, 8),
+    "hexahedron20": Topology("Hexahedron_20", 48, 20),
+    "hexahedron27": Topology("Hexahedron_27", 50, 27),
 }
 # Fields are computed for about this many nodes times saved steps at once.
 BLOCK = 1_000_000
@@ -43,14 +57,29 @@ Field = Callable[[Any], Any]
 
 
 class Outline(NamedTuple):
-    """A mesh as a file holds it: the points, and the nodes of the cells of each element type."""
+    """A mesh as a file holds it: the points, and the nodes of the cells of each type.
+
+    Attributes:
+        dim: How many positions each point has, at the start of `q`.
+    """
 
     points: np.ndarray
+    dim: int
     cells: list[tuple[str, np.ndarray]]
 
 
-def outline_of(body: Solid) -> Outline:
-    return Outline(body.points, [(x.element.name, x.nodes) for x in body.geometry.mesh.blocks])
+def outline_of(solid: Solid) -> Outline:
+    """Trusses and springs between two nodes are drawn as lines."""
+    body = solid.geometry.body
+    cells = [(x.element.name, x.nodes) for x in body.mesh.blocks]
+    cells += [
+        ("line", x.unknowns[:, :: body.dim] // body.dim)
+        for x in body.elastic
+        if isinstance(x, Local)
+    ]
+    return Outline(
+        solid.points, body.dim, cells or [("vertex", np.flatnonzero(body.mesh.used)[:, None])]
+    )
 
 
 def write_xdmf(
@@ -85,7 +114,8 @@ def write_displacements(path: Path, mesh: Outline, run: Any, count: int, overwri
     """Write the first `count` states of a run, whose solid is known only by its mesh."""
 
     def displacements(part: Any) -> np.ndarray:
-        nodal = np.asarray(part.q).reshape(len(part.ts), len(mesh.points), -1)
+        nodal = np.asarray(part.q)[:, : mesh.dim * len(mesh.points)]
+        nodal = nodal.reshape(len(part.ts), -1, mesh.dim)
         return np.pad(nodal, ((0, 0), (0, 0), (0, 3 - nodal.shape[2])))
 
     _write(path, mesh, _times(run, slice(count)), {"displacement": displacements}, overwrite)
@@ -133,9 +163,14 @@ class _Series:
         return root
 
     def mesh(self, body: Outline) -> list[ElementTree.Element]:
-        kind, cells = TOPOLOGIES[body.cells[0][0]][0], body.cells[0][1]
-        if len(body.cells) > 1:
-            rows = [np.insert(nodes, 0, TOPOLOGIES[name][1], axis=1) for name, nodes in body.cells]
+        (kind, _, width), cells = TOPOLOGIES[body.cells[0][0]], body.cells[0][1]
+        if len(body.cells) > 1 or width <= 2:
+            # A polyline or a polyvertex also says how many nodes it has.
+            heads = (TOPOLOGIES[name][1 : 2 + (nodes.shape[1] <= 2)] for name, nodes in body.cells)
+            rows = [
+                np.hstack([np.tile(head, (len(nodes), 1)), nodes])
+                for head, (_, nodes) in zip(heads, body.cells, strict=True)
+            ]
             kind, cells = "Mixed", np.concatenate([each.ravel() for each in rows])
         count = str(sum(len(nodes) for _, nodes in body.cells))
         return [

@@ -57,17 +57,21 @@ def shifted_cholesky(stiffness: sp.sparray, mass: sp.sparray, least: float = 0.0
 
 
 def lowest_modes(
-    stiffness: sp.sparray, mass: sp.sparray, count: int
+    stiffness: sp.sparray, mass: sp.sparray, count: int, sizes: sp.sparray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the eigenvalues, with zeros for rigid motions, and columns with `φᵀMφ = 1`."""
+    """Return the eigenvalues, with zeros for rigid motions, and columns with `φᵀMφ = 1`.
+
+    `sizes` are those of the terms that each entry of the stiffness is a sum of, if they cancel.
+    """
+    sizes = abs(stiffness) if sizes is None else sizes
     wanted = min(count + SPARE, int(np.count_nonzero(mass.diagonal())))
     shifted = shifted_cholesky(stiffness, mass)
-    squares, shapes, rounding = _nearest(stiffness, mass, wanted, shifted)
+    squares, shapes, rounding = _nearest(stiffness, mass, wanted, shifted, sizes)
     if squares[0] <= 0 < squares[-1]:
         # Beside a nearly singular matrix, the other modes have lost their digits.
         shift = 2 * shifted.shift + squares[squares > 0][0]
         shifted = shifted_cholesky(stiffness, mass, shift)
-        squares, shapes, rounding = _nearest(stiffness, mass, wanted, shifted)
+        squares, shapes, rounding = _nearest(stiffness, mass, wanted, shifted, sizes)
     if squares.any() and rounding[0] > BLURRED * np.abs(squares[squares != 0]).min():
         warn(
             f"Rounding blurs the lowest frequencies: those below about "
@@ -119,7 +123,7 @@ def _extended(basis: np.ndarray, columns: np.ndarray, mass: sp.sparray) -> np.nd
 
 
 def _nearest(
-    stiffness: sp.sparray, mass: sp.sparray, count: int, shifted: Shifted
+    stiffness: sp.sparray, mass: sp.sparray, count: int, shifted: Shifted, sizes: sp.sparray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Also return a bound on the rounding error of each eigenvalue."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
@@ -144,7 +148,7 @@ def _nearest(
     squares, mixing = scipy.linalg.eigh(shapes.T @ (stiffness @ shapes), shapes.T @ (mass @ shapes))
     shapes = shapes @ mixing
     squares = np.sum(shapes * (stiffness @ shapes), axis=0)
-    rounding = 4 * eps * np.sum(np.abs(shapes) * (abs(stiffness) @ np.abs(shapes)), axis=0)
+    rounding = 4 * eps * np.sum(np.abs(shapes) * (sizes @ np.abs(shapes)), axis=0)
     rounding += eps * np.abs(squares).max()
     squares = np.where(np.abs(squares) > rounding, squares, 0)
     order = np.argsort(squares, kind="stable")

@@ -27,6 +27,7 @@ from symjax.reduction.terms import (
     Term,
 )
 from symjax.systems.checks import as_state
+from symjax.systems.drive import Drive
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.system import System
@@ -63,6 +64,7 @@ def twin_of(rom: ReducedSystem, system: System) -> ReducedSystem | None:
         or [type(term) for term in own.terms if term.linear] != list(map(type, linear))
         or (rom.loads is None) != (fresh.loads is None)
         or rom.structure.damped != fresh.structure.damped
+        or not _same_drive(rom.structure.drive, fresh.structure.drive)
         or own.time_dependent != fresh.hamiltonian.time_dependent
     ):
         return None
@@ -208,3 +210,11 @@ def _probe(equations: Equations, args: Leaves, states: Array, ts: Array) -> list
         return values if equations.loads is None else [*values, x[: layout.n] @ equations.loads]
 
     return jax.lax.map(lambda row: at(*row), (states, ts))
+
+
+def _same_drive(first: Drive | None, second: Drive | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.gains.shape == second.gains.shape and np.allclose(
+        first.gains, second.gains, atol=0
+    )

@@ -29,6 +29,7 @@ from symjax.reduction.norm import Norm, norm_of
 from symjax.reduction.provenance import Deferred
 from symjax.reduction.sampling import sample_times
 from symjax.reduction.training import Training
+from symjax.systems.drive import refuse_drive
 from symjax.systems.equations import Equations
 
 # A run has left the training when its indicator is this many times the largest seen there.
@@ -103,6 +104,7 @@ def estimate_error(
     if not isinstance(rom, ReducedSystem) or is_transforming():
         raise TypeError("estimate_error takes a reduced model and x0, outside jit, grad and vmap.")
     equations = rom.full_model("estimate_error").equations
+    refuse_drive(equations.drive, "estimate_error")
     times = {"dt": dt, "t_end": t_end, "t0": t0, "save_every": save_every}
     scenario = as_scenario(x0, **times, integrator=integrator, args=args, forcing=forcing)
     prepared = prepare(scenario, rom)

@@ -17,6 +17,7 @@ from symjax.linalg.direct import Factors
 from symjax.linalg.eigen import shifted_cholesky
 from symjax.reduction.sampling import step_inputs
 from symjax.reduction.spectral_peaks import spectral_peaks
+from symjax.systems.drive import unlinked
 from symjax.systems.equations import Equations
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
@@ -40,14 +41,15 @@ class Flexibility:
         self.mass, self.start = self.inertia.sparse(), np.asarray(run.x0)[: self.n]
         self.stiffness = Stiffness(equations, run.args).at(self.start)
         self.slowest = (2 * np.pi / (run.grid.steps * float(run.grid.dt))) ** 2
-        self._solve = shifted_cholesky(self.stiffness, self.mass, self.slowest).solve
+        self.loads, self.moved = input_effects(equations, self.start, run.args)
+        self.held = [unlinked(x, equations.drive) for x in (self.stiffness, self.mass)]
+        self._solve = shifted_cholesky(self.held[0], self.held[1], self.slowest).solve
         # Rounding leaves this much of a column that others span.
         self.noise = float(np.finfo(float_dtype()).eps) ** 0.6
 
     def deflections(self, forces: np.ndarray) -> np.ndarray:
         """Return that under each column."""
-        if self.equations.held is not None:
-            forces = forces * ~np.asarray(self.equations.held)[:, None]
+        forces = forces * self.equations.free[:, None]
         return self._settled(self._solve(np.asarray(forces, float)) if forces.size else forces)
 
     def _settled(self, shapes: np.ndarray) -> np.ndarray:
@@ -77,7 +79,8 @@ class Flexibility:
 
     def first_modes(self, runs: list[PreparedRun]) -> np.ndarray:
         """Return shapes that hold the starts, load-driven Ritz vectors, and their derivatives."""
-        modes, forces = np.zeros((self.n, 0)), []
+        modes, forces = self.extended(np.zeros((self.n, 0)), self.moved, self.n), []
+        driven = modes.shape[1]
         for run in runs:
             q, p = np.split(np.asarray(run.x0), 2)
             starts = np.column_stack(
@@ -87,12 +90,12 @@ class Flexibility:
             forces += [self.forces(run, np.asarray(run.x0)[None], np.asarray([run.grid.t0]))]
             forces += [self._load_shapes(run)]
         modes = self.extended(modes, self.deflections(np.hstack(forces)), self.n)
-        modes = self.continued(modes, modes.shape[1], RITZ_VECTORS)
-        if not modes.size:
-            return modes
-        squares, ritz = np.linalg.eigh(modes.T @ (self.stiffness @ modes))
+        modes = self.continued(modes, modes.shape[1] - driven, RITZ_VECTORS + driven)
+        if not (free := modes[:, driven:]).size:
+            return free
+        squares, ritz = np.linalg.eigh(free.T @ (self.stiffness @ free))
         # The softest shapes move furthest, and so stretch the body most.
-        softest = modes @ ritz[:, :RITZ_VECTORS]
+        softest = free @ ritz[:, :RITZ_VECTORS]
         for run in runs:
             high = self._resonances(run, HIGH_PEAK**2 * squares[0])
             for shift, force in itertools.islice(high, MOST_PEAKS):
@@ -116,6 +119,11 @@ class Flexibility:
         flight = np.asarray(run_once(_velocity, self.inertia, run.x0)) * (ts[-1] - run.grid.t0)
         pushes = self.forces(run, xs, ts) + (self.mass @ flight * self.slowest)[:, None]
         ramp = np.arange(1, len(ts) + 1) / len(ts)
+        if self.equations.drive is not None and run.forcing is not None:
+            inputs = inputs_at(run.forcing, ts).T
+            inputs -= inputs_at(run.forcing, [run.grid.t0]).T
+            pushes += (self.loads - np.asarray(self.equations.loads)) @ inputs
+            xs[:, : self.n] += (self.moved @ inputs * ramp).T
         xs[:, : self.n] += self.deflections(pushes).T * ramp[:, None]
         return xs
 
@@ -126,7 +134,7 @@ class Flexibility:
         """
         if run.forcing is None:
             return
-        dt, loads = float(run.grid.dt), np.asarray(self.equations.loads, float)
+        dt, loads = float(run.grid.dt), self.loads
         for peak in spectral_peaks(step_inputs(run), np.linalg.norm(loads, axis=0)):
             # The midpoint rule slows a mode, so a higher one than the peak's own resonates.
             frequency = 2 / dt * np.tan(np.pi * peak.frequency)
@@ -136,9 +144,9 @@ class Flexibility:
 
     def _resonant_shapes(self, shift: complex, force: np.ndarray) -> np.ndarray:
         """Return the steady response `(K - shift M)⁻¹ force`, and that to its own inertia."""
-        factors = Factors(sp.csr_array(self.stiffness - shift * self.mass).sorted_indices(), False)
+        factors = Factors(sp.csr_array(self.held[0] - shift * self.held[1]).sorted_indices(), False)
         first = factors.solve(force, False)
-        both = np.column_stack([first, factors.solve(self.mass @ first, False)])
+        both = np.column_stack([first, factors.solve(self.held[1] @ first, False)])
         return self._settled(np.hstack([both.real, both.imag]))
 
     def _load_shapes(self, run: PreparedRun) -> np.ndarray:
@@ -146,12 +154,23 @@ class Flexibility:
         if run.forcing is None:
             return np.zeros((self.n, 0))
         ts = run.grid.time(np.arange(2 * run.grid.steps + 1) / 2).astype(float_dtype())
-        loads = np.asarray(self.equations.loads, float)
-        sizes = np.linalg.norm(loads, axis=0)
+        sizes = np.linalg.norm(self.loads, axis=0)
         inputs = np.nan_to_num(inputs_at(run.forcing, ts)) * sizes
         _, values, mixtures = np.linalg.svd(inputs, full_matrices=False)
         used = mixtures[values > self.noise * values[0]]
-        return loads / np.where(sizes > 0, sizes, 1) @ used.T
+        return self.loads / np.where(sizes > 0, sizes, 1) @ used.T
+
+
+def input_effects(
+    equations: Equations, q: np.ndarray, args: Leaves
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each input, its force on the free unknowns at `q`, and what it moves at once."""
+    loads = np.zeros((len(q), 0)) if equations.loads is None else np.asarray(equations.loads, float)
+    if (drive := equations.drive) is None:
+        return loads, 0 * loads
+    moved = drive.shapes() @ np.asarray(drive.gains, float)
+    changes = [equations.force_change(q, column, args) for column in moved.T]
+    return (loads + np.column_stack(changes)) * equations.free[:, None], moved
 
 
 def _settle(mass: Mass, q: Array) -> Array:

@@ -12,19 +12,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.compiling import float_dtype, over_rows, run_once, setup_jit
+from symjax.integration.driven import DrivenFullDynamics, DrivingForcing
 from symjax.integration.full import FullDynamics, plan_for
 from symjax.integration.stepper import Plan, Start
 from symjax.integration.tableau import BACKWARD_EULER
 from symjax.linalg.direct import Factors
+from symjax.reduction.loading import input_effects
 from symjax.reduction.monitor import MissedLoad, NewParameters, Signal, real_numbers
 from symjax.reduction.norm import Norm
 from symjax.reduction.sampling import sample_times
 from symjax.reduction.training import Training
+from symjax.systems.drive import unlinked
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
 from symjax.systems.stiffness import Stiffness
@@ -64,7 +66,9 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     signals: list[Signal] = []
     if equations.loads is not None:
         times = np.array(SCALES, float_dtype()) / float(rate)
-        if not equations.stiffening or equations.time_dependent:
+        if equations.drive is not None:
+            responses = list(_driven_responses(equations, training, basis, times))
+        elif not equations.stiffening or equations.time_dependent:
             responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
         else:
             responses = list(_assembled_responses(equations, training, basis, times))
@@ -83,21 +87,47 @@ def _assembled_responses(
     equations: Equations, training: Training, basis: Basis, times: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield what `_load_response` gives, from matrices on the host, which spares compiling it."""
+    moved, pushed = np.split(np.asarray(run_once(_missed_loads, equations, basis), float), 2)
+    for time, stiffness, mass, solve in _steps(equations, training, times):
+        velocity = solve(pushed - time * (stiffness @ moved), False)
+        yield _triangle(time * np.vstack([moved + time * velocity, mass @ velocity]))
+
+
+def _driven_responses(
+    equations: Equations, training: Training, basis: Basis, times: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield the same where inputs also move unknowns: what the basis misses of each response."""
+    run, n, drive = training.typical, equations.layout.n, equations.drive
+    assert drive is not None
+    forces, moved = input_effects(equations, run.x0[:n], run.args)
+    # A basis in which a driven unknown stands still misses all that its input does.
+    still = ~np.asarray(basis.matrix)[np.asarray(drive.unknowns)].any(axis=1)
+    lost = np.asarray(drive.gains)[still].any(axis=0)
+    for time, _, _, solve in _steps(equations, training, times):
+        states = np.pad(moved + time**2 * solve(forces, False), ((0, n), (0, 0)))
+        missed = run_once(Basis.complement, basis, states.astype(float_dtype()))
+        yield _triangle(np.where(lost, states, missed))
+
+
+def _steps(equations: Equations, training: Training, times: np.ndarray) -> Iterator[tuple]:
+    """Yield each time `τ`, with `K`, `M` and the solve with `M + τ D + τ² K`."""
     run, stiffness, factors = training.typical, training.stiffness, None
     if stiffness is None:
         stiffness = Stiffness(equations, run.args).at(run.x0[: equations.layout.n])
     mass = run_once(Equations.mass, equations, run.args).sparse()
     damping = 0 * mass if equations.damping is None else equations.damping.sparse()
-    moved, pushed = np.split(np.asarray(run_once(_missed_loads, equations, basis), float), 2)
     for time in times.astype(float):
-        matrix = sp.csr_array(mass + time * damping + time**2 * stiffness).sorted_indices()
+        matrix = unlinked(mass + time * damping + time**2 * stiffness, equations.drive)
+        matrix = matrix.sorted_indices()
         if factors is not None and np.array_equal(factors.pattern[0], matrix.indices):
             factors.update(matrix.data)
         else:
             factors = Factors(matrix, symmetric=not equations.gyroscopic)
-        velocity = factors.solve(pushed - time * (stiffness @ moved), False)
-        responses = time * np.vstack([moved + time * velocity, mass @ velocity])
-        yield np.asarray(np.linalg.qr(np.nan_to_num(responses), mode="r"), float_dtype())
+        yield time, stiffness, mass, factors.solve
+
+
+def _triangle(responses: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(np.nan_to_num(responses), mode="r"), float_dtype())
 
 
 def _missed_loads(equations: Equations, basis: Basis) -> Array:
@@ -154,7 +184,11 @@ def _sensitivity(
     equations: Equations, args: Leaves, basis: Basis, start: Start, plan: Plan, probes: tuple
 ) -> Array:
     """Return the derivative in the parameters of the response along each probe."""
-    stepper = FullDynamics(equations, args, None).runge_kutta(BACKWARD_EULER, start, plan)
+    dynamics = FullDynamics(equations, args, None)
+    if equations.drive is not None:
+        at_rest = DrivingForcing(None, equations.drive.gains, start.t, start.t, start.dt)
+        dynamics = DrivenFullDynamics.of(equations, args, at_rest)
+    stepper = dynamics.runge_kutta(BACKWARD_EULER, start, plan)
 
     def row(probe: tuple) -> Array:
         x, t, args, direction = probe

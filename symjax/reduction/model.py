@@ -19,6 +19,7 @@ from symjax.reduction.galerkin import project
 from symjax.reduction.monitor import MissedStart, Monitor
 from symjax.reduction.provenance import Provenance
 from symjax.reduction.runner import ReducedRunner
+from symjax.reduction.sampling import sample_times
 from symjax.reduction.structure import Frame, Structure
 from symjax.reduction.terms import NonlinearTerm, RowTerm, local_term
 from symjax.systems.checks import as_inputs, as_time, as_vector
@@ -139,7 +140,7 @@ class ReducedSystem(Model):
         ts = getattr(x, "ts", None)
         ts = np.zeros(len(zs), zs.dtype) if ts is None else np.ravel(ts)
         count = 1 if self.is_linear and not self.hamiltonian.time_dependent else STATES
-        rows = np.unique(np.linspace(0, len(zs) - 1, count).astype(int))
+        rows = sample_times([zs], count).rows
         jacobians = np.asarray(_jacobians(self.equations, zs[rows], ts[rows], self._leaves(args)))
         if not np.isfinite(jacobians).all():
             raise ValueError(
@@ -204,7 +205,7 @@ class ReducedSystem(Model):
         frame, terms = exact.frame, self.hamiltonian.of_kind(NonlinearTerm)
         moved = exact.replacing(term.reprojected(frame, system.split) for term in terms)
         return dataclasses.replace(moved, args=self.args).recording(
-            criterion=self.provenance.criterion
+            criterion=self.provenance.criterion, annex=self.provenance.annex
         )
 
     def sampled(self, position: int, rows: Any, weights: Any) -> NonlinearTerm:

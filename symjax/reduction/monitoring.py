@@ -51,10 +51,11 @@ def recorded(
         if rom.dim > 2:
             signals.append(_tail(equations, rom, training))
     signals.append(Drift(*on_device(tuple(errors.drift))))
+    residual = training.timed and equations.drive is None
     return rom.recording(
         criterion=training.norm.criterion,
         monitor=Monitor.of(rom.frame, tuple(signals), tolerance),
-        training_residual=training_residual(rom, training) if training.timed else None,
+        training_residual=training_residual(rom, training) if residual else None,
         estimated_error=errors.overall if training.timed else None,
     )
 

@@ -28,6 +28,7 @@ from symjax.reduction.model import ReducedSystem
 from symjax.reduction.optimising import optimised, optimised_start
 from symjax.reduction.selection import SAMPLING_SHARE, Selection, is_automatic, resolve_reference
 from symjax.reduction.training import Errors, Training
+from symjax.systems.drive import refuse_drive
 from symjax.systems.system import System
 
 
@@ -71,6 +72,7 @@ def reduce(
         KeyboardInterrupt: As ever, but with the `best` model so far and its `error`.
     """
     _check_request(system, dim, tol, basis)
+    refuse_drive(system.equations.drive if optimise else None, "optimise=True")
     method, criterion = _as_method(hyper), as_criterion(norm, system.layout)
     if method is not None:
         method.check(system, tol)
@@ -195,6 +197,10 @@ def _grown(
     )
     training, rest = surrogate.training(), None if tol is None else tol - uncertainty
     system = verified(system, training)
+    for run in training.runs:
+        system.check_admissible(np.asarray(run.xs)[:, : system.n], "the motion of a scenario")
+        for message in system.caveats(run.xs):
+            warn(message)
     rom = ReducedSystem.galerkin(system, surrogate.basis(subspace)).noting(
         f"grew a basis of dim {2 * surrogate.pairs} with no full run, to an estimated error of "
         f"{uncertainty:.2g}, and chose the {subspace.method} basis inside it"

@@ -27,10 +27,12 @@ from symjax.reduction.sampling import sample_times
 from symjax.reduction.structure import origin
 from symjax.reduction.terms import SampledTerm
 from symjax.reduction.training import Motion, Training
+from symjax.systems.drive import refuse_drive
 
 
 def enlarged(rom: ReducedSystem, training: Training, pairs: int) -> ReducedSystem:
     """Return `rom` with up to `pairs` more pairs, those that hold the most of what it misses."""
+    refuse_drive(rom.structure.drive, "tune")
     missed = [
         run._replace(xs=run.xs - rom.basis_for(run.x0).lift(rom.basis.project(run.xs)))
         for run in training.runs

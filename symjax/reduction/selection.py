@@ -87,6 +87,7 @@ class Selection:
         """Return what measures a candidate. A search pads its trials to one `room`, if it pays."""
         system, training = self.system, self.training
         linear = system.equations.constant_jacobian and system.layout.canonical
+        linear &= system.equations.drive is None
         if room is not None and linear and LinearSpan.suits(training):
             if span not in self.linear_spans:
                 self.linear_spans[span] = LinearSpan(self.model(span.whole()), training)

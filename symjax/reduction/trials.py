@@ -80,7 +80,8 @@ def live_dim(rom: ReducedSystem) -> int:
 
 def trial(scenario: Scenario, rom: ReducedSystem) -> np.ndarray | None:
     """Return the reduced states of a run; `None` if it fails."""
-    if rom.is_linear and not rom.hamiltonian.time_dependent and (tableau := host_tableau(scenario)):
+    steady = not rom.hamiltonian.time_dependent and rom.structure.drive is None
+    if rom.is_linear and steady and (tableau := host_tableau(scenario)):
         zs = LinearRun.of(rom, scenario, tableau).states()
         return None if zs is None else zs.astype(rom.basis.matrix.dtype)
     steps = scenario.grid.steps

@@ -250,7 +250,10 @@ class Body:
         regions, u = self.regions, q[: self.regions.nodes * self.dim].reshape(-1, self.dim)
         with jax.core.eval_context():
             pairs = zip(regions.members, regions.materials(regions.args), strict=True)
-            return [region.stiffness(u, material, self.size, linear_stress) for region, material in pairs]
+            return [
+                region.stiffness(u, material, self.size, linear_stress)
+                for region, material in pairs
+            ]
 
     def _sum(self, matrices: list[sp.csr_array]) -> sp.csr_array:
         zero = sp.csr_array((self.size, self.size))

@@ -18,13 +18,13 @@ JUDGED = 16
 def of_rotations(body: Body, positions: np.ndarray) -> list[str]:
     """Judge the largest angle that a rigid body reaches in any row of positions."""
     angles = np.array([np.linalg.norm(positions[:, x], axis=1).max() for x, _ in body.rotations])
-    if body.linear or not len(angles) or angles.max() <= FAR:
+    if not len(angles) or angles.max() <= FAR:
         return []
     return [
         f"The rigid body at {place(body.rotations[angles.argmax()][1])} turns by "
         f"{angles.max():.2g} radians. Its constraint is linear, so it swells by "
         f"{np.hypot(1, angles.max()) - 1:.1%} and stiffens its neighbours. For large rotations, "
-        "mesh it in a stiff material."
+        "mesh it in a stiff material, and allow for large displacements."
     ]
 
 

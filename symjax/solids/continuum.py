@@ -19,8 +19,8 @@ from symjax.terms.local import local_sum
 
 # The stiffness is assembled for about so many quadrature points at a time.
 BLOCK = 10_000
-# An incompatible mode has this share of the mass of its cell: the mean of its square.
-MODE_MASS = 8 / 15
+# An incompatible mode has this share of the mass of its cell. So light, it follows statically.
+MODE_MASS = 1e-3
 
 
 class Region:

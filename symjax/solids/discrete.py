@@ -87,8 +87,11 @@ class Dashpot(Piece):
     direction: Any = None
 
     def add_to(self, body: Body) -> None:
+        body.add_damping(self.matrix(body))
+
+    def matrix(self, body: Body) -> sp.csr_array:
         nodes = body.mesh.joined(self.nodes, "Dashpot", 2 if self.direction is None else None)
-        body.add_damping(as_amount(self, "coefficient") * _along(body, nodes, self.direction))
+        return as_amount(self, "coefficient") * _along(body, nodes, self.direction)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -97,14 +97,14 @@ class Drive(eqx.Module):
         return responses @ np.linalg.inv(responses[np.asarray(self.unknowns)])
 
 
-def unlinked(links: sp.sparray | None, drive: Drive | None) -> sp.sparray | None:
-    """Leave the driven unknowns out of the pattern of a step, which does not solve for them."""
-    if links is None or drive is None:
-        return links
+def unlinked(matrix: sp.sparray, drive: Drive | None) -> sp.csr_array:
+    """Return a matrix in which the driven unknowns keep their diagonal entries alone."""
+    if drive is None:
+        return sp.csr_array(matrix)
     others = sp.diags_array(1.0 * ~drive.host_mask)
-    links = sp.csr_array(others @ links @ others + sp.eye_array(links.shape[0]))
-    links.eliminate_zeros()
-    return links
+    matrix = others @ matrix @ others + sp.diags_array(matrix.diagonal() * drive.host_mask)
+    matrix.eliminate_zeros()
+    return sp.csr_array(matrix)
 
 
 def refuse_drive(drive: Drive | None, purpose: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 
-from symjax.compiling import float_dtype, is_traced, run_once
+from symjax.compiling import float_dtype, is_traced, on_device, run_once
 from symjax.linalg.banded import ALWAYS_AFFORDABLE_WIDTH, DENSE_SIZE, Band
 from symjax.linalg.matrices import Matrix, fits_on_host
 from symjax.linalg.pattern import Pattern
@@ -126,6 +126,11 @@ class Equations(eqx.Module):
     def gradient(self, x: Array, t: Array, args: Leaves) -> Array:
         return jnp.concatenate(self.energy.gradient(*self.layout.operands(x), t, args))
 
+    def force_change(self, q: np.ndarray, change: np.ndarray, args: Leaves) -> np.ndarray:
+        """Return `-∇²V change`, on the host."""
+        given = self.energy, *on_device((q, change)), args
+        return np.asarray(run_once(_force_change, *given), float)
+
     def structure(self, gradient: Array) -> Array:
         """Apply `J - R`, which turns the gradient of the energy into the unforced motion."""
         motion, n = self.space.poisson(gradient), self.layout.n
@@ -145,6 +150,10 @@ class Equations(eqx.Module):
         if u is not None and self.loads is not None:
             motion += self.impulse(self.loads @ u)
         return motion if self.drive is None else self.drive.constraint().tangent(motion)
+
+
+def _force_change(energy: Energy, q: Array, change: Array, args: Leaves) -> Array:
+    return jax.jvp(lambda q: energy.force(q, jnp.zeros(()), args), (q,), (change,))[1]
 
 
 def _is_narrow(band: Band) -> bool:

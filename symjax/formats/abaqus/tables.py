@@ -31,6 +31,9 @@ def element_table(card: Card, nodes: int) -> np.ndarray:
     rows, pending = list[list[str]](), list[str]()
     for line in card.lines:
         pending += line.text.rstrip(", \t").split(",") if line.text.strip(", \t") else []
+        if card.options["TYPE"] == "C3D8I" and len(pending) <= nodes + 4:
+            # CalculiX may write the three nodes that carry its incompatible modes.
+            del pending[nodes + 1 :]
         if len(pending) > nodes + 1:
             raise card.fault(
                 f"of the type {card.options['TYPE']} has {nodes} nodes, but the entries up to this "

@@ -29,7 +29,7 @@ from symjax.reduction.model import ReducedSystem
 from symjax.reduction.provenance import Annex
 from symjax.systems.system import System
 
-VERSION = 4
+VERSION = 5
 
 Content: TypeAlias = Basis | Trajectory | ReducedSystem
 

@@ -33,6 +33,7 @@ from symjax.reduction.terms import (
     SampledTerm,
     Term,
 )
+from symjax.systems.drive import Drive
 from symjax.systems.parameters import array_leaves
 from symjax.systems.phase_space import Layout
 from symjax.terms.graph import Graph
@@ -89,6 +90,8 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "args": encode_args(rom.args),
         "structure": structure.matrix,
         "loads": structure.loads,
+        "drive": structure.drive and vars(structure.drive),
+        "turning": bool(structure.turning),
         "casimirs": structure.casimirs if structure.casimirs.size else None,
         "quadratic": _encode_quadratic(quadratic.forms),
         "coefficients": encode_graph(quadratic.coefficients),
@@ -158,12 +161,23 @@ def _decode_structure(entry: Entry, layout: Layout, dim: int) -> Structure:
         "loads": entry["loads"].maybe(Entry.array, (dim, None)),
         "casimirs": none if casimirs is None else casimirs,
         "damped": entry["damped"].flag(),
+        "turning": bool(entry.optional("turning").maybe(Entry.flag)),
     }
+    fields["drive"] = entry.optional("drive").maybe(_decode_drive, layout, fields["loads"])
     if entry["galerkin"].value is None:
         return Structure(**fields)
     return PetrovGalerkin(
         **fields, test_vectors=entry["galerkin"]["test"].array((layout.size, dim))
     )
+
+
+def _decode_drive(entry: Entry, layout: Layout, loads: Any) -> Drive:
+    unknowns = entry["unknowns"].array((None,), "i")
+    inside = (np.asarray(unknowns) >= 0) & (np.asarray(unknowns) < layout.n)
+    if loads is None or not layout.canonical or not len(unknowns) or not inside.all():
+        raise entry.fault("does not fit the model's inputs and unknowns")
+    gains = entry["gains"].array((len(unknowns), loads.shape[1]))
+    return Drive(unknowns, gains, entry["normals"].array((layout.size, 2 * len(unknowns))))
 
 
 def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> ReducedEnergy:

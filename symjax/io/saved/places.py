@@ -2,12 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from symjax.formats.dofs import Dofs
 from symjax.io.saved.entries import Entry
 from symjax.io.xdmf import TOPOLOGIES, Outline, outline_of
-from symjax.solids.elements import ELEMENTS
 from symjax.solids.solid import Solid
 
 
@@ -17,11 +14,10 @@ class Places(NamedTuple):
 
     @staticmethod
     def of(system: Any, dofs: Dofs | None) -> "Places":
-        """Return those of a solid, whose nodes count from 1, or else just the given ones."""
+        """Return those of a solid, or else just the given ones."""
         if not isinstance(system, Solid):
             return Places(dofs)
-        nodes, axes = np.divmod(np.arange(system.n), system.geometry.mesh.dim)
-        return Places(Dofs(nodes + 1, axes + 1), outline_of(system))
+        return Places(system.dofs, outline_of(system))
 
 
 def encode_places(places: Places) -> dict[str, Any]:
@@ -29,7 +25,7 @@ def encode_places(places: Places) -> dict[str, Any]:
     cells = mesh and [{"element": name, "nodes": nodes} for name, nodes in mesh.cells]
     return {
         "dofs": None if dofs is None else vars(dofs),
-        "mesh": mesh and {"points": mesh.points, "cells": cells},
+        "mesh": mesh and {"points": mesh.points, "dim": mesh.dim, "cells": cells},
     }
 
 
@@ -39,16 +35,18 @@ def decode_places(document: Entry, n: int) -> Places:
 
     def mesh(entry: Entry) -> Outline:
         points, cells = entry["points"].host_array((None, 3)), []
-        if n not in (2 * len(points), 3 * len(points)):
+        # Before format 5, a model had no unknowns but those of its nodes.
+        dim = entry.optional("dim").maybe(Entry.integer, 2, 4) or n / max(len(points), 1)
+        if dim not in (2, 3) or dim * len(points) > n:
             raise entry["points"].fault("does not fit the model's unknowns")
         for each in entry["cells"].members():
             name = each["element"].choice(TOPOLOGIES)
-            nodes = each["nodes"].host_array((None, len(ELEMENTS[name].nodes)), "iu")
+            nodes = each["nodes"].host_array((None, TOPOLOGIES[name].nodes), "iu")
             if ((nodes < 0) | (nodes >= len(points))).any():
                 raise each["nodes"].fault("holds an index that is out of range")
             cells.append((name, nodes))
         if not cells:
             raise entry["cells"].fault("is empty")
-        return Outline(points, cells)
+        return Outline(points, int(dim), cells)
 
     return Places(document.optional("dofs").maybe(dofs), document.optional("mesh").maybe(mesh))
