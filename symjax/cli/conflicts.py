@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 MESH_SUFFIXES = (".msh", ".inp", ".vtu", ".vtk", ".xdmf", ".xmf", ".med", ".mesh", ".nas", ".bdf")
+DECK_SUFFIX = ".inp"
 MATERIAL = ("young", "poisson", "density")
 MESH_LOADS = ("traction", "point_load", "body_acceleration")
 
@@ -25,7 +26,13 @@ def settle(options: argparse.Namespace) -> str | None:
         return "--scale can only go with --ground-motion or --forcing."
     if options.command == "run":
         return None
-    options.mesh = None
+    options.mesh = options.deck = None
+    described = _given(options, *MATERIAL, "material", "plane_stress")
+    if options.model and Path(options.model).suffix.lower() == DECK_SUFFIX and not described:
+        options.deck, options.model = options.model, None
+        return _of_deck(options) or _of_loads(options) or _of_reduction(options)
+    if options.step:
+        return "--step can only go with a deck, and without --young, --poisson and --density."
     if options.model and (options.young or Path(options.model).suffix.lower() in MESH_SUFFIXES):
         options.mesh, options.model = options.model, None
     return _of_system(options) or _of_loads(options) or _of_reduction(options)
@@ -37,9 +44,20 @@ def _given(options: argparse.Namespace, *names: str) -> str:
     return " and ".join("--" + name.replace("_", "-") for name in used)
 
 
+def _of_deck(options: argparse.Namespace) -> str | None:
+    if flags := _given(options, "stiffness", "mass", "damping", "loads", "load", "dofs"):
+        return f"{flags} cannot go with a deck, which has its own matrices."
+    loads = _given(options, *MESH_LOADS, "ground_motion")
+    if loads and options.step:
+        return f"give either --step, for the deck's own loads, or {loads}."
+    if not loads and (flags := _given(options, "fixed", "rayleigh")):
+        return f"{flags} cannot change a deck's step. Edit the deck, or give a load of your own."
+    return None
+
+
 def _of_system(options: argparse.Namespace) -> str | None:
     if bool(options.model or options.mesh) == bool(options.stiffness):
-        return "give either model.py:name or --stiffness FILE, or a mesh."
+        return "give either model.py:name or --stiffness FILE, or a mesh or a deck."
     matrices = "mass", "damping", "loads", "load", "dofs"
     if options.model and (flags := _given(options, *matrices, "rayleigh", "ground_motion")):
         return f"{flags} can only go with --stiffness. Build the whole system in {options.model}."

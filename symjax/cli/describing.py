@@ -1,6 +1,7 @@
 """What `symjax info` says of files that other programs wrote."""
 
 import argparse
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from symjax.cli.arrays import as_flags, split_spec
-from symjax.cli.conflicts import MESH_SUFFIXES
+from symjax.cli.conflicts import DECK_SUFFIX, MESH_SUFFIXES
 from symjax.cli.console import Outcome, table
+from symjax.cli.deck_info import describe_deck, is_model
 from symjax.formats import mesh_series
+from symjax.formats.abaqus.cards import read_cards
 from symjax.formats.detect import open_variables
 from symjax.formats.dofs import Dofs
 from symjax.formats.variable import Refusal, Variable, listing
@@ -26,6 +29,15 @@ def describe_file(options: argparse.Namespace) -> Outcome:
     spot, name = split_spec(options.files[0])
     path = Path(spot).expanduser()
     suffix = path.suffix.lower()
+    if suffix == DECK_SUFFIX and is_model(cards := read_cards(path)):
+        outcome, mesh = describe_deck(path, cards, options.modes)
+        if mesh is None:
+            with contextlib.suppress(ValueError):
+                mesh = Mesh(path)
+        if mesh is not None:
+            outcome.data["mesh"] = _of_mesh(mesh).data["mesh"]
+            outcome.text += "\n\n" + _of_mesh(mesh).text
+        return outcome
     if suffix in MESH_SUFFIXES and suffix not in mesh_series.SUFFIXES:
         return _of_mesh(Mesh(path))
     try:
@@ -106,6 +118,6 @@ def _of_mesh(mesh: Mesh) -> Outcome:
         ("mesh", f"{len(mesh.points)} nodes in {mesh.dim} dimensions"),
         ("elements", ", ".join(f"{len(x.nodes)} {x.element.name}" for x in mesh.blocks)),
         ("extent", f"{place(mesh.points.min(axis=0))} to {place(mesh.points.max(axis=0))}"),
-        ("groups", ", ".join(mesh.groups.names) or "none"),
+        ("groups", listing(mesh.groups.names) or "none"),
     ]
     return Outcome(table(rows), {"kind": "mesh", "mesh": facts})

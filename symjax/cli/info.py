@@ -19,6 +19,8 @@ from symjax.reduction.model import ReducedSystem
 
 # A parameter with more entries is described by its shape alone.
 SHORT = 8
+# So many frequencies of a structure are given, unless --modes says otherwise.
+MODES = 6
 
 
 def execute(options: argparse.Namespace) -> Outcome:
@@ -47,7 +49,7 @@ def execute(options: argparse.Namespace) -> Outcome:
 
 def _of_structure(options: argparse.Namespace) -> Outcome:
     structure, dofs = Structure(options.matrices), options.matrices.dofs
-    rigid, frequencies = structure.frequencies(options.modes)
+    rigid, frequencies = structure.frequencies(options.modes or MODES)
     facts = {
         "unknowns": structure.n,
         "supports": int((~structure.free).sum()),

@@ -16,6 +16,7 @@ OVERVIEW = """\
 examples:
   symjax demo
   symjax reduce --stiffness K.mtx --mass M.mtx --tol 1e-3 -o frame.symjax
+  symjax reduce bracket.inp --tol 1e-2
   symjax reduce part.msh --young 2e8 --poisson 0.3 --density 1e3 --fixed 83 --traction 85:1e5,0,0
   symjax reduce model.py:system --x0 x0.npy --dt 0.01 --t-end 50 --dim 40
   symjax learn run1.csv run2.csv --holds q --inputs u1.csv --inputs u2.csv
@@ -29,13 +30,14 @@ exit codes:
 REDUCE = """\
 Make a reduced model, save it, and compare it with the full model on one run.
 The model is made for that run, unless --snapshots is given, and keeps it as the default
-of `symjax run`. For a mesh the full run is made only with --report."""
+of `symjax run`. For a mesh or a deck the full run is made only with --report."""
 REDUCE_NOTES = """\
 An Example brings its own run. A structure is by default released from a smooth deflection or, if
 it has loads, driven from rest below its lowest frequency; it runs for ten of its longest periods,
 with at least 200 steps in each. A model holds only motions like those that it was trained on.
 
 A load table or a ground motion sets the default step and end. A mesh is reduced with no full run.
+So is a deck, whose dynamic step gives the loads and the run. With --young it is read as a mesh.
 
 A FILE may be an array, a table, a spreadsheet, or an export of Abaqus, ANSYS, CalculiX or Nastran.
 FILE:NAME picks one of its variables, and `symjax info FILE` lists them.
@@ -74,7 +76,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "make a reduced model, save it and report on it",
         REDUCE,
         epilog=REDUCE_NOTES,
-        usage="symjax reduce (model.py:name | MESH | --stiffness FILE [--mass FILE]) [options]",
+        usage="symjax reduce (model.py:name | DECK | MESH | --stiffness FILE [--mass FILE]) [options]",
     )
     learn = command(
         "learn",
@@ -87,7 +89,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "info",
         "describe a file, or give a structure's lowest frequencies",
         "Check any file that symjax reads, and say what it holds. Given a stiffness and a mass,\n"
-        "give their lowest frequencies.",
+        "or a deck and --modes, give the lowest frequencies.",
         usage="symjax info (FILE | STIFFNESS MASS) [options]",
     )
     demo = command(
@@ -117,8 +119,9 @@ def _add_reduce(parser: Parser) -> None:
         nargs="?",
         metavar="model.py:name",
         help="a system, an Example, or a function that returns one; also package.module:name; "
-        "or a mesh",
+        "or an Abaqus or CalculiX deck; or a mesh",
     )
+    add("--step", metavar="NAME|N", help="the deck's step to take (default: its dynamic one)")
     add("--stiffness", metavar="FILE", help="K of the structure M q'' + D q' + K q = B u(t)")
     add("--mass", metavar="FILE", help="M, or its diagonal (default: the identity)")
     add("--damping", metavar="FILE", help="D, or its diagonal")
@@ -146,7 +149,7 @@ def _add_reduce(parser: Parser) -> None:
     add(
         "--norm",
         choices=["state", "q", "energy"],
-        help="what --tol and the report measure (default: q for a mesh or a ground motion, "
+        help="what --tol and the report measure (default: q for a mesh, a deck or a ground motion, "
         "and otherwise state)",
     )
     add(
@@ -184,7 +187,7 @@ def _add_reduce(parser: Parser) -> None:
         help="also save the training trajectory",
     )
     add("--no-report", action="store_true", help="skip the comparison and its full run")
-    add("--report", action="store_true", help="make them for a mesh too")
+    add("--report", action="store_true", help="make them for a mesh or a deck too")
 
 
 def _add_mesh(parser: Parser) -> None:
@@ -206,15 +209,19 @@ def _add_mesh(parser: Parser) -> None:
 
 def _add_info(parser: Parser) -> None:
     add = parser.add_argument
-    add("files", nargs="*", metavar="FILE", help="a saved file, a mesh, or arrays and tables")
+    add(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="a saved file, a deck, a mesh, or arrays and tables",
+    )
     add("--stiffness", metavar="FILE", help="K, as for `symjax reduce`")
     add("--mass", metavar="FILE", help="M, or its diagonal (default: the identity)")
     add(
         "--modes",
         type=values.count,
-        default=6,
         metavar="N",
-        help="how many frequencies (default: 6)",
+        help="how many frequencies (default: 6 of matrices, and none of a deck)",
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text tables")
     add("--skip-rows", type=values.whole, metavar="N", help="lines to pass over at a table's top")

@@ -13,6 +13,8 @@ from symjax.solids.building import solid
 from symjax.solids.constraints import Fixed
 from symjax.solids.loads import BodyAcceleration, PointLoad, Traction
 from symjax.solids.materials import NeoHookean, PlaneStress, StVenantKirchhoff
+from symjax.solids.mesh import Mesh
+from symjax.solids.solid import Solid
 
 MATERIALS = {"svk": StVenantKirchhoff, "neo-hookean": NeoHookean}
 # A free body has six rigid modes.
@@ -20,31 +22,35 @@ MODES = 8
 
 
 class Part(Paced):
-    """The system of a mesh. Its inputs are the tractions, point loads and body accelerations."""
+    def __init__(self, system: Solid) -> None:
+        self.system = system
 
-    def __init__(self, options: argparse.Namespace) -> None:
-        mesh = options.body
-        material: Any = MATERIALS[options.material or "svk"](
-            options.young, options.poisson, options.density
-        )
-        loads: list[Any] = [
-            kind(as_group(text, mesh), vector)
-            for kind, given in ((Traction, options.traction), (PointLoad, options.point_load))
-            for text, vector in given
-        ]
-        loads += map(BodyAcceleration, options.body_acceleration)
-        if options.ground_motion:
-            if not 1 <= (axis := as_direction(options.direction)) <= mesh.dim:
-                raise ValueError(f"--direction must be one of {', '.join('xyz'[: mesh.dim])}.")
-            loads = [BodyAcceleration(-np.eye(3)[axis - 1])]
-        self.system = solid(
-            mesh,
-            PlaneStress(material) if options.plane_stress else material,
-            fixed=[Fixed(as_group(text, mesh), axes) for text, axes in options.fixed],
-            loads=loads,
-            damping=options.rayleigh,
-        )
+    @staticmethod
+    def of_mesh(options: argparse.Namespace) -> "Part":
+        mesh, constants = options.body, (options.young, options.poisson, options.density)
+        material: Any = MATERIALS[options.material or "svk"](*constants)
+        material = PlaneStress(material) if options.plane_stress else material
+        fixed, loads = supports_of(options, mesh), loads_of(options, mesh)
+        return Part(solid(mesh, material, fixed=fixed, loads=loads, damping=options.rayleigh))
 
     def lowest_frequency(self) -> float:
-        frequencies = modes(self.system, min(MODES, self.system.n)).frequencies
+        frequencies = modes(self.system, min(MODES, self.system.equations.free.sum())).frequencies
         return float(frequencies[frequencies > 0].min())
+
+
+def supports_of(options: argparse.Namespace, mesh: Mesh) -> list[Fixed]:
+    return [Fixed(as_group(text, mesh), axes) for text, axes in options.fixed]
+
+
+def loads_of(options: argparse.Namespace, mesh: Mesh) -> list[Any]:
+    """Return the tractions, point loads and body accelerations; or the one of a ground motion."""
+    if options.ground_motion:
+        if not 1 <= (axis := as_direction(options.direction)) <= mesh.dim:
+            raise ValueError(f"--direction must be one of {', '.join('xyz'[: mesh.dim])}.")
+        return [BodyAcceleration(-np.eye(3)[axis - 1])]
+    loads: list[Any] = [
+        kind(as_group(text, mesh), vector)
+        for kind, given in ((Traction, options.traction), (PointLoad, options.point_load))
+        for text, vector in given
+    ]
+    return loads + list(map(BodyAcceleration, options.body_acceleration))

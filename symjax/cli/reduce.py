@@ -15,6 +15,7 @@ from symjax.analysis.timing import Timed, timed
 from symjax.bases.basis import as_basis, check_dim
 from symjax.cli.arrays import read_dense, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
+from symjax.cli.decks import from_deck
 from symjax.cli.info import model_facts
 from symjax.cli.inputs import load_kind, read_runs
 from symjax.cli.matrices import GROUND_NOTE
@@ -24,7 +25,7 @@ from symjax.cli.parser import DEFAULT_DIM, GROUND_TOL, MESH_TOL
 from symjax.cli.parts import Part
 from symjax.cli.scripts import Scripts
 from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
-from symjax.cli.structures import Structure
+from symjax.cli.structures import Paced, Structure
 from symjax.errors import SimulationError, warn
 from symjax.formats.dofs import Dofs
 from symjax.integration.scenario import Scenario, attempt
@@ -39,7 +40,7 @@ from symjax.reduction.training import Training
 from symjax.systems.system import System
 
 FILE_OPTIONS = (
-    "model mesh stiffness mass damping loads dofs basis x0 forcing ground_motion direction"
+    "model deck mesh stiffness mass damping loads dofs basis x0 forcing ground_motion direction"
 )
 
 
@@ -69,13 +70,15 @@ def execute(options: argparse.Namespace) -> Outcome:
     if outcome.code == Exit.INTERRUPTED:
         # An earlier model of that name may be better than this unfinished one.
         return conclude(outcome, rom, run, output, overwrite=False, report=False, dofs=dofs)
-    report = options.report or not (options.no_report or options.mesh)
+    report = options.report or not (options.no_report or options.mesh or options.deck)
     return conclude(outcome, rom, run, output, options.overwrite, report, made, dofs)
 
 
 def _is_grown(options: argparse.Namespace) -> bool:
     """Return whether the model is made from its scenario, with no training run."""
-    return bool(options.mesh or options.ground_motion) and not options.save_snapshots
+    return (
+        bool(options.mesh or options.deck or options.ground_motion) and not options.save_snapshots
+    )
 
 
 def conclude(
@@ -131,7 +134,7 @@ def _writer(obj: Any, run: Scenario | None = None, dofs: Dofs | None = None) -> 
 
 
 def _checked_output(options: argparse.Namespace) -> Path:
-    place, name = split_spec(options.model or options.mesh or options.stiffness)
+    place, name = split_spec(options.model or options.deck or options.mesh or options.stiffness)
     stem = name if options.model and not place.endswith(".py") else Path(place).name
     output = options.output or Path(f"{stem.partition('.')[0] or 'model'}.symjax")
     outputs = [output, *([options.save_snapshots] if options.save_snapshots else [])]
@@ -144,7 +147,15 @@ def _system(options: argparse.Namespace, scripts: Scripts) -> tuple[System, Defa
     if options.model:
         system, example = scripts.system(options.model)
         return system, {} if example is None else {"x0": example.x0, **example.settings}
-    source = Part(options) if options.mesh else Structure(options.matrices, options.rayleigh)
+    source: Paced
+    if options.deck:
+        source, own = from_deck(options)
+        if own:
+            return source.system, own
+    elif options.mesh:
+        source = Part.of_mesh(options)
+    else:
+        source = Structure(options.matrices, options.rayleigh)
     system = source.system
     defaults: Defaults = {
         "x0": getattr(source, "x0", np.zeros(system.state_size)),
@@ -164,7 +175,8 @@ def _request(options: argparse.Namespace, system: System, snapshots: list[Any]) 
         "deim": DEIM(options.points),
         "sdeim": SDEIM(),
     }[options.hyper]
-    usual_tol = MESH_TOL if options.mesh else GROUND_TOL if options.ground_motion else None
+    meshed = options.mesh or options.deck
+    usual_tol = MESH_TOL if meshed else GROUND_TOL if options.ground_motion else None
     common: dict[str, Any] = {"hyper": hyper}
     if options.norm or usual_tol:
         common["norm"] = options.norm or "q"

@@ -5,14 +5,21 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from symjax.analysis.vibration import modes
 from symjax.decks.bodies import loaded_body
 from symjax.decks.history import read_steps
 from symjax.decks.model import Model
 from symjax.decks.steps import Step
 from symjax.formats.abaqus.cards import Card, read_cards
-from symjax.formats.abaqus.keywords import unsupported
+from symjax.formats.abaqus.keywords import require_supported
 from symjax.solids.building import completed
+from symjax.solids.mesh import Mesh
 from symjax.solids.solid import Solid
+
+# Those of one free body.
+RIGID_MODES = 6
 
 
 def read_deck(path: str | os.PathLike[str]) -> "Deck":
@@ -43,9 +50,7 @@ class Deck:
     steps: list[Step]
 
     def __init__(self, path: Path, cards: list[Card]) -> None:
-        unsupported(cards).raise_any(
-            path, "Remove these, or export the matrices and use structural_system."
-        )
+        require_supported(path, cards)
         self.path, self._model = path, Model(path, cards)
         initial, self.steps = read_steps(self._model, cards)
         self._supports = (self.steps[0].loading if self.steps else initial).unloaded()
@@ -53,6 +58,21 @@ class Deck:
     def __repr__(self) -> str:
         nodes = len(self._model.mesh.points)
         return "\n  ".join([f"Deck {self.path.name} of {nodes} nodes", *map(repr, self.steps)])
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._model.mesh
+
+    def frequencies(self, count: int) -> np.ndarray:
+        """Return the rigid modes' zeros and `count` more: of the first frequency step, if any."""
+        systems = (step.system for step in self.steps if step.kind == "frequency")
+        system = next(systems, None) or self._solid(True, None, None, None)
+        most, rigid = int(system.equations.free.sum()), 0
+        while True:
+            found = modes(system, min(count + rigid, most)).frequencies
+            if (found != 0).sum() >= count or len(found) == most:
+                return found[: (found == 0).sum() + count]
+            rigid = int((found == 0).sum()) + RIGID_MODES
 
     @functools.cached_property
     def system(self) -> Solid:

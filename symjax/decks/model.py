@@ -16,6 +16,7 @@ from symjax.formats.abaqus.scope import Scope, unknown
 from symjax.formats.meshes.inp import mesh_data, outside_steps
 from symjax.solids.body import Body, Piece
 from symjax.solids.discrete import Dashpot, PointMass, Spring, Truss
+from symjax.solids.groups import Listed
 from symjax.solids.materials import StVenantKirchhoff
 from symjax.solids.mesh import Mesh
 from symjax.solids.sections import Section
@@ -33,7 +34,6 @@ class Model:
 
     Attributes:
         abaqus: Whether the deck follows Abaqus's conventions, where CalculiX's differ.
-        sections: By the name of a group of the mesh.
         discrete: Each piece that stands for some elements, with their rows.
         dashpot_tables: For each dashpot that depends on the frequency, one of unit strength, and
             its frequencies and coefficients.
@@ -46,7 +46,7 @@ class Model:
         self.geometry = geometry = Geometry(cards)
         self.cards, self.abaqus = outside_steps(cards), any(x.keyword in ABAQUS for x in cards)
         self.materials, self.hyperelastic = definitions(self.cards), False
-        self.sections: dict[str, Section] = {}
+        self.sections: dict[Listed, Section] = {}
         self.discrete: list[tuple[np.ndarray, Any]] = []
         self.dashpot_tables: list[tuple[Dashpot, np.ndarray]] = []
         self.massless: str | None = None
@@ -121,11 +121,8 @@ class Model:
                 elif block.type.dim < dim:
                     raise card.fault("mixes plane and solid elements, which is not supported.")
                 else:
-                    name = f"*{len(self.sections)}"
-                    data.cell_sets[name] = [
-                        rows if x is block else rows[:0] for x in geometry.blocks
-                    ]
-                    self.sections[name] = self._section(scope, card, block)
+                    group = Listed([rows if x is block else rows[:0] for x in geometry.blocks])
+                    self.sections[group] = self._section(scope, card, block)
         for block in geometry.blocks:
             family, bare = block.type.family, counts[block.start :][: len(block.nodes)] == 0
             if bare.any() and (block.type.dim == dim or family not in PROPERTY_OF):

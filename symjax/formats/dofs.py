@@ -31,7 +31,8 @@ class Dofs:
 
     Attributes:
         nodes: The number of each one's node, as the file has it.
-        directions: 1 to 3 for translations along x, y and z, and 4 to 6 for rotations.
+        directions: 1 to 3 for translations along x, y and z, and 4 to 6 for rotations. It is 0
+            for an unknown of no node.
     """
 
     def __init__(self, nodes: Any, directions: Any) -> None:
@@ -41,8 +42,9 @@ class Dofs:
         return len(self.nodes)
 
     def __repr__(self) -> str:
-        names = ", ".join(map(direction_name, np.unique(self.directions)))
-        return f"{len(self)} unknowns on {len(np.unique(self.nodes))} nodes, along {names}"
+        nodal = self.directions > 0
+        names = ", ".join(map(direction_name, np.unique(self.directions[nodal])))
+        return f"{len(self)} unknowns on {len(np.unique(self.nodes[nodal]))} nodes, along {names}"
 
     def index(self, node: int, direction: int | str) -> int:
         """Return the row of an unknown, which is also its index in `q`."""

@@ -61,11 +61,13 @@ class Outline(NamedTuple):
 
     Attributes:
         dim: How many positions each point has, at the start of `q`.
+        numbers: Those of the nodes, if they are known.
     """
 
     points: np.ndarray
     dim: int
     cells: list[tuple[str, np.ndarray]]
+    numbers: np.ndarray | None
 
 
 def outline_of(solid: Solid) -> Outline:
@@ -77,9 +79,8 @@ def outline_of(solid: Solid) -> Outline:
         for x in body.elastic
         if isinstance(x, Local)
     ]
-    return Outline(
-        solid.points, body.dim, cells or [("vertex", np.flatnonzero(body.mesh.used)[:, None])]
-    )
+    cells = cells or [("vertex", np.flatnonzero(body.mesh.used)[:, None])]
+    return Outline(solid.points, body.dim, cells, solid.node_numbers)
 
 
 def write_xdmf(
@@ -173,12 +174,16 @@ class _Series:
             ]
             kind, cells = "Mixed", np.concatenate([each.ravel() for each in rows])
         count = str(sum(len(nodes) for _, nodes in body.cells))
-        return [
+        parts = [
             self.holding("Geometry", {"GeometryType": "XYZ"}, "points", body.points),
             self.holding(
                 "Topology", {"TopologyType": kind, "NumberOfElements": count}, "cells", cells
             ),
         ]
+        if body.numbers is not None and (body.numbers != np.arange(len(body.points)) + 1).any():
+            attributes = {"Name": "node", "AttributeType": "Scalar", "Center": "Node"}
+            parts.append(self.holding("Attribute", attributes, "node", body.numbers))
+        return parts
 
     def holding(self, tag: str, attributes: dict, key: str, array: np.ndarray) -> Any:
         self.data[key], element = array, ElementTree.Element(tag, attributes)

@@ -1,5 +1,6 @@
 """What the tags, names and node numbers of a mesh's file stand for."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -7,6 +8,13 @@ import numpy as np
 
 from symjax.formats.meshes.data import MeshData
 from symjax.formats.variable import listing
+
+
+@dataclasses.dataclass(eq=False)
+class Listed:
+    """A group with no name: the `rows` of its cells in each of the file's blocks."""
+
+    rows: list[np.ndarray]
 
 
 class Groups:
@@ -20,6 +28,8 @@ class Groups:
         dimension `dim` and lower cells have means the latter.
         """
         data, name = self.data, self._name(group)
+        if isinstance(group, Listed):
+            return group.rows
         if name in data.cell_sets:
             return data.cell_sets[name]
         if name in data.names:

@@ -77,6 +77,10 @@ MESH = _words(
 JOINING = _words(
     "SPRING, DASHPOT, MASS, EQUATION, TIE, RIGID BODY, COUPLING, KINEMATIC, KINEMATIC COUPLING"
 )
+PROPERTIES = _words(
+    "ELASTIC, HYPERELASTIC, DENSITY, DAMPING, EXPANSION, CONDUCTIVITY, SPECIFIC HEAT, PLASTIC, "
+    "DEFORMATION PLASTICITY, CREEP, USER MATERIAL, HYPERFOAM, VISCOELASTIC"
+)
 # A step with one of these computes nothing.
 WITHOUT_RESULT = _words("MATRIX GENERATE, NO ANALYSIS")
 # Output, settings of the solver, and properties that nothing reads without a keyword that is
@@ -166,3 +170,8 @@ def unsupported(cards: list[Card]) -> Findings:
                     f"{name[:20]} elements" + (f" ({kind.family})" if kind else ""), card.head
                 )
     return findings
+
+
+def require_supported(path: Path, cards: list[Card]) -> None:
+    remedy = "Remove these; or export the model's matrices, and reduce those."
+    unsupported(cards).raise_any(path, remedy)

@@ -17,24 +17,26 @@ HEAD_BYTES = 2**14
 # ANSYS shares the suffix .msh with Gmsh, and Tecplot shares .dat with Nastran.
 GMSH = re.compile(rb"\$(?:MeshFormat|Comments|NOD|Nodes)\b")
 TECPLOT = re.compile(rb"^\s*VARIABLES\s*=", re.I | re.M)
+# CalculiX's preprocessor gives its meshes the suffix .msh too.
+DECK = re.compile(rb"(?:\s*\*\*.*\n)*\s*\*(?:NODE|HEADING)\b", re.I)
 
 
 def read_mesh(path: Path) -> MeshData:
     if not path.is_file():
         raise FileNotFoundError(f"{path}: there is no such file. Check the name and the folder.")
-    if path.suffix.lower() == ".inp":
+    with path.open("rb") as stream:
+        # Without its zeros, the ASCII in UTF-16 text can be searched.
+        head = stream.read(HEAD_BYTES).replace(b"\0", b"")
+    if path.suffix.lower() == ".inp" or DECK.match(head):
         return read_inp(path)
     try:
         with reporting_damage():
-            return _read(path)
+            return _read(path, head)
     except Refusal as refusal:
         raise ValueError(f"{path}: {refusal}") from refusal.__cause__
 
 
-def _read(path: Path) -> MeshData:
-    with path.open("rb") as stream:
-        # Without its zeros, the ASCII in UTF-16 text can be searched.
-        head = stream.read(HEAD_BYTES).replace(b"\0", b"")
+def _read(path: Path, head: bytes) -> MeshData:
     suffix = path.suffix.lower()
     if not path.stat().st_size:
         raise Refusal("the file is empty. Copy or export it again.")

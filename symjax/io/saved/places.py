@@ -47,6 +47,8 @@ def decode_places(document: Entry, n: int) -> Places:
             cells.append((name, nodes))
         if not cells:
             raise entry["cells"].fault("is empty")
-        return Outline(points, int(dim), cells)
+        numbers = known and known.nodes[: int(dim) * len(points) : int(dim)]
+        return Outline(points, int(dim), cells, numbers)
 
-    return Places(document.optional("dofs").maybe(dofs), document.optional("mesh").maybe(mesh))
+    known = document.optional("dofs").maybe(dofs)
+    return Places(known, document.optional("mesh").maybe(mesh))
