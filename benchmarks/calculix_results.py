@@ -8,18 +8,19 @@ import numpy as np
 NUMBER = r"[-+]?\d\.\d+(?:E[-+]\d\d|[-+]\d{3})"
 HEADING = re.compile(
     r"^ *(?:(E I G E N V A L U E   O U T P U T)|(E I G E N V A L U E    N U M B E R)"
-    r"|displacements \(vx,vy,vz\) for set (\S+) and time +(\S+)|[A-Za-z].*(?:for set| [A-Z] [A-Z] ))",
+    r"|displacements \(vx,vy,vz\) for set (\S+) and time +(\S+)"
+    r"|[A-Za-z].*(?:for set| [A-Z] [A-Z] ))",
     re.M,
 )
 
 
 class Field(NamedTuple):
-    """Displacements at a time or a frequency. `local` marks those in a node's own axes."""
+    """Displacements at a time or a frequency, which may be `local`: in each node's own axes."""
 
     time: float
     nodes: np.ndarray
     values: np.ndarray
-    local: np.ndarray
+    local: bool
 
 
 class Results(NamedTuple):
@@ -27,10 +28,10 @@ class Results(NamedTuple):
     fields: list[Field]
 
 
-def read_dat(text: str) -> Results:
+def read_dat(text: str, local: bool = True) -> Results:
     """Return each table of frequencies, and the displacements that are no mode shapes."""
     results, headings = Results([], []), list(HEADING.finditer(text))
-    modal_time = None
+    of_mode = False
     for heading, after in zip(headings, [*headings[1:], None], strict=False):
         lines = text[heading.end() : after and after.start()].splitlines()
         rows = [line for line in lines if re.match(rf" +\d+ +{NUMBER}", line)]
@@ -38,13 +39,12 @@ def read_dat(text: str) -> Results:
         if heading[1]:
             results.spectra.append(table[:, 2])
         elif heading[2]:
-            modal_time = True
-        elif heading[3] and modal_time is not True and rows:
+            of_mode = True
+        elif heading[3] and not of_mode and rows:
             nodes = np.array([int(row.split()[0]) for row in rows])
-            local = np.array([row.rstrip().endswith("L") for row in rows])
             results.fields.append(Field(_real(heading[4]), nodes, table[:, :3], local))
         elif heading[3]:
-            modal_time = None
+            of_mode = False
     return results
 
 
@@ -56,7 +56,7 @@ def read_frd(text: str) -> list[Field]:
         if "MODAL" not in head:
             nodes = np.array([int(row[3:13]) for row in rows])
             values = np.array([[_real(row[i : i + 12]) for i in (13, 25, 37)] for row in rows])
-            fields.append(Field(float(head[12:24]), nodes, values, 0 * nodes > 0))
+            fields.append(Field(float(head[12:24]), nodes, values, False))
     return fields
 
 

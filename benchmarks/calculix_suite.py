@@ -48,7 +48,7 @@ def judge(name: str) -> Verdict:
             deck = sj.read_deck(path)
             if not deck.steps:
                 return Verdict("refused", "no step computes anything")
-            errors = list(_errors(deck, _stored(name))) or list(_errors(deck, _computed(path)))
+            errors = list(errors(deck, _stored(name))) or list(errors(deck, _computed(path)))
         except DeckError as error:
             causes = [x.partition(", at ")[0] for x in error.findings] or [str(error)]
             return Verdict("refused", "; ".join(causes).replace(f"{folder}/", ""))
@@ -71,20 +71,25 @@ def _text(name: str) -> str:
 
 
 def _stored(name: str) -> Results:
-    results = read_dat(_text(f"{name}.dat.ref"))
-    return results._replace(fields=results.fields or read_frd(_text(f"{name}.frd.ref")))
+    deck = _text(f"{name}.inp").upper().replace(" ", "")
+    results = read_dat(_text(f"{name}.dat.ref"), not re.search("NODEPRINT.*GLOBAL=YES", deck))
+    # With OUTPUT=3D the nodes are those of CalculiX's expansion into bricks.
+    if results.fields or "OUTPUT=3D" in deck:
+        return results
+    return results._replace(fields=read_frd(_text(f"{name}.frd.ref")))
 
 
 def _computed(path: Path) -> Results:
     """Run CalculiX for the displacements, where the suite keeps only stresses."""
     if shutil.which("ccx") is None:
         return Results([], [])
-    path.write_text(re.sub(r"(?im)^\*END ?STEP", "*NODE FILE\nU\n*END STEP", path.read_text()))
+    text = re.sub(r"(?i),\s*OUTPUT\s*=\s*3D", "", path.read_text())
+    path.write_text(re.sub(r"(?im)^\*END ?STEP", "*NODE FILE, OUTPUT=2D\nU\n*END STEP", text))
     subprocess.run(["ccx", path.stem], cwd=path.parent, capture_output=True, check=False)
     return Results([], read_frd(path.with_suffix(".frd").read_text()))
 
 
-def _errors(deck: Any, results: Results) -> Iterator[float]:
+def errors(deck: Any, results: Results) -> Iterator[float]:
     spectra, fields = list(results.spectra), list(results.fields)
     for step in deck.steps:
         solution, start = step.solve(), step.setting.elapsed
@@ -127,14 +132,13 @@ def _harmonic_error(step: Any, response: Any, fields: list[Field]) -> float:
 
 
 def _at(step: Any, q: Any, field: Field) -> np.ndarray:
-    """Return the displacements of a field's nodes. Those that CalculiX added are taken as known."""
-    numbers, rows = step.system.node_numbers, []
-    moved = np.array(step.system.displacements(q))
-    for node, known, local in zip(field.nodes, field.values, field.local, strict=True):
-        (found,) = np.nonzero(numbers == node)
-        axes = step.model.local_axes[found[0]] if local else np.eye(3)
-        rows.append(moved[found[0]] @ axes if len(found) else known)
-    return np.array(rows)
+    """Return the displacements of a field's nodes, in its axes."""
+    rows = {number: row for row, number in enumerate(step.system.node_numbers.tolist())}
+    moved, axes = (
+        np.array(step.system.displacements(q)),
+        step.model.local_axes if field.local else {},
+    )
+    return np.array([moved[rows[x]] @ axes.get(rows[x], np.eye(3)) for x in field.nodes])
 
 
 def _relative(pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[float]:

@@ -31,7 +31,7 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and (
         frame.f_code.co_filename.startswith(PACKAGE_FOLDER)
-        or frame.f_globals.get("__name__", "").startswith("equinox.")
+        or frame.f_globals.get("__name__", "").startswith(("equinox.", "functools"))
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SymjaxWarning, stacklevel=level)

@@ -296,11 +296,11 @@ class _Reduced(_Mixed):
 
     def modes(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         k = len(self.momenta)
-        coriolis = self.motions.T @ -self._structure()[k:, k:] @ self.motions
-        given = self.hessian(x), *[sp.csr_array(coriolis)] * self.rom.structure.turning, self.metric
-        squares, shapes = (turning_modes if self.rom.structure.turning else lowest_modes)(
-            *given, count
-        )
+        if self.rom.structure.turning:
+            coriolis = sp.csr_array(self.motions.T @ -self._structure()[k:, k:] @ self.motions)
+            squares, shapes = turning_modes(self.hessian(x), coriolis, self.metric, count)
+        else:
+            squares, shapes = lowest_modes(self.hessian(x), self.metric, count)
         return squares, (self.columns[: self.n, :k] @ self.motions @ shapes).T
 
 

@@ -49,16 +49,10 @@ def equilibrium(
     u = as_inputs(u, linearised.loads)
     if u is not None and not np.isfinite(u).all():
         raise ValueError(f"u holds NaN or infinite values: {u}.")
-    x, stable = _Descent(linearised, linearised.force(u)).run(_approach(linearised, start, u))
-    if not stable:
-        warn(
-            "This equilibrium is unstable, as a straight column past its buckling load is. For a "
-            "stable one, pass a start= that is moved a little along the first of its `modes`."
-        )
-    state = linearised.leave(x).astype(float_dtype())
+    state = settled(linearised, start, u)
     if (system := model.system if isinstance(model, ReducedSystem) else model) is not None:
         system.check_admissible(state[None, : model.n], "this equilibrium")
-        for message in system.caveats(state[None]):
+        for message in system.caveats(state[None], linearised.args):
             warn(message)
     if isinstance(model, ReducedSystem) and model.system is not None:
         full = linearisation(model.system, override(model.args, args), "equilibrium")
@@ -80,9 +74,15 @@ def equilibrium(
     return jax.device_put(state)
 
 
-def settled(model: Linearisation, force: np.ndarray, start: Any, u: Any) -> np.ndarray:
-    """Return the full state at rest under any `force`, with the driven unknowns as `u` has them."""
-    return model.leave(_Descent(model, force).run(_approach(model, start, u))[0])
+def settled(model: Linearisation, start: Any, u: Any) -> np.ndarray:
+    """Return the full state at rest, and warn if it is unstable."""
+    x, stable = _Descent(model, model.force(u)).run(_approach(model, start, u))
+    if not stable:
+        warn(
+            "This equilibrium is unstable, as a straight column past its buckling load is. For a "
+            "stable one, pass a start= that is moved a little along the first of its `modes`."
+        )
+    return model.leave(x).astype(float_dtype())
 
 
 def _approach(model: Linearisation, start: Any, u: Any) -> np.ndarray:

@@ -76,7 +76,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "make a reduced model, save it and report on it",
         REDUCE,
         epilog=REDUCE_NOTES,
-        usage="symjax reduce (model.py:name | DECK | MESH | --stiffness FILE [--mass FILE]) [options]",
+        usage="symjax reduce (model.py:name | DECK | MESH | --stiffness FILE) [options]",
     )
     learn = command(
         "learn",

@@ -22,7 +22,8 @@ def loaded_body(loading: Loading, linear: bool, levels: np.ndarray | None = None
     body.inputs, filler = len(channels), _Filler(loading, body)
     for card, terms in loading.equations:
         rows = [filler.row(card, node, dof, x != 0, x) for node, dof, x in terms]
-        body.constrain(*(np.concatenate(x)[None] for x in zip(*rows, strict=True)))
+        unknowns, coefficients = map(np.concatenate, zip(*rows, strict=True))
+        body.constrain(unknowns[None], coefficients)
 
     def by_channel(entries: tuple[Entry, ...]) -> list[tuple[int, Entry]]:
         return [(channels[x.amplitude, x.imaginary], x) for x in entries if x.value]

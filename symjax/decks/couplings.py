@@ -18,6 +18,8 @@ def read_couplings(geometry: Geometry, mesh: Mesh) -> list[Piece]:
             if card.keyword == "TIE":
                 pieces += _ties(geometry, mesh, scope, card)
             elif card.keyword == "RIGIDBODY":
+                if mesh.dim == 2 and "ROTNODE" in card.options:
+                    raise card.fault("has a ROT NODE on a plane mesh. Use the REF NODE's dof 6.")
                 pieces.append(_rigid_body(geometry, scope, card))
             elif card.keyword == "COUPLING":
                 if following is None or following.keyword != "KINEMATIC":
@@ -82,7 +84,7 @@ def _kinematic(
     geometry: Geometry, scope: Scope, card: Card, nodes: np.ndarray, ranges: list[list[float]]
 ) -> Rigid:
     """`ranges` lists the first and the last of the degrees of freedom that follow; none for all."""
-    follows = [any(a <= dof <= max(a, b) for a, b in ranges or [(1, 3)]) for dof in (1, 2, 3)]
+    follows = [any(a <= dof <= max(a, b) for a, b in ranges or [[1, 3]]) for dof in (1, 2, 3)]
     if not any(follows):
         raise card.fault("couples rotations only, which the nodes of a solid do not have.")
     components = "".join(x for x, chosen in zip(AXES, follows, strict=True) if chosen)

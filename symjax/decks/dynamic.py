@@ -4,6 +4,8 @@ import functools
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from symjax.compiling import on_device, run_once
@@ -76,6 +78,9 @@ class TransientStep(Step):
         velocities = run_once(_velocities, self.system.equations, p)
         return self._undriven(q), self._undriven(velocities)
 
+    def _typical(self, solution: Trajectory) -> np.ndarray:
+        return solution.state_at(int(np.argmax(solution.energy)))
+
     def _scenario(self, substeps: int = 1, integrator: Any = None) -> Scenario:
         every = math.ceil(self.increments * self.system.state_size / MOST_SAVED)
         return Scenario(
@@ -91,18 +96,18 @@ class TransientStep(Step):
         """Return a run that was made on the host. No integrator of a `Scenario` repeats it."""
         dt = self.period / self.increments
         run = Trajectory(
-            *on_device((dt * steps, states, energies)),
+            **on_device({"ts": dt * steps, "states": states, "energies": energies}),
             dt=dt,
             args=None,
             integrator=None,
             basis=basis,
-            status=np.asarray(Status.OK),  # type: ignore[arg-type]
+            status=jax.device_put(np.asarray(Status.OK)),
             failure_time=on_device(np.nan),
             forced=self.forcing is not None,
             forcing=self.forcing,
         )
         if self.system.geometry.body.rotations:
-            for message in self.system.caveats(run.q):
+            for message in self.system.caveats(run.q, []):
                 warn(message)
         return run
 
@@ -131,9 +136,9 @@ class DynamicStep(TransientStep):
             raise self.procedure.fault("needs an ALPHA from -1/3 to 0.")
         # Abaqus would ramp such a support over the step, and CalculiX move it at once.
         for entry, *_ in self.loading.entries["BOUNDARY"].values():
-            if self.model.abaqus and entry.value and not entry.amplitude:
-                if entry.card in self.setting.cards:
-                    raise entry.card.fault("moves a support in a dynamic step. Name an AMPLITUDE.")
+            sudden = entry.value and not entry.amplitude and entry.card in self.setting.cards
+            if sudden and self.model.abaqus:
+                raise entry.card.fault("moves a support in a dynamic step. Name an AMPLITUDE.")
 
     @property
     def linear(self) -> bool:
@@ -151,9 +156,9 @@ class DynamicStep(TransientStep):
         scenario = self.scenario
         if self.explicit:
             warn(
-                f"Step {self.name} is explicit. It is solved implicitly in {self.increments} steps, "
-                "without the lumped mass and the increments of an explicit code, so the waves that "
-                "are as short as an element differ."
+                f"Step {self.name} is explicit. It is solved implicitly in {self.increments} "
+                "steps, without the lumped mass and the increments of an explicit code, so waves "
+                "as short as an element differ."
             )
         if self.linear:
             self.system.check_mass()
@@ -165,8 +170,8 @@ class DynamicStep(TransientStep):
         if self.alpha and not self.explicit and _depends_on_damping(np.asarray(run.q)):
             warn(
                 f"The increment of step {self.name} does not resolve all of its motion. Abaqus and "
-                "CalculiX damp such motion (Hilber-Hughes-Taylor), and symjax keeps the energy of a "
-                "nonlinear step, so they may differ by over 1%. Use a smaller increment."
+                "CalculiX damp such motion (Hilber-Hughes-Taylor), and symjax keeps the energy of "
+                "a nonlinear step, so they may differ by over 1%. Use a smaller increment."
             )
         return run
 
@@ -185,4 +190,4 @@ def _depends_on_damping(q: np.ndarray) -> bool:
 
 
 def _velocities(equations: Equations, p: Any) -> Any:
-    return equations.energy.velocity(p, 0.0, [])
+    return equations.energy.velocity(p, jnp.zeros(()), [])

@@ -59,6 +59,10 @@ class HarmonicStep(ModalProcedure):
     def _damping(self) -> Rayleigh | None:
         return self.model.damping if self.direct else super()._damping()
 
+    def _typical(self, solution: Response) -> np.ndarray:
+        largest = solution.harmonics[solution.amplitudes.max(axis=1).argmax()]
+        return largest.real + largest.imag
+
     def _solve(self) -> Response:
         respond, frequencies = self._responder(), self.frequencies
         if self.periodic:
@@ -82,7 +86,7 @@ class HarmonicStep(ModalProcedure):
         )
 
     def _inputs(self, at: float) -> np.ndarray:
-        """Return the complex inputs. An amplitude is a function of the frequency, or of the time."""
+        """Return the complex inputs. An amplitude is a function of frequency, or of time."""
         inputs = self.loading.inputs
         return np.array([(1 if x is None else x.at(at, 0)) * 1j**turned for x, turned in inputs])
 
@@ -104,7 +108,7 @@ class HarmonicStep(ModalProcedure):
             driven = np.zeros(0, int) if drive is None else drive.unknowns
             shapes = equations.projection[:, np.r_[np.flatnonzero(equations.free), driven]]
             damping = body.damping(self._damping())
-            stiffness = equations.energy.potential.stiffness.sparse()  # type: ignore[attr-defined]
+            stiffness = system.linear_stiffness
             given = stiffness, 0 * stiffness if damping is None else damping, body.mass()
             K, D, M = (shapes.T @ x @ shapes for x in given)
             loads = shapes.T @ (np.zeros((system.n, 0)) if body.loads() is None else body.loads())

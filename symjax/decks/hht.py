@@ -35,18 +35,18 @@ def hht(equations: Equations, scenario: Scenario, alpha: float) -> tuple[np.ndar
     K, D, M = map(equations.on_free, (stiffness, damping, mass))
     beta, gamma = (1 - alpha) ** 2 / 4, 0.5 - alpha
 
-    def solver(step: float) -> Solve:
-        matrix = sp.csr_array(M + (1 + alpha) * (gamma * step * D + beta * step**2 * K))
+    def solver(drag: float, step: float) -> Solve:
+        matrix = sp.csr_array(M + (1 + alpha) * (gamma * drag * D + beta * step**2 * K))
         return functools.partial(Factors(matrix.sorted_indices(), True).solve, transpose=False)
 
     def net_force(step: int, q: np.ndarray, v: np.ndarray) -> np.ndarray:
         return forces @ np.r_[u[step], rates[step]] - D @ v - K @ q
 
     q, p = np.split(np.asarray(scenario.x0, float), 2)
-    q, v = (q - shapes @ u[0])[equations.free], solver(0)(p @ motions)
+    q, v = (q - shapes @ u[0])[equations.free], solver(0, 0)(p @ motions)
     # The method overshoots from the exact acceleration of a sudden load. CalculiX takes that after
-    # a tenth of a step.
-    a, solve = solver(dt / 10 if alpha else 0)(force := net_force(0, q, v)), solver(dt)
+    # a tenth of a step without damping.
+    a, solve = solver(0, dt / 10 if alpha else 0)(force := net_force(0, q, v)), solver(dt, dt)
     states, energies, saved = [], [], set(grid.saved_steps().tolist())
     for step in range(grid.steps + 1):
         if step:

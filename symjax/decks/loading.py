@@ -41,7 +41,7 @@ class Term(NamedTuple):
 
 
 class Distributed(NamedTuple):
-    """A load on the mass of a set of `elements`, or of all: `GRAV` or `CENTRIF` with its numbers."""
+    """`GRAV` or `CENTRIF` with its numbers, on the mass of a set of `elements` or of all."""
 
     label: str
     numbers: tuple[float, ...]
@@ -59,12 +59,14 @@ class Loading:
         entries: For each of the keywords that load, what acts at each place. That is a node and a
             degree of freedom, a face as an element and its side, or a `Distributed`.
         equations: Each as its card and its terms.
+        dropped: Whether a perturbation has removed distributed loads, with no `OP=NEW` since.
     """
 
     def __init__(self, model: Model, amplitudes: dict[str, Amplitude]) -> None:
         self.model, self.amplitudes = model, amplitudes
         self.entries: dict[str, dict[Any, tuple[Entry, ...]]] = {x: {} for x in KEYWORDS[:4]}
         self.equations: list[tuple[Card, list[Term]]] = []
+        self.dropped = False
 
     def changed(self, cards: list[tuple[Scope, Card]]) -> "Loading":
         """Return what is in force with the cards of one step."""
@@ -76,7 +78,7 @@ class Loading:
             # CalculiX keeps one list for both keywords.
             kind = "DLOAD" if card.keyword == "DSLOAD" and not self.model.abaqus else card.keyword
             if card.options.get("OP") == "NEW" and kind not in seen:
-                new.entries[kind] = {}
+                new.entries[kind], new.dropped = {}, new.dropped and kind != "DLOAD"
             seen.add(kind)
             entries, template = new.entries[kind], self._template(card)
             for line in filter(lambda x: x.cells, card.lines):
@@ -106,6 +108,7 @@ class Loading:
         """Return the supports, at rest, and the equations."""
         new, supports = self._copy(), self.entries["BOUNDARY"]
         new.entries = {kind: {} for kind in self.entries}
+        new.dropped = self.dropped or bool(self.entries["DLOAD"])
         new.entries["BOUNDARY"] = {at: (x[0]._replace(value=0.0),) for at, x in supports.items()}
         return new
 

@@ -69,7 +69,7 @@ def rayleigh(card: Card) -> Rayleigh:
 
 def constants(card: Card, count: int, temperature: Temperature) -> list[float]:
     """Read a table of `count` numbers and a temperature, in lines of eight."""
-    length, card = count // 8 + 1, card
+    length = count // 8 + 1
     lines = [line for line in card.lines if line.cells] or [card.line(len(card.lines))]
     rows = []
     for start in range(0, len(lines), length):
@@ -91,8 +91,8 @@ def _elastic(card: Card, temperature: Temperature, density: float) -> Material:
         young, poisson = constants(card, 2, temperature)
         return StVenantKirchhoff(young, poisson, density)
     if kind.startswith("ENGINEERING"):
-        young, poisson, shear = np.split(np.array(constants(card, 9, temperature)), 3)
-        return Orthotropic(young, poisson, shear, density)
+        values = constants(card, 9, temperature)
+        return Orthotropic(values[:3], values[3:6], values[6:], density)
     columns, rows = np.tril_indices(6)
     if kind.startswith("ORTHO"):
         kept = (columns < 3) | (rows == columns)

@@ -46,6 +46,11 @@ class FrequencyStep(Step):
     def _body(self) -> Body:
         return loaded_body(self.loading.unloaded(), linear=True)
 
+    def _typical(self, solution: Modes) -> np.ndarray:
+        return solution.shapes.T @ (
+            1 / np.where(solution.frequencies, solution.frequencies, np.inf)
+        )
+
     def _solve(self) -> Modes:
         most, count = int(self.system.equations.free.sum()), self.count or FIRST_COUNT
         while True:
@@ -75,13 +80,13 @@ class Superposition(NamedTuple):
     gains: np.ndarray
 
     @property
-    def count(self) -> int:
+    def mode_count(self) -> int:
         """How many of the coordinates are modes."""
         return len(self.loads) - len(self.gains)
 
     def propagator(self, dt: float) -> np.ndarray:
-        """Return the matrix from the modes' `[a; ȧ]`, `u` and a constant `u̇` to the next `[a; ȧ]`."""
-        m, width = self.count, self.loads.shape[1]
+        """Return the matrix from the modes' `[a; ȧ]`, `u` and a constant `u̇` to their next."""
+        m, width = self.mode_count, self.loads.shape[1]
         (K, K_s), (D, D_s) = (np.hsplit(x[:m], [m]) for x in (self.stiffness, self.damping))
         rates = scipy.linalg.block_diag(np.eye(2 * m, k=m), np.eye(2 * width, k=width))
         rates[m : 2 * m] = np.hstack([-K, -D, self.loads[:m] - K_s @ self.gains, -D_s @ self.gains])
@@ -126,15 +131,15 @@ class ModalProcedure(Step):
         relative, gains = np.eye(count), np.zeros((0, body.inputs))
         if drive is not None:
             units = np.eye(len(drive.unknowns))
-            statics = [model.leave(model.driven_to(model.enter(None), x)) for x in units]
-            statics = np.array(statics).T[: system.n]
+            states = [model.leave(model.driven_to(model.enter(None), x)) for x in units]
+            statics = np.array(states).T[: system.n]
             overlaps = shapes.T @ (mass @ statics)
             statics -= shapes @ overlaps
             root = scipy.linalg.cholesky(statics.T @ (mass @ statics))
             shapes = np.hstack([shapes, statics @ np.linalg.inv(root)])
             relative = np.hstack([relative, -overlaps @ np.linalg.inv(root)])
             gains = root @ np.asarray(drive.gains, float)
-        stiffness = shapes.T @ (system.equations.energy.potential.stiffness.sparse() @ shapes)  # type: ignore[attr-defined]
+        stiffness = shapes.T @ (system.linear_stiffness @ shapes)
         rates = self._rates(2 * np.pi * np.abs(found.frequencies))
         damping = relative.T @ (rates[:, None] * relative)
         if not self.by_mode and (uniform := self._damping()) is not None:
@@ -210,7 +215,7 @@ class ModalStep(ModalProcedure, TransientStep):
             self.system.equations.mass([]),
         )
         assert mass is not None
-        duals, count = mass.sparse() @ basis.shapes, basis.count
+        duals, count = mass.sparse() @ basis.shapes, basis.mode_count
         # One more sample shows whether a support goes on as it came.
         ts = dt * np.arange(self.increments + 2)
         u = np.zeros((len(ts), 0)) if self.forcing is None else inputs_at(self.forcing, ts)
@@ -239,7 +244,7 @@ class ModalStep(ModalProcedure, TransientStep):
         if kinks.max(initial=0) > 0.005 * np.linalg.norm(moved, axis=1).max():
             warn(
                 f"In step {self.name}, the velocity of a support jumps at t = "
-                f"{(1 + kinks.argmax()) * self.period / self.increments:.6g}. symjax takes the jolt "
-                "exactly and CalculiX spreads it over two increments, so they may differ there by "
-                "1%. Smooth the amplitude, or use a smaller increment."
+                f"{(1 + kinks.argmax()) * self.period / self.increments:.6g}. symjax takes the "
+                "jolt exactly and CalculiX spreads it over two increments, so they may differ "
+                "there by 1%. Smooth the amplitude, or use a smaller increment."
             )

@@ -127,11 +127,17 @@ class Model:
             family, bare = block.type.family, counts[block.start :][: len(block.nodes)] == 0
             if bare.any() and (block.type.dim == dim or family not in PROPERTY_OF):
                 number = geometry.element_numbers[block.start + bare.argmax()]
+                needed = PROPERTY_OF.get(family, family).upper()
                 raise block.card.fault(
-                    f"has {bare.sum()} elements with no *{PROPERTY_OF.get(family, family).upper()}, "
-                    f"the first being {number}. Add that; or for a mesh alone use solid, or "
-                    "--young, --poisson and --density."
+                    f"has {bare.sum()} elements with no *{needed}, the first being {number}. Add "
+                    "that; or for a mesh alone use solid, or --young, --poisson and --density."
                 )
+        if not self.sections and not any(
+            isinstance(x, Truss | PointMass) for _, x in self.discrete
+        ):
+            self.massless = "The deck has only springs, and so no modes and no motion. Add a *MASS."
+            nodes = geometry.nodes_of(every := np.arange(len(counts)))
+            self.discrete.append((every[:0], PointMass(nodes, 1.0)))
         trusses = {x.type.name for x in geometry.blocks if x.type.family == "truss"}
         if dim < 2 and trusses == {"T2D2"}:
             data.points = data.points[:, :2]

@@ -12,18 +12,17 @@ from symjax.analysis.linearisation import linearisation
 from symjax.analysis.statics import settled
 from symjax.compiling import float_dtype
 from symjax.decks.bodies import loaded_body
+from symjax.decks.follower import follower_equilibrium, has_free_rim
 from symjax.decks.loading import Loading
 from symjax.decks.model import Model
-from symjax.errors import SimulationError, warn
+from symjax.decks.plane_stress import warn_of_expansion
+from symjax.errors import warn
 from symjax.formats.abaqus.cards import Card
 from symjax.integration.scenario import Scenario
 from symjax.solids.body import Body
-from symjax.solids.caveats import missing_pressure
+from symjax.solids.caveats import of_rotations
 from symjax.solids.solid import Solid
 from symjax.solids.terms import resized
-
-# The force on the free rim of a pressure is corrected at most so often, and to this share.
-CORRECTIONS, CORRECTED = 200, 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +97,12 @@ class Step:
     def system(self) -> Solid:
         """The body with this step's supports and loads. Each amplitude is one input."""
         body, stiffness = self._body(), None
+        if self.loading.dropped and self.kind != "frequency" and not self.model.abaqus:
+            warn(
+                f"Step {self.name} leaves out the distributed loads from before a PERTURBATION, as "
+                "CalculiX's manual says; CalculiX 2.20 itself keeps them. Add *DLOAD, OP=NEW to the "
+                "step, with any that should act."
+            )
         if self.preload is not None:
             stiffness = resized(self.preload.tangent, body.size)
         return Solid(body, self._damping(), stiffness=stiffness, massless=self.model.massless)
@@ -117,7 +122,14 @@ class Step:
 
     @functools.cached_property
     def _solution(self) -> Any:
-        return self._solve()
+        solution = self._solve()
+        if self.model.mesh.dim == 2 and not self.model.abaqus:
+            warn_of_expansion(self.system.geometry.body, self._typical(solution))
+        return solution
+
+    def _typical(self, solution: Any) -> np.ndarray:
+        """Return positions that stand for a solution."""
+        return np.asarray(solution)
 
     def _read(self) -> None:
         """Take the settings from the procedure's card."""
@@ -179,27 +191,30 @@ class StaticStep(Step):
 
     def _solve(self) -> jax.Array:
         system, before = self.system, self.setting.state
-        body, u = system.geometry.body, self.inputs if len(self.inputs) else None
-        state = None if self.linear or before is None else self._continued(before.end()[0])
-        model = linearisation(system, None, "A static step")
-        force, rim = model.force(u), np.zeros(system.n)
-        motions = system.equations.projection[:, system.equations.free]
-        # A pressure's energy misses a force on a free rim, which is added as a dead load.
-        for _ in range(CORRECTIONS):
-            state = settled(model, force + rim @ motions, state, u)
-            earlier, rim = rim, missing_pressure(body, state[: system.n])
-            change = np.abs((rim - earlier) @ motions).max(initial=0)
-            if change <= CORRECTED * np.abs(model.energy(model.enter(state))[1]).max():
-                break
+        u = self.inputs if len(self.inputs) else None
+        start = np.zeros(system.n)
+        if before is not None and not self.linear:
+            start = self._continued(before.end()[0])
+        if system.geometry.body.pressures and has_free_rim(system):
+            state = np.pad(follower_equilibrium(system, start, self.inputs), (0, system.n))
         else:
-            raise SimulationError(
-                f"Step {self.name} found no equilibrium under its follower pressure, which may be "
-                "unstable there. Apply the pressure in a dynamic step."
-            )
+            state = settled(linearisation(system, None, "A static step"), start, u)
+        if self.linear:
+            self._warn_of_mechanism()
         system.check_admissible(state[None, : system.n], f"step {self.name}")
-        for message in system.caveats(state[None], pressures=False):
+        for message in of_rotations(system.geometry.body, state[None]):
             warn(message)
         return jax.device_put(state.astype(float_dtype()))
+
+    def _warn_of_mechanism(self) -> None:
+        equations, dofs = self.system.equations, self.system.dofs
+        diagonal = self.system.linear_stiffness.diagonal()
+        if len(loose := np.flatnonzero(equations.free & (diagonal <= 0))):
+            warn(
+                f"In step {self.name} nothing holds node {dofs.nodes[loose[0]]} along its degree of "
+                f"freedom {dofs.directions[loose[0]]}. It is left at zero there, where other "
+                "programs give any number. Add a support."
+            )
 
     def _continued(self, positions: np.ndarray) -> np.ndarray:
         """Return an earlier step's positions, with each driven unknown at its supports' level."""

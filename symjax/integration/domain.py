@@ -14,7 +14,7 @@ class Violation(NamedTuple):
     """The first time at which a margin was not positive, or infinity; and which margin."""
 
     time: Array
-    index: Array
+    margin: Array
 
     @staticmethod
     def none() -> "Violation":
@@ -23,7 +23,7 @@ class Violation(NamedTuple):
     def after(self, margins: Array, t: Array) -> "Violation":
         first = jnp.isinf(self.time) & (margins.min() <= 0)
         return Violation(
-            jnp.where(first, t, self.time), jnp.where(first, margins.argmin(), self.index)
+            jnp.where(first, t, self.time), jnp.where(first, margins.argmin(), self.margin)
         )
 
 

@@ -65,7 +65,7 @@ def execute(
                 stepped = attempt(with_fallback, bar)
         jax.monitoring.record_event_duration_secs(STEPPED, 0.0)
         result = run_compiled(finish, runner.watch, prepared, stepped, optimise=optimise)
-        departure, warnings = result.departure, _warnings(runner, result, steps)
+        departure, warnings = result.departure, _warnings(runner, prepared, result)
         violated = int(result.cause) == Cause.DOMAIN
         violation = runner.violation(int(stepped.margin)) if violated else ""
     basis, energies = runner.readout(prepared, result.energies)
@@ -89,13 +89,13 @@ def execute(
     return trajectory, warnings
 
 
-def _warnings(runner: Runner, result: Result, steps: int) -> list[str]:
+def _warnings(runner: Runner, prepared: PreparedRun, result: Result) -> list[str]:
     if int(result.status):
         return []
     time = float(result.departure)
     warnings = runner.warnings(time if time < math.inf else None, int(result.reason))
-    warnings += runner.caveats(result.states)
-    if (slow := int(result.slow) / max(steps, 1)) > 0.5:
+    warnings += runner.caveats(result.states, prepared.args)
+    if (slow := int(result.slow) / max(prepared.grid.steps, 1)) > 0.5:
         warnings.append(
             f"{slow:.0%} of the steps needed Newton's method with a line search, because the "
             "stiffness changes much within a step. The result is right, but slow to get; a "

@@ -89,7 +89,7 @@ class Runner:
         """Return what to tell the user of a run with this `departure`."""
         return []
 
-    def caveats(self, states: Array) -> list[str]:
+    def caveats(self, states: Array, args: Leaves) -> list[str]:
         """Return what to tell the user of a run with these states."""
         return []
 
@@ -129,8 +129,8 @@ class _FullRunner(Runner):
     def as_start(self, x0: Any) -> Array:
         return self.system.as_start(x0)
 
-    def caveats(self, states: Array) -> list[str]:
-        return self.system.caveats(states)
+    def caveats(self, states: Array, args: Leaves) -> list[str]:
+        return self.system.caveats(states, args)
 
     def violation(self, index: int) -> str:
         assert self.system.equations.domain is not None

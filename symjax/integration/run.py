@@ -99,7 +99,7 @@ def step(model: Runnable, prepared: PreparedRun, plan: Plan, bar: Any) -> Steppe
     states = evolution.states
     if model.drive is not None:
         states = jax.vmap(dynamics.state)(states, ts)
-    return Stepped(states, energies, *verdict, evolution.slow, evolution.violation.index)
+    return Stepped(states, energies, *verdict, evolution.slow, evolution.violation.margin)
 
 
 def finish(watch: Watch, prepared: PreparedRun, stepped: Stepped) -> Result:

@@ -199,7 +199,7 @@ def _grown(
     system = verified(system, training)
     for run in training.runs:
         system.check_admissible(np.asarray(run.xs)[:, : system.n], "the motion of a scenario")
-        for message in system.caveats(run.xs):
+        for message in system.caveats(run.xs, run.args):
             warn(message)
     rom = ReducedSystem.galerkin(system, surrogate.basis(subspace)).noting(
         f"grew a basis of dim {2 * surrogate.pairs} with no full run, to an estimated error of "

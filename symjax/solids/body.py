@@ -51,6 +51,7 @@ class Body:
     Attributes:
         linear: Whether displacements are small, so that loads do not follow them.
         elastic, external: The terms of the energy beside that of the `regions`.
+        pressures: Those of the `external` terms that are follower pressures.
         rotations: The angles of each rigid body, and its place.
         drives: For each input that is carried by an unknown, that unknown and its gain.
     """
@@ -63,6 +64,7 @@ class Body:
         self.mass_factor = regions.mass_factor()
         self.elastic: list[Term] = []
         self.external: list[Term] = []
+        self.pressures: list[Any] = []
         self.rotations: list[tuple[np.ndarray, np.ndarray]] = []
         self.drives: dict[int, tuple[int, float]] = {}
         self.region_masses = [
@@ -118,9 +120,9 @@ class Body:
         return values[patch.rows]
 
     def modulus(self) -> float:
-        """Return the largest elastic modulus among the materials."""
+        """Return the largest Young's modulus among the materials, or 1 if that is zero."""
         materials = self.regions.materials(self.regions.args)
-        return max(material.modulus() for material in materials)
+        return max(0, *(material.known_modulus() for material in materials)) or 1.0
 
     def require_fixed_mass(self, name: str) -> None:
         if self.mass_factor is not None:
@@ -142,7 +144,8 @@ class Body:
         self._touched.append(matrix.nonzero()[0])
 
     def add_force(self, channel: int, unknowns: np.ndarray, values: np.ndarray) -> None:
-        self._forces.append((channel, *map(np.ravel, np.broadcast_arrays(unknowns, values))))
+        unknowns, values = np.broadcast_arrays(unknowns, values)
+        self._forces.append((channel, unknowns.ravel(), values.ravel()))
 
     def hold(self, unknowns: np.ndarray) -> None:
         self._held.append(unknowns.ravel())

@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from symjax.linalg.eigen import shifted_cholesky
 from symjax.solids.body import Body
 from symjax.solids.mesh import place
-from symjax.solids.pressure import Swept
-from symjax.systems.supports import Supports
+from symjax.solids.pressure import missing_force
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves
+from symjax.systems.stiffness import Stiffness
 
 # A rigid body that has turned by so many radians has grown by half a percent.
 FAR = 0.1
-# Where the rim of a pressure misses this share of its force, a cantilever is about 1% off.
-MISSED = 0.05
-# That share is taken at so many states of a run.
-JUDGED = 16
+# The share of the motion from which a missing force is told, and below which it is rounding.
+NOTICEABLE, ROUNDING = 0.01, 1e-9
 
 
 def of_rotations(body: Body, positions: np.ndarray) -> list[str]:
@@ -28,35 +29,30 @@ def of_rotations(body: Body, positions: np.ndarray) -> list[str]:
     ]
 
 
-def missing_pressure(body: Body, q: np.ndarray) -> np.ndarray:
-    """Return what the energy of the pressures lacks of their true follower force."""
-    return sum((x.missing(q) for x in body.external if isinstance(x, Swept)), np.zeros(len(q)))
-
-
-def of_pressures(body: Body, supports: Supports, positions: np.ndarray) -> list[str]:
-    """Judge the net force that the energy misses, where pressure and motion are largest."""
-    terms = [x for x in body.external if isinstance(x, Swept)]
-    levels = np.abs(positions).max(axis=0)
-    whole = sum(
-        levels[x.level] * np.linalg.norm(x.forces().sum(axis=1), axis=1).sum() for x in terms
-    )
-    if not whole:
+def of_pressures(
+    body: Body, equations: Equations, args: Leaves, positions: np.ndarray
+) -> list[str]:
+    """Judge the deflection under the force that the energy misses, where that is largest."""
+    if not body.pressures:
         return []
-    sizes = np.linalg.norm(positions, axis=1) * np.abs(positions[:, [x.level for x in terms]]).sum(
-        1
+    levels = np.abs(positions[:, [x.level for x in body.pressures]]).sum(axis=1)
+    q = positions[np.argmax(levels * np.linalg.norm(positions, axis=1))].astype(float)
+    motions, mass = equations.projection[:, equations.free], body.mass()
+    missing = missing_force(body, q) @ motions
+    work = sum(q[x.level] * np.sum(np.abs(x.forces(q) * x.nodal(q))) for x in body.pressures)
+    if np.abs(missing).sum() * np.abs(q).max() <= ROUNDING * abs(work):
+        return []
+    # The shift lets inertia resist as it resists the pressure, so that a body may be free.
+    stiffness, shift = Stiffness(equations, args).at(q), abs(work) / (q @ (mass @ q)) / 10
+    solve = shifted_cholesky(equations.on_free(stiffness), equations.on_free(mass), shift).solve
+    change = motions @ solve(missing)
+    share = np.sqrt(
+        change @ (mass @ change) / np.max(np.sum(positions.T * (mass @ positions.T), 0))
     )
-    positions = positions[np.argsort(sizes)[-JUDGED:]].astype(float)
-    # A support takes up the force on it, and a tie passes it on.
-    projection, count = supports.projection, len(body.mesh.points) * body.dim
-    carried = np.diff(projection.indptr) > 0
-    if body.drives:
-        carried &= abs(projection[:, [x for x, _ in body.drives.values()]]).sum(axis=1) == 0
-    forces = ((carried * missing_pressure(body, q))[:count] for q in positions)
-    share = max(np.linalg.norm(x.reshape(-1, body.dim).sum(axis=0)) for x in forces) / whole
-    if share <= MISSED:
+    if share <= NOTICEABLE:
         return []
     return [
-        f"A pressure acts on a surface whose free rim moves far. A true follower pressure has no "
-        f"energy there, and that of this model misses {share:.0%} of its force, which may put the "
-        "motion off by a percent or more. Load a closed surface, or one whose rim is held."
+        "A pressure acts on a surface whose free rim moves far. A true follower pressure has no "
+        f"energy there, and the force that this model lacks would move it by about {share:.0%}. "
+        "Load a closed surface, or one whose rim is held, or use a Traction."
     ]

@@ -38,7 +38,7 @@ class Region:
     ) -> None:
         self.block, self.rows, self.section, self.dim = block, rows, section, mesh.dim
         self.cells = cells = mesh.blocks[block].take(rows)
-        self.numbers = None if mesh.cell_numbers is None else mesh.cell_numbers[block][rows]
+        self.numbers: Any = None if mesh.cell_numbers is None else mesh.cell_numbers[block][rows]
         self.formulation = FORMULATIONS[section.formulation]
         self.mode_count = len(rows) * self.formulation.modes(cells.element)
         modes = first_mode + np.arange(self.mode_count).reshape(len(rows), -1)
@@ -46,6 +46,8 @@ class Region:
         gradients, weights = self.formulation.quadrature(cells)
         self.gradients = gradients.mT.reshape(len(rows), -1, self.nodes.shape[1])
         self.weights = section.thickness * weights.ravel()
+        hourglass = self.formulation.hourglass(cells)
+        self.hourglass = None if hourglass is None else section.thickness**0.5 * hourglass
         values = cells.element.values(self.formulation.rule(cells.element).points)
         self.orientation, points = section.axes, values @ cells.points[cells.nodes]
         self.axes = axes_at(self.orientation, points.reshape(-1, mesh.dim))
@@ -60,12 +62,15 @@ class Region:
             tensors += np.eye(self.dim)[None]
         # Declared, a density stays whole. If its quadratic part were projected exactly and the
         # rest sampled, a rotation of the reduced body would strain it.
-        return local_sum(
+        total = local_sum(
             lambda x, weight, *axes: weight * _density(material, x, *axes),
             tensors,
             self.weights,
             *([] if self.axes is None else [self.axes]),
         )
+        if self.hourglass is None:
+            return total
+        return total + material.modulus() * jnp.sum((self.hourglass @ u[self.nodes]) ** 2) / 2
 
     def stiffness(
         self, u: np.ndarray, material: Material, size: int, linear_stress: bool = False
@@ -89,6 +94,9 @@ class Region:
             stresses = np.einsum("epja,epijkl->eaikpl", weighted, moduli[rows], optimize=True)
             products = stresses.reshape(len(rows), width * dim**2, -1) @ self.gradients[rows]
             matrices[rows] = products.reshape(-1, width, dim, dim, width).swapaxes(3, 4)
+        if self.hourglass is not None:
+            held = material.known_modulus() * self.hourglass.mT @ self.hourglass
+            matrices += np.einsum("eab,ij->eaibj", held, np.eye(dim))
         return assembled(matrices.reshape(count, width * dim, -1), unknowns, size)
 
     def mass(self, nodes: int, chosen: Any = slice(None)) -> sp.csr_array:

@@ -105,4 +105,4 @@ def _is_hinged(body: Body, grounded: sp.csr_array, part: np.ndarray, nodes: np.n
     if not gaps.size:
         return False
     held = (np.count_nonzero(scipy.linalg.svdvals(x) > LEVER) for x in (gaps[:, :dim], gaps))
-    return next(held) == dim and next(held) < len(motions)
+    return bool(next(held) == dim and next(held) < len(motions))

@@ -35,9 +35,15 @@ class Material(eqx.Module):
         """Return `strain_energy` of such a tensor, which may be that of the plane."""
         return self.strain_energy(_in_space(tensor, self.identity))
 
-    def modulus(self) -> float:
-        """Return the largest entry of the elasticity tensor at rest."""
-        return float(np.max(run_once(_moduli_at_rest, on_device(self))))
+    def modulus(self) -> Array:
+        """Return Young's modulus at rest along the first axis, for equal lateral strains."""
+        moduli = jax.hessian(self.strain_energy)(self.identity * jnp.eye(3))
+        normal = jnp.einsum("iijj->ij", moduli)
+        return normal[0, 0] - normal[0, 1:].sum() ** 2 / normal[1:, 1:].sum()
+
+    def known_modulus(self) -> float:
+        """Return the same on the host."""
+        return float(run_once(Material.modulus, on_device(self)))
 
     def displacement_gradient(self, gradient: Array) -> Tensor:
         """Return `∇u` in space, from that of the mesh's dimension."""
@@ -211,10 +217,6 @@ def distortion(gradient: Tensor) -> Array:
     """
     first, second, third = _invariants(gradient)
     return jnp.sum(gradient**2) / 2 - second - third + beyond_logarithm(first + second + third)
-
-
-def _moduli_at_rest(material: Material) -> Array:
-    return jax.hessian(material.strain_energy)(material.identity * jnp.eye(3))
 
 
 def _in_space(tensor: Array, corner: Any) -> Tensor:

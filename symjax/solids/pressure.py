@@ -73,7 +73,12 @@ class Swept:
         return q[self.level] * np.bincount(unknowns.ravel(), forces.ravel(), len(q))
 
     def stiffness(self, q: np.ndarray) -> sp.csr_array:
-        """Return the symmetric part of the true load stiffness on the deformed faces."""
+        """Return the symmetric part of the load stiffness, which is all that modes can take."""
+        matrix = self.load_stiffness(q)
+        return (matrix + matrix.T) / 2
+
+    def load_stiffness(self, q: np.ndarray) -> sp.csr_array:
+        """Return minus the derivative of the true follower force."""
         tangents, maps = list(np.moveaxis(self.tangents(q), 2, 0)), self.maps
         dim, matrices = len(tangents) + 1, 0.0
         for i in range(dim - 1):
@@ -82,8 +87,7 @@ class Swept:
             given = self.weights, maps[:, 0], maps[:, 1 + i], np.stack(turns, axis=-1)
             matrices += np.einsum("fp,pa,pb,fpij->faibj", *given, optimize=True)
         unknowns = self.nodal(np.arange(len(q))).reshape(len(self.pressures), -1)
-        matrix = assembled(q[self.level] * np.asarray(matrices), unknowns, len(q))
-        return (matrix + matrix.T) / 2
+        return assembled(q[self.level] * np.asarray(matrices), unknowns, len(q))
 
     def _nodal_forces(self, vectors: np.ndarray, row: int = 0) -> np.ndarray:
         return np.einsum("fp,pa,fpi->fai", self.weights, self.maps[:, row], vectors)
@@ -102,7 +106,13 @@ def add_pressure(body: Body, channel: int, faces: np.ndarray, values: np.ndarray
             # The level is a length: about how far the pressure compresses one element.
             length = np.abs(values).max() / body.modulus() * np.median(patch.cells.radii)
             level, gain = body.driven(channel, length)
-            body.add_term(Swept(patch.cells, pressures / gain, level), elastic=False)
+            body.pressures.append(Swept(patch.cells, pressures / gain, level))
+            body.add_term(body.pressures[-1], elastic=False)
+
+
+def missing_force(body: Body, q: np.ndarray) -> np.ndarray:
+    """Return what the energy of a body's pressures lacks of their true follower force."""
+    return sum((term.missing(q) for term in body.pressures), np.zeros(len(q)))
 
 
 def _normal(xp: Any, *tangents: Any) -> Any:

@@ -52,7 +52,8 @@ class Rivlin(Material):
             1 + b
         )
         terms = [c * first**i * second**j for (i, j), c in self.deviatoric.items()]
-        return sum(terms + [k * swelling ** (2 * i) for i, k in enumerate(self.volumetric, 1)])
+        terms += [k * swelling ** (2 * i) for i, k in enumerate(self.volumetric, 1)]
+        return sum(terms[1:], terms[0])
 
 
 class MooneyRivlin(Rivlin):

@@ -11,9 +11,10 @@ from symjax.solids.elements import Element, Rule
 from symjax.solids.materials import Material
 from symjax.systems.mechanical import Rayleigh
 
-# The share of full integration in a reduced rule, which holds its hourglass modes. That of linear
-# bricks gives a cube the hourglass stiffness that it has in CalculiX.
-HOURGLASS_SHARE, SLIGHT_SHARE = 0.028, 1e-3
+# The share of full integration in a reduced rule of several points, which holds its hourglass modes.
+FULL_SHARE = 1e-3
+# The hourglass stiffness of a rule of one point, as in CalculiX.
+HOURGLASS = 0.004
 # The share of the exact rule in a mass by "quadrature", which keeps that positive definite.
 EXACT_SHARE = 1e-5
 MASSES = ("consistent", "lumped", "quadrature")
@@ -39,39 +40,57 @@ class Full:
         rule = self.rule(cells.element)
         return self.gradients(cells, rule.points[None]), cells.weights(rule)
 
+    def hourglass(self, cells: Cells) -> np.ndarray | None:
+        """Return any `γ`, as `(cells, modes, nodes)`, for the energy `½ modulus |γ u|²`."""
+        return None
+
     def strain_gradients(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
         """Return those from which to report the strain at one reference point in each cell."""
         return self.gradients(cells, reference[:, None])[:, 0]
 
 
 class Reduced(Full):
-    """Reduced integration, which does not lock, with a small share of the full rule.
+    """Reduced integration, which does not lock, with its hourglass modes held.
 
-    The energy of the hourglass modes is then the material's own, and does not change as the cell
-    turns. A single point takes the mean gradient of its cell (Flanagan and Belytschko, 1981), so
-    that a distorted mesh passes the patch test.
+    A rule of several points gets a small share of the full one. A single point takes the mean
+    gradient of its cell, with the hourglass stiffness of Flanagan and Belytschko (1981). Both pass
+    the patch test on a distorted mesh, and neither changes as a cell turns.
     """
 
     def rule(self, element: Element) -> Rule:
         if (reduced := element.reduced_rule) is None:
             return element.stiffness_rule
-        share = HOURGLASS_SHARE if _has_one_point(element) else SLIGHT_SHARE
-        return reduced.blended(element.stiffness_rule, share)
+        return (
+            reduced
+            if _has_one_point(element)
+            else reduced.blended(element.stiffness_rule, FULL_SHARE)
+        )
 
     def quadrature(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-        gradients, weights = super().quadrature(cells)
-        if _has_one_point(cells.element):
-            total = weights[:, 1:].sum(axis=1)
-            gradients[:, 0] = np.einsum(
-                "ep,epaj,e->eaj", weights[:, 1:], gradients[:, 1:], 1 / total
-            )
-            weights[:, 0] = total * (1 / HOURGLASS_SHARE - 1)
-        return gradients, weights
+        if not _has_one_point(cells.element):
+            return super().quadrature(cells)
+        gradients, weights = Full().quadrature(cells)
+        volumes = weights.sum(axis=1, keepdims=True)
+        return np.einsum("ep,epaj->eaj", weights / volumes, gradients)[:, None], volumes
 
     def strain_gradients(self, cells: Cells, reference: np.ndarray) -> np.ndarray:
         if _has_one_point(cells.element):
             return self.quadrature(cells)[0][:, 0]
         return super().strain_gradients(cells, reference)
+
+    def hourglass(self, cells: Cells) -> np.ndarray | None:
+        if not _has_one_point(element := cells.element):
+            return None
+        signs, powers = 2 * element.nodes - 1, element.powers[element.powers.sum(axis=1) > 1]
+        modes, (gradients, volumes) = (
+            np.prod(signs ** powers[:, None], axis=2),
+            self.quadrature(cells),
+        )
+        corners = cells.points[cells.nodes] - cells.centres[:, None]
+        # Less their part along the linear fields, the modes see no uniform strain or rotation.
+        vectors = modes - modes @ corners @ gradients[:, 0].mT
+        stiffness = HOURGLASS / len(signs) * volumes * np.sum(gradients**2, axis=(2, 3))
+        return np.sqrt(stiffness)[..., None] * vectors
 
 
 class Incompatible(Full):

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from symjax.compiling import on_device
 from symjax.errors import warn
 from symjax.formats.dofs import Dofs
-from symjax.solids import caveats
 from symjax.solids.body import AXES, Body
+from symjax.solids.caveats import of_pressures, of_rotations
 from symjax.solids.continuum import Volumes
 from symjax.solids.fields import tensors, vectors
 from symjax.solids.joints import parts_of, warn_of_loose_joints
@@ -24,6 +24,8 @@ from symjax.systems.checks import as_damping
 from symjax.systems.drive import Drive
 from symjax.systems.mass import as_mass
 from symjax.systems.mechanical import MechanicalSystem, Rayleigh
+from symjax.systems.parameters import Leaves
+from symjax.systems.stiffness import Stiffness
 from symjax.systems.structural import linear_equations
 from symjax.systems.supports import Supports
 from symjax.terms.graph import Graph
@@ -133,6 +135,11 @@ class Solid(MechanicalSystem):
         )
         return Dofs(*(np.pad(x, (0, self.n - len(x))) for x in nodal))
 
+    @property
+    def linear_stiffness(self) -> sp.csr_array:
+        """`K` at rest. Its rows of held unknowns mean nothing."""
+        return Stiffness(self.equations, self.leaves(None)).at(np.zeros(self.n))
+
     def displacements(self, q: Any, at: Any = None) -> Float[Array, "... places 3"]:
         """Return those of a `Trajectory`, or of positions `(..., n)` or states `(..., 2n)`."""
         return vectors(self.geometry.body, self._reader(q), at)
@@ -182,13 +189,12 @@ class Solid(MechanicalSystem):
                     "load it has no equilibrium. Add a support to `fixed`, or simulate its flight."
                 )
 
-    def caveats(self, states: Any, pressures: bool = True) -> list[str]:
+    def caveats(self, states: Any, args: Leaves) -> list[str]:
         body = self.geometry.body
-        if not (body.rotations or body.drives):
+        if not (body.rotations or body.pressures):
             return []
         q = np.asarray(states)[:, : self.n]
-        messages = caveats.of_rotations(body, q)
-        return messages + caveats.of_pressures(body, self.geometry.supports, q) * pressures
+        return of_rotations(body, q) + of_pressures(body, self.equations, args, q)
 
     def _reader(self, q: Any) -> Callable[[np.ndarray], Array]:
         """Return what gives the positions with given indices, of a run or of states."""

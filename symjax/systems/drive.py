@@ -5,7 +5,7 @@ constraints `q_s = s(t)` and `q̇_s = ṡ(t)`. Both are linear in the state, so 
 symplectic basis as they do in the full model, and Dirac's projection removes them from either.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,7 +48,7 @@ class Constraint(eqx.Module):
         inverse = scales * jnp.linalg.pinv(scales * brackets, jnp.finfo(scales.dtype).eps ** 0.75)
         return Constraint(normals, offsets, turned @ inverse)
 
-    def placed(self, x: Array, targets: Array | float) -> Array:
+    def placed(self, x: Any, targets: Any) -> Array:
         """Return the state that meets these targets, and is otherwise `x`."""
         return x + self.lifts @ (targets - self.offsets - x @ self.normals)
 

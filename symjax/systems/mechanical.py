@@ -154,8 +154,8 @@ class MechanicalSystem(HamiltonianSystem):
         x0, held, mass = super().as_start(x0), self.equations.held, self._mass(None)
         if held is None and not mass.constrains:
             return x0
-        held = np.False_ if held is None else held
-        settled, change = run_compiled(_settled, mass, held, self.equations.ties, x0)
+        mask = np.False_ if held is None else held
+        settled, change = run_compiled(_settled, mass, mask, self.equations.ties, x0)
         if not is_traced(change) and change > np.finfo(x0.dtype).eps ** (1 / 3):
             warn(
                 "x0 was adjusted: supports stay at zero, constraints hold, and unknowns without "

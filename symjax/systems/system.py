@@ -10,7 +10,7 @@ from symjax.compiling import is_traced, run_compiled
 from symjax.errors import SimulationError
 from symjax.systems.checks import as_inputs, as_state, as_time
 from symjax.systems.equations import Equations
-from symjax.systems.parameters import array_leaves, override
+from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.phase_space import Layout
 from symjax.terms.graph import Graph
 from symjax.terms.split import Split, Term
@@ -118,7 +118,7 @@ class System(eqx.Module):
             for violation in filter(None, map(domain.violation, positions)):
                 raise SimulationError(f"In {what}, {violation}")
 
-    def caveats(self, states: Any) -> list[str]:
+    def caveats(self, states: Any, args: Leaves) -> list[str]:
         """Return a warning for each assumption of the system that these states strain."""
         return []
 

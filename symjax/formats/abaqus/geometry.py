@@ -85,7 +85,7 @@ class Geometry:
         return np.unique(np.concatenate([np.zeros(0, int), *nodes]))
 
     def corners(self, faces: np.ndarray) -> np.ndarray:
-        """Return four for each face, in their order from outside. One with fewer repeats its last."""
+        """Return four for each face, in order from outside. One with fewer repeats its last."""
         corners = np.zeros((len(faces), 4), int)
         for block, rows, at in self.by_block(faces[:, 0]):
             sides = np.array([x + x[-1:] * (4 - len(x)) for x in block.type.sides])
@@ -186,11 +186,10 @@ class Geometry:
 
     def _read_set(self, scope: Scope, card: Card, kind: str) -> None:
         name, source = card.required(card.keyword), scope
-        if "INSTANCE" in card.options:
-            if (source := scope.instances.get(card.options["INSTANCE"])) is None:  # type: ignore[assignment]
-                raise unknown(
-                    card, None, "instance", card.options["INSTANCE"], list(scope.instances)
-                )
+        if instance := card.options.get("INSTANCE"):
+            if instance not in scope.instances:
+                raise unknown(card, None, "instance", instance, list(scope.instances))
+            source = scope.instances[instance]
         register: Register = getattr(source, kind)
         rows, numbers = [np.zeros(0, int)], []
         if kind == "nodes" and "ELSET" in card.options:

@@ -47,7 +47,7 @@ def decode_places(document: Entry, n: int) -> Places:
             cells.append((name, nodes))
         if not cells:
             raise entry["cells"].fault("is empty")
-        numbers = known and known.nodes[: int(dim) * len(points) : int(dim)]
+        numbers = None if known is None else known.nodes[: int(dim) * len(points) : int(dim)]
         return Outline(points, int(dim), cells, numbers)
 
     known = document.optional("dofs").maybe(dofs)
