@@ -28,6 +28,7 @@ def case(path):
         "scaling",
         "architecture",
         "solids",
+        "decks",
         "learning",
     )
     return pytest.param(path, id=path.name, marks=[pytest.mark.slow] * slow)

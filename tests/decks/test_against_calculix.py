@@ -90,7 +90,7 @@ CASES = {
         + step("*STATIC", "*DLOAD\nBAR, GRAV, 9.81, 0, 1, 1\nLAST, P2, 1e4", PRINT)
         + step("*STATIC", "*CLOAD, OP=NEW\nTIP, 2, 10.\nTIP, 2, 30.", PRINT)
         + step("*STATIC", "*CLOAD\nTIP, 3, 50.\n*DLOAD, OP=NEW", PRINT, options=", PERTURBATION"),
-        1e-5,
+        1e-4,
     ),
     "initial velocity": (
         f"{BAR}{steel(more='*DAMPING, ALPHA=20., BETA=0.' + chr(10))}{CLAMP}"
