@@ -14,6 +14,7 @@ from pathlib import Path
 
 import symjax as sj
 from benchmarks import (
+    decks,
     growing,
     growth,
     kink,
@@ -39,6 +40,7 @@ SECTIONS = {
     "Sweeps": [sweep.sweep, sweep.members],
     "Large systems": [kink.finer_grid, large.protein, large.plane_wave, large.large_file],
     "Solids": [solids.plain_cantilever, solids.conservation, growth.strip_growth],
+    "Decks": [decks.references, decks.suite, decks.reading],
     "The pipe": [solids.full_pipe, growing.grown_pipe, solids.reduced_pipe],
     "Without a full run": [growing.grown_strips],
     "The estimated error": [growing.estimates],
@@ -76,6 +78,11 @@ call and one under `jit`. `vmap` spares the overhead of each operation, but not 
 """,
     "Large systems": """Moved by the example's default of 1 Å, the protein spreads its energy over
 so many modes that a model of dim 30 is poor, so its row is for a quarter of that.
+""",
+    "Decks": """The first rows give the largest relative error of a deck's lowest frequencies,
+against CalculiX 2.20 unless they say Abaqus. A deck of CalculiX's suite agrees if all its
+frequencies and displacements are within 1%. `python -m benchmarks.calculix_suite` gives the verdict
+on each, with the cause of a refusal or a difference.
 """,
     "The pipe": """It is AMfe's, of 2,596 bricks, shaken near its first two frequencies. Its long
 runs are timed once. "From the mesh to the motion" is a new process with no cache, and the model is

@@ -48,7 +48,7 @@ def judge(name: str) -> Verdict:
             deck = sj.read_deck(path)
             if not deck.steps:
                 return Verdict("refused", "no step computes anything")
-            errors = list(errors(deck, _stored(name))) or list(errors(deck, _computed(path)))
+            found = list(errors(deck, _stored(name))) or list(errors(deck, _computed(path)))
         except DeckError as error:
             causes = [x.partition(", at ")[0] for x in error.findings] or [str(error)]
             return Verdict("refused", "; ".join(causes).replace(f"{folder}/", ""))
@@ -57,9 +57,9 @@ def judge(name: str) -> Verdict:
     said = [
         str(x.message).replace(f"{folder}/", "") for x in caught if x.category is sj.SymjaxWarning
     ]
-    if not errors:
+    if not found:
         return Verdict("solved", "there is nothing to compare with; install calculix-ccx")
-    worst = float(np.max(errors))
+    worst = float(np.max(found))
     detail = " ".join([f"{worst:.1e}", *dict.fromkeys(said)])
     return Verdict("agrees" if worst <= TOLERANCE else "differs", detail, bool(said))
 

@@ -14,6 +14,8 @@ from symjax.integration.forcing import Forcing, Table, as_forcing
 
 # A table ends with a sample at this time, so that it covers a run of any length.
 NEVER = 1e30
+# An amplitude is compared with at most so many increments.
+MOST_SAMPLES = 10**7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,6 +100,19 @@ def read_amplitude(card: Card) -> Amplitude:
     for i in np.flatnonzero(np.diff(times) == 0):
         times[i + 1] = times[i] + 1e-12 * (np.abs(times).max() or 1)
     return Amplitude(name, (SmoothStep if kind == "SMOOTHSTEP" else Curve)(times, values), total)
+
+
+def unresolved_share(amplitude: Amplitude, elapsed: float, period: float, increments: int) -> float:
+    """Return the share of `∫ |u| dt` by which a line through the increments misses an amplitude."""
+    curve, start = amplitude.curve, amplitude.shift(elapsed)
+    if not isinstance(curve, Curve):
+        return min((len(curve.series) * curve.frequency * period / increments) ** 2 / 12, 1.0)
+    samples = start + np.linspace(0, period, min(increments, MOST_SAMPLES) + 1)
+    times = np.union1d(samples, curve.times.clip(samples[0], samples[-1]))
+    exact = np.interp(times, curve.times, curve.values)
+    seen = np.interp(times, samples, np.interp(samples, curve.times, curve.values))
+    whole = np.trapezoid(np.abs(exact), times)
+    return float(np.trapezoid(np.abs(exact - seen), times) / whole) if whole else 0.0
 
 
 def forcing_of(amplitudes: Sequence[Amplitude | None], elapsed: float) -> Forcing | None:

@@ -11,17 +11,17 @@ from symjax.solids.loads import Spin
 from symjax.solids.pressure import add_pressure
 
 
-def loaded_body(loading: Loading, linear: bool, levels: np.ndarray | None = None) -> Body:
+def loaded_body(loading: Loading, linear: bool, inputs: np.ndarray | None = None) -> Body:
     """Return the body, with one input for each of `loading.inputs`.
 
     Args:
-        levels: The value of each input in a static step. A centrifugal load needs it, since under
+        inputs: The value of each input in a static step. A centrifugal load needs it, since under
             large displacements that is no input but a term of the energy.
     """
     body, channels = loading.model.body(linear), {x: i for i, x in enumerate(loading.inputs)}
-    body.inputs, filler = len(channels), _Filler(loading, body)
+    body.inputs, applier = len(channels), _Applier(loading, body)
     for card, terms in loading.equations:
-        rows = [filler.row(card, node, dof, x != 0, x) for node, dof, x in terms]
+        rows = [applier.row(card, node, dof, x != 0, x) for node, dof, x in terms]
         unknowns, coefficients = map(np.concatenate, zip(*rows, strict=True))
         body.constrain(unknowns[None], coefficients)
 
@@ -29,16 +29,16 @@ def loaded_body(loading: Loading, linear: bool, levels: np.ndarray | None = None
         return [(channels[x.amplitude, x.imaginary], x) for x in entries if x.value]
 
     for (node, dof), entries in loading.entries["BOUNDARY"].items():
-        filler.support(entries[0].card, node, dof, by_channel(entries))
+        applier.support(entries[0].card, node, dof, by_channel(entries))
     for (node, dof), entries in loading.entries["CLOAD"].items():
         for channel, entry in by_channel(entries):
-            filler.force(channel, node, dof, entry)
+            applier.force(channel, node, dof, entry)
     pressures = defaultdict(list)
     for place, entries in (*loading.entries["DLOAD"].items(), *loading.entries["DSLOAD"].items()):
         for channel, entry in by_channel(entries):
             if isinstance(place, Distributed):
-                filler.distributed(
-                    channel, place, entry, None if levels is None else levels[channel]
+                applier.distributed(
+                    channel, place, entry, None if inputs is None else inputs[channel]
                 )
             else:
                 pressures[channel].append((*place, entry.value))
@@ -49,7 +49,7 @@ def loaded_body(loading: Loading, linear: bool, levels: np.ndarray | None = None
     return body
 
 
-class _Filler:
+class _Applier:
     def __init__(self, loading: Loading, body: Body) -> None:
         self.model, self.body = loading.model, body
         self.supported = loading.entries["BOUNDARY"]
@@ -84,8 +84,8 @@ class _Filler:
                 body.move(channel, unknowns, entry.value / shares)
         elif len(unknowns):
             for channel, entry in moves:
-                level, gain = body.driven(channel, abs(entry.value))
-                unknowns, shares = np.r_[unknowns, level], np.r_[shares, -entry.value / gain]
+                driven, gain = body.driven(channel, abs(entry.value))
+                unknowns, shares = np.r_[unknowns, driven], np.r_[shares, -entry.value / gain]
             body.constrain(unknowns[None], shares)
 
     def force(self, channel: int, node: int, dof: int, entry: Entry) -> None:
@@ -97,19 +97,19 @@ class _Filler:
         self.body.add_force(channel, *self.row(entry.card, node, dof, True, entry.value))
 
     def distributed(
-        self, channel: int, load: Distributed, entry: Entry, level: float | None
+        self, channel: int, load: Distributed, entry: Entry, factor: float | None
     ) -> None:
         body, model = self.body, self.model
         if model.massless is not None:
             raise entry.card.fault(f"has {load.label}, but a material has no *DENSITY. Add that.")
         mass, direction = model.mass_of(body, load.rows), np.array(load.numbers[-3:])
         if load.label == "GRAV":
-            vector = entry.value * direction / np.linalg.norm(direction)
+            vector = entry.value * direction
             forces = mass @ np.tile(body.vector(vector, "Gravity"), len(body.mesh.points))
         else:
-            if not body.linear and level is None and entry.amplitude is not None:
+            if not body.linear and factor is None and entry.amplitude is not None:
                 raise entry.card.fault("changes the speed of CENTRIF in time. Keep that constant.")
-            square = entry.value * (1 if body.linear or level is None else level)
+            square = entry.value * (1 if body.linear or factor is None else factor)
             term = Spin(load.numbers[:3], direction, square**0.5).centrifugal(
                 mass, body.mesh.points
             )

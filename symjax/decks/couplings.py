@@ -7,6 +7,7 @@ from symjax.formats.abaqus.geometry import Geometry
 from symjax.formats.abaqus.scope import Scope
 from symjax.solids.body import AXES, Piece
 from symjax.solids.constraints import Rigid, Tie
+from symjax.solids.groups import Surface
 from symjax.solids.mesh import Mesh
 
 
@@ -24,11 +25,12 @@ def read_couplings(geometry: Geometry, mesh: Mesh) -> list[Piece]:
             elif card.keyword == "COUPLING":
                 if following is None or following.keyword != "KINEMATIC":
                     raise card.fault("must be followed by *KINEMATIC.")
-                nodes = _surface_nodes(geometry, mesh, scope, card, card.required("SURFACE"))
-                ranges = [following.reals(line, 2) for line in following.lines if line.cells]
+                surface = _surface(geometry, scope, card, card.required("SURFACE"))
+                nodes = mesh.attach(surface)
+                ranges = [following.reals(line, 2) for line in following.filled]
                 pieces.append(_kinematic(geometry, scope, card, nodes, ranges))
             elif card.keyword == "KINEMATICCOUPLING":
-                for line in card.lines:
+                for line in card.filled:
                     nodes = geometry.nodes(scope, card, line.cells[0], line)
                     ranges = [card.reals(line, 2, 1)] * (len(line.cells) > 1)
                     pieces.append(_kinematic(geometry, scope, card, nodes, ranges))
@@ -40,10 +42,9 @@ def _ties(geometry: Geometry, mesh: Mesh, scope: Scope, card: Card) -> list[Tie]
     for line in card.lines or [card.line()]:
         if len(line.cells) != 2:
             raise card.fault("needs the dependent and the independent surface.", line)
-        nodes = _surface_nodes(geometry, mesh, scope, card, line.cells[0])
-        geometry.faces(scope, card, line.cells[1], line)
-        owner, name = scope.resolved(line.cells[1])
-        ties.append(Tie(nodes, owner.qualified(name), tolerance if tolerance > 1e-10 else None))
+        dependent, name = _surface(geometry, scope, card, line.cells[0]), line.cells[1]
+        faces = Surface(name, corners=geometry.corners(geometry.faces(scope, card, name, line)))
+        ties.append(Tie(dependent, faces, tolerance if tolerance > 1e-10 else None))
         try:
             tied, found = ties[-1].projected(mesh)
         except ValueError as error:
@@ -53,14 +54,10 @@ def _ties(geometry: Geometry, mesh: Mesh, scope: Scope, card: Card) -> list[Tie]
     return ties
 
 
-def _surface_nodes(
-    geometry: Geometry, mesh: Mesh, scope: Scope, card: Card, name: str
-) -> np.ndarray:
+def _surface(geometry: Geometry, scope: Scope, card: Card, name: str) -> Surface:
     if (nodes := geometry.surface_nodes(scope, card, name)) is not None:
-        return nodes
-    geometry.faces(scope, card, name)
-    owner, name = scope.resolved(name)
-    return np.flatnonzero(mesh.nodes_of(owner.qualified(name)))
+        return Surface(name, nodes)
+    return Surface(name, corners=geometry.corners(geometry.faces(scope, card, name)))
 
 
 def _rigid_body(geometry: Geometry, scope: Scope, card: Card) -> Rigid:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symjax.compiling import on_device, run_once
-from symjax.decks.amplitudes import forcing_of
+from symjax.decks.amplitudes import forcing_of, unresolved_share
 from symjax.decks.hht import hht
 from symjax.decks.steps import Step
 from symjax.errors import warn
@@ -26,6 +26,8 @@ MOST_SAVED = 1e8
 DEFAULT_STEPS = 1000
 # The default of both Abaqus and CalculiX.
 ALPHA = -0.05
+# There is a warning where the increments miss more than this share of a load's impulse.
+UNRESOLVED = 0.05
 
 
 class TransientStep(Step):
@@ -39,7 +41,9 @@ class TransientStep(Step):
     increments: int
 
     def _read(self) -> None:
-        dt, self.period = self._numbers(2)
+        dt, self.period, _, longest = self._numbers(4)
+        if longest > 0 and not self.procedure.flag("DIRECT"):
+            dt = min(dt or longest, longest)
         if self.model.dashpot_tables:
             raise self.procedure.fault("cannot take a dashpot that depends on the frequency.")
         if self.period <= 0 or dt < 0:
@@ -52,6 +56,13 @@ class TransientStep(Step):
 
     @functools.cached_property
     def forcing(self) -> Forcing | None:
+        for amplitude in {x for x, _ in self.loading.inputs if x is not None}:
+            share = unresolved_share(amplitude, self.setting.elapsed, self.period, self.increments)
+            if share > UNRESOLVED:
+                warn(
+                    f"The {self.increments} equal increments of step {self.name} miss {share:.0%} "
+                    f"of the amplitude {amplitude.name}. Use a smaller increment."
+                )
         return forcing_of([x for x, _ in self.loading.inputs], self.setting.elapsed)
 
     @property
@@ -112,9 +123,13 @@ class TransientStep(Step):
         return run
 
     def _initial(self, kind: str) -> np.ndarray:
-        model, body, values = self.model, self.system.geometry.body, np.zeros(self.system.n)
+        model, body = self.model, self.system.geometry.body
+        values, projection = (
+            np.full(self.system.n, np.nan),
+            self.system.geometry.supports.projection,
+        )
         for scope, card in model.of("INITIALCONDITIONS"):
-            for line in card.lines if card.required("TYPE") == kind else ():
+            for line in card.filled if card.required("TYPE") == kind else ():
                 nodes = model.geometry.nodes(scope, card, line.cells[0], line)
                 dof, value = card.reals(line, 2, 1)
                 if dof in range(1, body.dim + 1):
@@ -123,8 +138,10 @@ class TransientStep(Step):
                     raise card.fault(
                         f"sets the degree of freedom {dof:g}, which no node has.", line
                     )
+        # A node that is not listed goes with those that it is tied to.
+        values = np.where(np.isnan(values), projection @ np.nan_to_num(values), values)
         # A support is at rest, whatever its set was given.
-        return values * (np.diff(self.system.geometry.supports.projection.indptr) > 0)
+        return values * (np.diff(projection.indptr) > 0)
 
 
 class DynamicStep(TransientStep):
@@ -150,15 +167,15 @@ class DynamicStep(TransientStep):
         return self._scenario(integrator=None if self.linear else EnergyConserving())
 
     def _damping(self) -> Rayleigh | None:
-        return self.model.damping
+        return self.setting.rayleigh
 
     def _solve(self) -> Trajectory:
         scenario = self.scenario
         if self.explicit:
             warn(
                 f"Step {self.name} is explicit. It is solved implicitly in {self.increments} "
-                "steps, without the lumped mass and the increments of an explicit code, so waves "
-                "as short as an element differ."
+                "steps, without the lumped mass, the bulk viscosity and the increments of an "
+                "explicit code, so waves as short as an element differ."
             )
         if self.linear:
             self.system.check_mass()

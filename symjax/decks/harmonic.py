@@ -30,7 +30,8 @@ class HarmonicStep(ModalProcedure):
         for lowest, highest, points, _, terms, *_ in self.ranges:
             if lowest < 0 or 0 < highest < lowest or max(points, 1) * max(terms, 1) > MOST_SOLVES:
                 raise card.fault(f"needs a rising range, and at most {MOST_SOLVES:,} points.")
-        assert self.direct or self.source
+        if not self.direct:
+            self.check_source()
 
     @property
     def preload(self) -> StaticStep | None:
@@ -53,11 +54,11 @@ class HarmonicStep(ModalProcedure):
             shares = (1 + np.sign(even) * np.abs(even) ** power) / 2
             inner = back(ends[:-1, None] + np.diff(ends)[:, None] * shares[:-1]).ravel()
             found += [*inner, highest or lowest]
-        found_ = np.sort(found)
-        return found_[np.diff(found_, prepend=-1) > 1e-12 * found_]
+        rising = np.sort(found)
+        return rising[np.diff(rising, prepend=-1) > 1e-12 * rising]
 
     def _damping(self) -> Rayleigh | None:
-        return self.model.damping if self.direct else super()._damping()
+        return self.setting.rayleigh if self.direct else super()._damping()
 
     def _typical(self, solution: Response) -> np.ndarray:
         largest = solution.harmonics[solution.amplitudes.max(axis=1).argmax()]

@@ -7,6 +7,7 @@ from symjax.decks.amplitudes import read_amplitude
 from symjax.decks.dynamic import DynamicStep
 from symjax.decks.harmonic import HarmonicStep
 from symjax.decks.loading import Loading
+from symjax.decks.materials import rayleigh
 from symjax.decks.modal import FrequencyStep, ModalStep
 from symjax.decks.model import Model
 from symjax.decks.steps import Setting, StaticStep, Step
@@ -59,10 +60,13 @@ def read_steps(model: Model, cards: list[Card]) -> tuple[Loading, list[Step]]:
     """Also return what is in force before the first."""
     amplitudes = [read_amplitude(card) for card in cards if card.keyword == "AMPLITUDE"]
     initial = Loading(model, {x.name: x for x in amplitudes}).changed(model.of(*loading.KEYWORDS))
-    carried, steps = Setting(model, initial, nonlinear=model.hyperelastic), list[Step]()
+    carried, steps = (
+        Setting(model, initial, model.hyperelastic, rayleigh=model.damping),
+        list[Step](),
+    )
     for head, *own in step_cards(cards):
         for card in own:
-            if card.keyword not in IN_STEPS:
+            if card.keyword not in IN_STEPS and (model.abaqus or card.keyword != "DAMPING"):
                 raise card.fault("stands in a step, where it is not supported. Move it before.")
         if (procedure := procedure_of([head, *own])) is not None:
             step = _step(carried, head, procedure, own, len(steps) + 1)
@@ -78,12 +82,15 @@ def _step(carried: Setting, head: Card, procedure: Card, cards: list[Card], numb
     nonlinear = carried.nonlinear
     if "NLGEOM" in head.options and general and not perturbation:
         nonlinear = head.flag("NLGEOM") or model.hyperelastic
-    if kind is DynamicStep and (perturbation or head.options.get("AMPLITUDE") == "RAMP"):
-        raise head.fault("must be neither a perturbation nor a ramp for *DYNAMIC.")
+    if kind is DynamicStep and perturbation:
+        raise head.fault("must not be a perturbation for *DYNAMIC.")
+    if kind.kind == "dynamic" and head.options.get("AMPLITUDE") == "RAMP":
+        raise head.fault("ramps the loads of a dynamic step. Give them an *AMPLITUDE instead.")
     before = carried.loading.unloaded() if perturbation else carried.loading
     if model.abaqus and kind is not FrequencyStep and not general and carried.modes is not None:
         before = carried.modes.setting.loading.unloaded()
     damping = [card for card in cards if card.keyword == "MODALDAMPING"]
+    rayleighs = [rayleigh(card) for card in cards if card.keyword == "DAMPING"]
     root = model.geometry.root
     setting = dataclasses.replace(
         carried,
@@ -92,6 +99,7 @@ def _step(carried: Setting, head: Card, procedure: Card, cards: list[Card], numb
         perturbation=perturbation,
         cards=tuple(cards),
         damping=damping[-1] if damping else None if model.abaqus else carried.damping,
+        rayleigh=rayleighs[-1] if rayleighs else carried.rayleigh,
     )
     return kind(setting, procedure, head.options.get("NAME", f"{number}"))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from symjax.decks.amplitudes import Amplitude
 from symjax.decks.model import Model
+from symjax.errors import warn
 from symjax.formats.abaqus.cards import Card, Line
 from symjax.formats.abaqus.scope import Scope, unknown
 
@@ -70,7 +71,7 @@ class Loading:
 
     def changed(self, cards: list[tuple[Scope, Card]]) -> "Loading":
         """Return what is in force with the cards of one step."""
-        new, fresh, seen = self._copy(), set[tuple[str, Any]](), set[str]()
+        new, given, seen = self._copy(), set[tuple[str, Any]](), set[str]()
         for scope, card in cards:
             if card.keyword == "EQUATION":
                 new._change_equations(scope, card)
@@ -81,27 +82,32 @@ class Loading:
                 new.entries[kind], new.dropped = {}, new.dropped and kind != "DLOAD"
             seen.add(kind)
             entries, template = new.entries[kind], self._template(card)
-            for line in filter(lambda x: x.cells, card.lines):
+            for line in card.filled:
                 places, value = self._read(scope, card, line)
+                self._check_set(card, line, places)
                 for place in places:
+                    if isinstance(place, Distributed):
+                        inherited = [x for x in entries if (kind, x) not in given]
+                        for old in self._replaced(card, place, inherited):
+                            del entries[old]
                     entry = template._replace(value=value)
-                    earlier = entries[place] if (kind, place) in fresh else ()
-                    entries[place] = (*self._beside(earlier, entry, kind), entry)
-                    fresh.add((kind, place))
+                    earlier = entries[place] if (kind, place) in given else ()
+                    entries[place] = (*self._remaining(earlier, entry, kind), entry)
+                    given.add((kind, place))
         return new
 
     def frozen(self, period: float, elapsed: float) -> "Loading":
         """Return what a step leaves: a load keeps its last value, unless it follows total time."""
         factors = {x: x.at(period, elapsed) for x, _ in self.inputs if x and not x.total}
 
-        def left(entry: Entry) -> Entry:
+        def at_end(entry: Entry) -> Entry:
             if entry.amplitude not in factors:
                 return entry
             return entry._replace(value=entry.value * factors[entry.amplitude], amplitude=None)
 
         new = self._copy()
         for kind, entries in self.entries.items():
-            new.entries[kind] = {place: tuple(map(left, x)) for place, x in entries.items()}
+            new.entries[kind] = {place: tuple(map(at_end, x)) for place, x in entries.items()}
         return new
 
     def unloaded(self) -> "Loading":
@@ -132,7 +138,38 @@ class Loading:
             amplitude = dataclasses.replace(self.amplitudes[options["AMPLITUDE"]], delay=delay)
         return Entry(0.0, amplitude, options.get("LOADCASE") == "2" or "IMAGINARY" in options, card)
 
-    def _beside(self, earlier: tuple[Entry, ...], entry: Entry, kind: str) -> list[Entry]:
+    def _check_set(self, card: Card, line: Line, places: list[Any]) -> None:
+        root, name = self.model.geometry.root, line.cells[0]
+        if not places:
+            warn(f"{line}: the set {name} is empty, so this {card.name} does nothing. Check it.")
+        register = root.nodes if card.keyword == "CLOAD" else root.elements
+        if card.keyword in ("CLOAD", "DLOAD") and register.repeats(name) and not self.model.abaqus:
+            warn(
+                f"{line}: the set {name} lists a {register.noun} twice. symjax loads it once, and "
+                "CalculiX may load it for each listing. Remove the repetition."
+            )
+
+    def _replaced(self, card: Card, load: Distributed, inherited: list[Any]) -> list[Distributed]:
+        """Return the loads of earlier steps that give way to this one, whatever their direction."""
+        # CalculiX adds gravity in another direction.
+        if load.label == "GRAV" and not self.model.abaqus:
+            return []
+        alike = [x for x in inherited if isinstance(x, Distributed) and x.label == load.label]
+        for other in (x for x in alike if x.elements != load.elements):
+            if other.rows is None or load.rows is None or np.isin(other.rows, load.rows).any():
+                raise card.fault(
+                    f"gives {load.label} to a part of the elements that have one from an earlier "
+                    "step. Add OP=NEW, and list all loads that are to act."
+                )
+        replaced = [x for x in alike if x.elements == load.elements]
+        if set(replaced) - {load} and not self.model.abaqus:
+            warn(
+                f"{card.head}: CENTRIF gets a new axis, where CalculiX 2.20 keeps the earlier one. "
+                "Add OP=NEW, and list all loads that are to act."
+            )
+        return replaced
+
+    def _remaining(self, earlier: tuple[Entry, ...], entry: Entry, kind: str) -> list[Entry]:
         """Return what stays of the entries that the same step has given the same place."""
         others = [x for x in earlier if x.imaginary != entry.imaginary]
         if kind == "BOUNDARY":
@@ -150,7 +187,7 @@ class Loading:
             nodes = geometry.nodes(scope, card, target, line).tolist()
             dofs, value = _nodal(card, line)
             return [(node, dof) for node in nodes for dof in dofs], value
-        if card.keyword == "DSLOAD" and label == "P":
+        if label == "P":
             faces = geometry.faces(scope, card, target, line)
         elif card.keyword == "DLOAD" and label[:1] == "P" and label[1:].isdecimal():
             faces = geometry.with_side(
@@ -160,15 +197,18 @@ class Loading:
             value, *numbers = card.reals(line, 4 if label == "GRAV" else 7, 2)
             if not any(numbers[-3:]) or (label == "CENTRIF" and value < 0):
                 raise card.fault(f"needs a size and a direction for {label}.", line)
-            rows = geometry.elements(scope, card, target, line).tobytes() if target else None
-            return [Distributed(label, tuple(numbers), rows)], value
+            numbers[-3:] = np.divide(numbers[-3:], np.linalg.norm(numbers[-3:])).round(14)
+            rows = geometry.elements(scope, card, target, line) if target else None
+            if rows is None or len(rows) == len(geometry.element_numbers):
+                return [Distributed(label, tuple(numbers), None)], value
+            return [Distributed(label, tuple(numbers), np.sort(rows).tobytes())][: len(rows)], value
         else:
-            known = "P" if card.keyword == "DSLOAD" else "P1 to P6, GRAV and CENTRIF"
+            known = "P" if card.keyword == "DSLOAD" else "P, P1 to P6, GRAV and CENTRIF"
             raise card.fault(f"has the load {label[:20]!r}. symjax supports {known}.", line)
         return list(map(tuple, faces.tolist())), card.reals(line, 1, 2)[0]
 
     def _change_equations(self, scope: Scope, card: Card) -> None:
-        geometry, lines = self.model.geometry, [x for x in card.lines if x.cells][::-1]
+        geometry, lines = self.model.geometry, card.filled[::-1]
         if "REMOVEALL" in card.options:
             self.equations = []
         elif "REMOVE" in card.options:

@@ -62,7 +62,11 @@ class FrequencyStep(Step):
             # CalculiX counts the modes from zero, and Abaqus from the lower limit.
             enough = self.count and (not self.model.abaqus or kept.sum() >= self.count)
             if enough or count >= most or frequencies[-1] > self.highest:
-                rows = np.flatnonzero(kept)[: self.count or None]
+                if not len(rows := np.flatnonzero(kept)[: self.count or None]):
+                    raise self.procedure.fault(
+                        f"finds no mode in its range; the lowest is at {frequencies[0]:.6g}. Widen "
+                        "the range, or ask for more modes."
+                    )
                 return Modes(frequencies[rows], found.shapes[rows])
             count *= 2
 
@@ -99,14 +103,22 @@ class ModalProcedure(Step):
 
     @property
     def source(self) -> FrequencyStep:
+        return self.setting.modes
+
+    def check_source(self) -> None:
         if (source := self.setting.modes) is None:
             raise self.procedure.fault("needs a *FREQUENCY step before it, in the same deck.")
-        held = (set(x.loading.entries["BOUNDARY"]) for x in (source, self))
-        if next(held) != next(held) or source.loading.equations != self.loading.equations:
+        theirs, own = (set(x.loading.entries["BOUNDARY"]) for x in (source, self))
+        if theirs != own or source.loading.equations != self.loading.equations:
             raise self.procedure.fault(
                 "must have the supports and equations of its *FREQUENCY step."
             )
-        return source
+        damped = any(section.damping for section in self.model.sections.values())
+        if damped and not source.procedure.flag("SIM"):
+            warn(
+                f"Step {self.name} projects the *DAMPING of the materials onto its modes. Abaqus "
+                "does so only after *FREQUENCY, SIM. Add that option, or remove the damping."
+            )
 
     @property
     def preload(self) -> StaticStep | None:
@@ -123,13 +135,10 @@ class ModalProcedure(Step):
         system, found = self.system, self.source.solve()
         body, drive = system.geometry.body, system.equations.drive
         shapes = np.array([self._fitted(x) for x in found.shapes]).reshape(-1, system.n).T
-        mass, model, count = (
-            body.mass(),
-            linearisation(system, None, "A modal step"),
-            shapes.shape[1],
-        )
+        mass, count = body.mass(), shapes.shape[1]
         relative, gains = np.eye(count), np.zeros((0, body.inputs))
         if drive is not None:
+            model = linearisation(system, None, "A modal step")
             units = np.eye(len(drive.unknowns))
             states = [model.leave(model.driven_to(model.enter(None), x)) for x in units]
             statics = np.array(states).T[: system.n]
@@ -144,16 +153,18 @@ class ModalProcedure(Step):
         damping = relative.T @ (rates[:, None] * relative)
         if not self.by_mode and (uniform := self._damping()) is not None:
             damping = uniform.mass * np.eye(len(stiffness)) + uniform.stiffness * stiffness
-        if (dashpots := body.dashpots()) is not None:
-            damping += shapes.T @ (dashpots @ shapes)
+        if (of_elements := body.damping()) is not None:
+            damping += shapes.T @ (of_elements @ shapes)
         loads = np.zeros((system.n, 0)) if body.loads() is None else body.loads()
         return Superposition(shapes, damping, stiffness, shapes.T @ loads, gains)
 
     def _rates(self, frequencies: np.ndarray) -> np.ndarray:
         """Return `2 ζ ω` for each mode, if the damping is given so."""
         card, rates = self.setting.damping, 0 * frequencies
-        for line in card.lines if card is not None and self.by_mode else ():
-            first, last, ratio = card.reals(line, 3)  # type: ignore[union-attr]
+        if card is None or not self.by_mode:
+            return rates
+        for line in card.filled:
+            first, last, ratio = card.reals(line, 3)
             modes = slice(max(int(first) - 1, 0), int(last or first) or None)
             rates[modes] = 2 * ratio * frequencies[modes]
         return rates
@@ -163,9 +174,13 @@ class ModalProcedure(Step):
         if (card := self.setting.damping) is None:
             return None
         if not self.by_mode:
-            if len(card.lines) != 1 or (self.model.abaqus and any(card.reals(card.line(), 4)[:2])):
+            first, last, *coefficients = card.reals(card.line(), 4)
+            # CalculiX reads no range of modes here.
+            partial = self.model.abaqus and (first or last)
+            partial = partial and (first > 1 or max(first, last) < len(self.source.solve().shapes))
+            if partial or len(card.filled) != 1:
                 raise card.fault("must give Rayleigh's coefficients for all modes, on one line.")
-            return Rayleigh(*card.reals(card.line(), 4)[2:])
+            return Rayleigh(*coefficients)
         omega = 2 * np.pi * self.source.solve().frequencies
         ratios, omega = self._rates(omega)[omega > 0] / omega[omega > 0], omega[omega > 0]
         # The lowest modes carry most of a motion, so they count most.
@@ -175,12 +190,17 @@ class ModalProcedure(Step):
 
 
 class ModalStep(ModalProcedure, TransientStep):
+    """With `STEADY STATE`, it ends once its peak changes by less than the `steady_tolerance`.
+
+    Its `period` and `increments` are then known only after `solve()`.
+    """
+
     def _read(self) -> None:
         super()._read()
-        self.settles = self.period if "STEADYSTATE" in self.procedure.options else None
-        if self.settles:
+        self.steady_tolerance = self.period if "STEADYSTATE" in self.procedure.options else None
+        if self.steady_tolerance:
             self.period, self.increments = self._numbers(1)[0] * MOST_STEPS, MOST_STEPS
-        assert self.source
+        self.check_source()
 
     @property
     def before(self) -> Any:
@@ -196,24 +216,16 @@ class ModalStep(ModalProcedure, TransientStep):
                 f"Step {self.name} damps mode by mode, which only its solve() does exactly. Its "
                 f"system has the nearest Rayleigh damping, {self._damping()}."
             )
-        if self.settles:
+        if self.steady_tolerance:
             self.solve()
-        angle = (
-            2
-            * np.pi
-            * self.source.solve().frequencies.max(initial=0)
-            * self.period
-            / self.increments
-        )
+        highest = 2 * np.pi * self.source.solve().frequencies.max(initial=0)
+        angle = highest * self.period / self.increments
         return self._scenario(max(min(math.ceil(angle / ANGLE), MOST_STEPS // self.increments), 1))
 
     def _solve(self) -> Trajectory:
         """Integrate exactly, for loads that are linear within each increment."""
-        basis, dt, mass = (
-            self.superposition,
-            self.period / self.increments,
-            self.system.equations.mass([]),
-        )
+        basis, dt = self.superposition, self.period / self.increments
+        mass = self.system.equations.mass([])
         assert mass is not None
         duals, count = mass.sparse() @ basis.shapes, basis.mode_count
         # One more sample shows whether a support goes on as it came.
@@ -223,13 +235,13 @@ class ModalStep(ModalProcedure, TransientStep):
         states, peak = [np.r_[q @ duals[:, :count], p @ basis.shapes[:, :count]]], 0.0
         for inputs in np.hstack([u[:-2], slopes[:-1]]):
             states.append(step @ np.r_[states[-1], inputs])
-            if self.settles:
+            if self.steady_tolerance:
                 earlier, peak = peak, np.abs(basis.shapes[:, :count] @ states[-1][:count]).max()
-                if abs(peak - earlier) < self.settles * earlier:
+                if abs(peak - earlier) < self.steady_tolerance * earlier:
                     break
         self.increments, rows = len(states) - 1, np.arange(len(states))
         self.period, moved = dt * self.increments, u @ basis.gains.T
-        self._warn_of_jolt(moved[: len(rows) + 1])
+        self._warn_of_velocity_jump(moved[: len(rows) + 1])
         a, rate = np.hsplit(np.array(states), 2)
         a = np.hstack([a, moved[rows]])
         rate = np.hstack([rate, slopes[np.maximum(rows - 1, 0)] @ basis.gains.T])
@@ -238,13 +250,13 @@ class ModalStep(ModalProcedure, TransientStep):
         lifts = Basis(matrix, method="vibration modes", block_diagonal=True)
         return self._trajectory(rows, np.hstack([a, rate]), energies, lifts)
 
-    def _warn_of_jolt(self, moved: np.ndarray) -> None:
+    def _warn_of_velocity_jump(self, moved: np.ndarray) -> None:
         """CalculiX spreads a jump of velocity over two increments, which moves the body early."""
         kinks = np.linalg.norm(np.diff(moved, 2, axis=0), axis=1) / 6
         if kinks.max(initial=0) > 0.005 * np.linalg.norm(moved, axis=1).max():
             warn(
                 f"In step {self.name}, the velocity of a support jumps at t = "
                 f"{(1 + kinks.argmax()) * self.period / self.increments:.6g}. symjax takes the "
-                "jolt exactly and CalculiX spreads it over two increments, so they may differ "
+                "jump exactly and CalculiX spreads it over two increments, so they may differ "
                 "there by 1%. Smooth the amplitude, or use a smaller increment."
             )

@@ -1,5 +1,6 @@
 """The part of a deck that all its steps share: the mesh, the sections and the discrete elements."""
 
+import dataclasses
 import functools
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,12 @@ from symjax.decks.couplings import read_couplings
 from symjax.decks.materials import Definition, constants, definitions, rayleigh
 from symjax.formats.abaqus import frames
 from symjax.formats.abaqus.cards import Card
+from symjax.formats.abaqus.element_types import SUPPORTED
 from symjax.formats.abaqus.geometry import Block, Geometry
 from symjax.formats.abaqus.scope import Scope, unknown
 from symjax.formats.meshes.inp import mesh_data, outside_steps
 from symjax.solids.body import Body, Piece
-from symjax.solids.discrete import Dashpot, PointMass, Spring, Truss
+from symjax.solids.discrete import Dashpot, LumpedTruss, PointMass, Spring, Truss
 from symjax.solids.groups import Listed
 from symjax.solids.materials import StVenantKirchhoff
 from symjax.solids.mesh import Mesh
@@ -25,8 +27,10 @@ from symjax.systems.mechanical import Rayleigh
 
 # Only Abaqus writes these, so they tell its decks from CalculiX's.
 ABAQUS = ("PART", "ASSEMBLY", "PREPRINT")
+FIRST_ORDER = ("triangle", "quad", "tetra", "wedge", "hexahedron")
 NO_DENSITY = "has no *DENSITY, so the model has no modes and no motion. Add one."
-PROPERTY_OF = {"continuum": "SOLID SECTION", "truss": "SOLID SECTION"}
+# Any other family of elements takes its properties from a *SOLID SECTION.
+OWN_PROPERTY = ("spring", "dashpot", "mass")
 
 
 class Model:
@@ -86,7 +90,7 @@ class Model:
 
     def mass_of(self, body: Body, elements: np.ndarray | None) -> sp.csr_array:
         """Return that of some elements, or of all, on the displacements of the nodes."""
-        if elements is None or len(elements) == len(self.geometry.element_numbers):
+        if elements is None:
             return body.nodal_mass()
         regions, numbers = body.regions, self.geometry.element_numbers[elements]
         matrices = [
@@ -113,7 +117,8 @@ class Model:
                 raise card.fault("gives a second property to some elements. Keep one for each.")
             for block, rows, _ in geometry.by_block(elements):
                 family = block.type.family
-                if card.keyword != PROPERTY_OF.get(family, family).upper().replace(" ", ""):
+                needed = family.upper() if family in OWN_PROPERTY else "SOLIDSECTION"
+                if card.keyword != needed or family not in SUPPORTED:
                     raise card.fault(f"does not go with {block.type.name} elements.")
                 if family != "continuum":
                     piece = self._discrete(scope, card, block, block.nodes[rows])
@@ -125,17 +130,15 @@ class Model:
                     self.sections[group] = self._section(scope, card, block)
         for block in geometry.blocks:
             family, bare = block.type.family, counts[block.start :][: len(block.nodes)] == 0
-            if bare.any() and (block.type.dim == dim or family not in PROPERTY_OF):
+            if bare.any() and (block.type.dim == dim or family in OWN_PROPERTY):
                 number = geometry.element_numbers[block.start + bare.argmax()]
-                needed = PROPERTY_OF.get(family, family).upper()
+                needed = family.upper() if family in OWN_PROPERTY else "SOLID SECTION"
                 raise block.card.fault(
                     f"has {bare.sum()} elements with no *{needed}, the first being {number}. Add "
                     "that; or for a mesh alone use solid, or --young, --poisson and --density."
                 )
-        if not self.sections and not any(
-            isinstance(x, Truss | PointMass) for _, x in self.discrete
-        ):
-            self.massless = "The deck has only springs, and so no modes and no motion. Add a *MASS."
+        if not self.sections and not any(_has_mass(piece) for _, piece in self.discrete):
+            self.massless = "The deck has no *DENSITY and no *MASS, so it cannot move. Add one."
             nodes = geometry.nodes_of(every := np.arange(len(counts)))
             self.discrete.append((every[:0], PointMass(nodes, 1.0)))
         trusses = {x.type.name for x in geometry.blocks if x.type.family == "truss"}
@@ -163,7 +166,7 @@ class Model:
             raise card.fault("puts a material in plane stress that is not isotropic and elastic.")
         damping, mass = definition.properties.get("DAMPING"), "quadrature"
         if self.abaqus:
-            mass = "lumped" if kind.nodes in ((4, 6, 8), (3, 4))[kind.dim == 2] else "consistent"
+            mass = "lumped" if kind.shape in FIRST_ORDER else "consistent"
         return Section(
             material,
             formulation=kind.formulation,
@@ -178,18 +181,15 @@ class Model:
         if kind.family == "truss":
             definition = self._definition(card)
             material = definition.material(self._temperature, 1.0)
-            if (
-                not isinstance(material, StVenantKirchhoff)
-                or "DAMPING" in definition.properties
-                and self.abaqus
-            ):
+            damped = self.abaqus and "DAMPING" in definition.properties
+            if damped or not isinstance(material, StVenantKirchhoff):
                 raise card.fault("needs an isotropic, elastic and undamped material for a truss.")
-            if not (density := definition.density(self._temperature)) and len(self.materials) == 1:
-                self.massless, density = str(definition.card.fault(NO_DENSITY)), 1.0
-            return Truss(nodes, material.young, _size(card), density)
+            truss, density = LumpedTruss if self.abaqus else Truss, definition.density
+            return truss(nodes, material.young, _size(card), density(self._temperature))
         axial = kind.name.endswith("A") or kind.family == "mass"
-        table = Card(card.head, card.keyword, card.options, card.lines[not axial :])
-        rows = np.array([card.reals(line, 3) for line in table.lines if line.cells]).reshape(-1, 3)
+        # The first line of any other names its directions.
+        table = card if axial else dataclasses.replace(card, lines=card.lines[1:])
+        rows = np.array([card.reals(line, 3) for line in table.filled]).reshape(-1, 3)
         by_frequency = len(rows) > 1 and rows[:, 1].any()
         if by_frequency and (kind.family != "dashpot" or not (np.diff(rows[:, 1]) > 0).all()):
             raise card.fault("depends on the frequency, which only a dashpot may. Keep one line.")
@@ -229,13 +229,17 @@ class Model:
     def _temperature(self, table: Card) -> float:
         values = np.full(len(self.geometry.points), np.nan)
         for scope, card in self.of("INITIALCONDITIONS"):
-            for line in card.lines if card.required("TYPE") == "TEMPERATURE" else ():
+            for line in card.filled if card.required("TYPE") == "TEMPERATURE" else ():
                 nodes = self.geometry.nodes(scope, card, line.cells[0], line)
                 values[nodes] = card.reals(line, 1, 1)[0]
         used = self.geometry.nodes_of(np.arange(len(self.geometry.element_numbers)))
         if np.ptp(values := np.nan_to_num(values[used])):
             raise table.fault("depends on the temperature, which is not uniform. Keep one line.")
         return float(values[0])
+
+
+def _has_mass(piece: Piece) -> bool:
+    return isinstance(piece, PointMass) or (isinstance(piece, Truss) and piece.density > 0)
 
 
 def _size(card: Card) -> float:

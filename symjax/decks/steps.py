@@ -23,6 +23,7 @@ from symjax.solids.body import Body
 from symjax.solids.caveats import of_rotations
 from symjax.solids.solid import Solid
 from symjax.solids.terms import resized
+from symjax.systems.mechanical import Rayleigh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Setting:
     Attributes:
         cards: The step's own.
         elapsed: The total time at its start.
-        damping: The `*MODAL DAMPING`, if any.
+        damping, rayleigh: The `*MODAL DAMPING` and CalculiX's `*DAMPING`, if any.
         state, preload, modes: The earlier step whose end it starts from, the last static one, and
             the last that found frequencies.
         modal_state: The last modal step of an Abaqus deck, which only another may continue.
@@ -45,6 +46,7 @@ class Setting:
     cards: tuple[Card, ...] = ()
     elapsed: float = 0.0
     damping: Card | None = None
+    rayleigh: Rayleigh | None = None
     state: Any = None
     preload: "StaticStep | None" = None
     modes: Any = None
@@ -100,8 +102,8 @@ class Step:
         if self.loading.dropped and self.kind != "frequency" and not self.model.abaqus:
             warn(
                 f"Step {self.name} leaves out the distributed loads from before a PERTURBATION, as "
-                "CalculiX's manual says; CalculiX 2.20 itself keeps them. Add *DLOAD, OP=NEW to the "
-                "step, with any that should act."
+                "CalculiX's manual says; CalculiX 2.20 itself keeps them. Add *DLOAD, OP=NEW to "
+                "the step, with any that should act."
             )
         if self.preload is not None:
             stiffness = resized(self.preload.tangent, body.size)
@@ -211,8 +213,8 @@ class StaticStep(Step):
         diagonal = self.system.linear_stiffness.diagonal()
         if len(loose := np.flatnonzero(equations.free & (diagonal <= 0))):
             warn(
-                f"In step {self.name} nothing holds node {dofs.nodes[loose[0]]} along its degree of "
-                f"freedom {dofs.directions[loose[0]]}. It is left at zero there, where other "
+                f"In step {self.name} nothing holds node {dofs.nodes[loose[0]]} along its degree "
+                f"of freedom {dofs.directions[loose[0]]}. It is left at zero there, where other "
                 "programs give any number. Add a support."
             )
 

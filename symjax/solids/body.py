@@ -189,10 +189,6 @@ class Body:
             raise ValueError("The body has no mass. Give it a density, or a PointMass.")
         return mass + sp.diags_array(TRACE_MASS * diagonal[diagonal > 0].mean() * (diagonal == 0))
 
-    def dashpots(self) -> sp.csr_array | None:
-        """Return the damping of the pieces."""
-        return self._sum(self._dampings) if self._dampings else None
-
     def damping(self, given: Any = None) -> sp.csr_array | None:
         """Return that of the pieces and the sections, plus a `Rayleigh` or a matrix for all."""
         matrices = list(self._dampings)

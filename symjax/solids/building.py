@@ -83,7 +83,7 @@ def _add_input(body: Body, loads: list[Any]) -> None:
         if not isinstance(load, Load):
             raise TypeError(
                 "loads takes a Traction, a PointLoad, a BodyAcceleration, a Pressure, a Prescribed "
-                f"or a Spin, or a list of them, not {load!r}."
+                f"or a list of them, and a Spin outside any inner list; not {load!r}."
             )
         load.apply(body, body.inputs)
     body.inputs += 1

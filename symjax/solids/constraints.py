@@ -47,6 +47,10 @@ class Equation(Piece):
 
     terms: Sequence[tuple[Any, str, float]]
 
+    def __post_init__(self) -> None:
+        if not all(isinstance(x, tuple | list) and len(x) == 3 for x in self.terms):
+            raise TypeError("An Equation takes a list of (group, component, coefficient) terms.")
+
     def add_to(self, body: Body) -> None:
         columns = []
         for group, component, coefficient in self.terms:

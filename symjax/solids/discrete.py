@@ -5,7 +5,7 @@ points, to join pairs of nodes; or any group of nodes, to join each to the groun
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,7 @@ class Truss(Piece):
     young: float
     area: float
     density: float
+    shares: ClassVar[np.ndarray] = np.array([[2, 1], [1, 2]]) / 6
 
     def add_to(self, body: Body) -> None:
         young, area = as_amount(self, "young"), as_amount(self, "area")
@@ -41,11 +42,16 @@ class Truss(Piece):
 
     def masses(self, body: Body) -> sp.csr_array:
         pairs = body.mesh.joined(self.nodes, "Truss", 2)
-        masses = (
-            as_amount(self, "density") * self.area * np.linalg.norm(_spans(body, pairs), axis=1)
-        )
-        matrices = masses[:, None, None] * np.kron([[2, 1], [1, 2]], np.eye(body.dim)) / 6
-        return assembled(matrices, body.unknowns(pairs).reshape(len(pairs), -1), body.size)
+        lengths = np.linalg.norm(_spans(body, pairs), axis=1)
+        unit = as_amount(self, "density") * self.area * np.kron(self.shares, np.eye(body.dim))
+        unknowns = body.unknowns(pairs).reshape(len(pairs), -1)
+        return assembled(lengths[:, None, None] * unit, unknowns, body.size)
+
+
+class LumpedTruss(Truss):
+    """Has half of each bar's mass on either node."""
+
+    shares = np.eye(2) / 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -17,6 +17,15 @@ class Listed:
     rows: list[np.ndarray]
 
 
+@dataclasses.dataclass(eq=False)
+class Surface:
+    """A deck's surface, whose name a set may share: its `nodes`, or its faces' `corners`."""
+
+    name: str
+    nodes: np.ndarray | None = None
+    corners: np.ndarray | None = None
+
+
 class Groups:
     def __init__(self, data: MeshData) -> None:
         self.data = data
@@ -54,6 +63,8 @@ class Groups:
     def nodes(self, group: Any) -> np.ndarray | None:
         """Return the rows of a set of nodes, or of the one node with this number; else `None`."""
         data, name = self.data, self._name(group)
+        if isinstance(group, Surface):
+            return group.nodes
         if name in data.point_sets:
             return np.asarray(data.point_sets[name], int)
         instance, _, own = name.rpartition(".")
@@ -69,6 +80,8 @@ class Groups:
 
     def corners(self, group: Any) -> np.ndarray | None:
         """Return those of the faces of a surface; `None` for any other group."""
+        if isinstance(group, Surface):
+            return group.corners
         return self.data.face_sets.get(self._name(group))
 
     @property
@@ -98,6 +111,8 @@ class Groups:
 
 
 def label(group: Any) -> str:
+    if isinstance(group, Surface):
+        return repr(group.name)
     if isinstance(group, str | numbers.Number):
         return repr(group) if isinstance(group, str) else str(group)
     return getattr(group, "__name__", "given as an array")

@@ -266,7 +266,8 @@ def _as_mask(values: Any, count: int) -> np.ndarray:
     mask = np.asarray(values)
     if mask.dtype != bool or mask.shape != (count,):
         raise ValueError(
-            f"A group is a tag, a name, or a function of coordinates ({count}, 3) that returns one "
-            f"boolean for each row. This gave {mask.dtype} of shape {mask.shape}."
+            "A group is a tag, a name, a NumPy array of rows, or a function of coordinates "
+            f"({count}, 3) that returns one boolean for each row. "
+            f"This gave {mask.dtype} of shape {mask.shape}."
         )
     return mask

@@ -11,7 +11,7 @@ from symjax.solids.elements import Element, Rule
 from symjax.solids.materials import Material
 from symjax.systems.mechanical import Rayleigh
 
-# The share of full integration in a reduced rule of several points, which holds its hourglass modes.
+# The share of full integration that holds the hourglass modes of a rule of several points.
 FULL_SHARE = 1e-3
 # The hourglass stiffness of a rule of one point, as in CalculiX.
 HOURGLASS = 0.004
@@ -162,6 +162,8 @@ class Section:
                     f"{name} must be one of {', '.join(map(repr, known))}, not "
                     f"{getattr(self, name)!r}."
                 )
+        if not isinstance(self.damping, Rayleigh | None):
+            raise TypeError(f"damping must be a Rayleigh(mass, stiffness), not {self.damping!r}.")
         if not 0 < self.thickness < np.inf:
             raise ValueError(f"thickness must be positive and finite, but it is {self.thickness}.")
 

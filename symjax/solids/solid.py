@@ -186,7 +186,7 @@ class Solid(MechanicalSystem):
                 raise ValueError(
                     f"Nothing holds the part with the node at "
                     f"{place(mesh.points[np.argmax(loose[labels])])} along {name}, so under this "
-                    "load it has no equilibrium. Add a support to `fixed`, or simulate its flight."
+                    "load it has no equilibrium. Add a support, or simulate its flight."
                 )
 
     def caveats(self, states: Any, args: Leaves) -> list[str]:

@@ -71,7 +71,8 @@ CASES = {
     "springs and a mass": (
         f"{BAR}{steel()}*NODE\n100, 1.5, 0.2, 0.3\n*ELEMENT, TYPE=SPRINGA, ELSET=A\n51, 44, 100\n"
         "*ELEMENT, TYPE=SPRING1, ELSET=B\n52, 100\n*ELEMENT, TYPE=SPRING2, ELSET=C\n53, 100, 40\n"
-        "*ELEMENT, TYPE=MASS, ELSET=D\n54, 100\n*SPRING, ELSET=A\n\n3.e6\n*SPRING, ELSET=B\n3\n2.e5\n"
+        "*ELEMENT, TYPE=MASS, ELSET=D\n54, 100\n*SPRING, ELSET=A\n\n3.e6\n"
+        "*SPRING, ELSET=B\n3\n2.e5\n"
         f"*SPRING, ELSET=C\n2, 3\n1.e6\n*MASS, ELSET=D\n4.\n{CLAMP}{MODES}{BEND}",
         1e-5,
     ),

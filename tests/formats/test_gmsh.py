@@ -106,7 +106,8 @@ def test_entity_in_two_groups_beside_one_in_none(path, content):
     assert (mesh.points == CELLS["tetra"]).all()
     for group in (5, 6, "the base", "walls"):
         assert mesh.nodes_of(group).tolist() == [True, True, True, False]
-        assert mesh.faces_of(group)[0].shares().sum() == pytest.approx(2)
+        (patch,) = mesh.faces.take(mesh.faces_of(group))
+        assert patch.cells.shares().sum() == pytest.approx(2)
 
 
 def test_name_of_groups_in_two_dimensions(path):

@@ -66,6 +66,11 @@ class Card:
         """The keyword as a message gives it."""
         return " ".join(self.head.text.partition(",")[0].upper().split())[:60]
 
+    @property
+    def filled(self) -> list[Line]:
+        """The lines that hold more than commas."""
+        return [line for line in self.lines if line.cells]
+
     def fault(self, cause: str, line: Line | None = None) -> DeckError:
         return DeckError(f"{line or self.head}: {self.name} {cause}")
 

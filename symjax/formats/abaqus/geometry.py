@@ -217,7 +217,7 @@ class Geometry:
         getattr(scope, kind).add(name, members, "UNSORTED" in card.options)
 
     def _read_surface(self, scope: Scope, card: Card) -> None:
-        name, lines = card.required("NAME"), [x for x in card.lines if x.cells]
+        name, lines = card.required("NAME"), card.filled
         if card.options.get("TYPE") == "NODE":
             rows = [self.nodes(scope, card, line.cells[0], line) for line in lines]
             scope.node_surfaces.add(name, np.concatenate([np.zeros(0, int), *rows]))

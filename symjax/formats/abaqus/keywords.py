@@ -91,7 +91,7 @@ IGNORED = WITHOUT_RESULT | _words(
     "ENERGY PRINT, ENERGY FILE, ENERGY OUTPUT, MODAL PRINT, MODAL FILE, MODAL OUTPUT, MONITOR, "
     "PRINT, FILE FORMAT, FILE OUTPUT, TIME POINTS, MATRIX OUTPUT, ELEMENT MATRIX OUTPUT, CONTROLS, "
     "SOLVER CONTROLS, UNIT SYSTEM, PHYSICAL CONSTANTS, CONDUCTIVITY, SPECIFIC HEAT, EXPANSION, "
-    "SURFACE INTERACTION, SURFACE BEHAVIOR, FRICTION, GAP CONDUCTANCE"
+    "SURFACE INTERACTION, SURFACE BEHAVIOR, FRICTION, GAP CONDUCTANCE, BULK VISCOSITY"
 )
 # The feature that each refused keyword stands for. Those of the first table change the body itself.
 _OF_BODY = {
@@ -161,11 +161,14 @@ class Findings:
 def unsupported(cards: list[Card]) -> Findings:
     """Return the keywords, options and elements of a deck that `read_deck` cannot take."""
     findings = Findings()
+    sectioned = {x.options.get("ELSET") for x in cards if x.keyword == "SOLIDSECTION"}
     for card in cards:
         findings.screen([card])
         if card.keyword == "ELEMENT":
             kind = element_type(name := card.required("TYPE"))
-            if kind is None or kind.family not in SUPPORTED:
+            # Gmsh writes the edges of a second-order mesh so, to mark their groups.
+            marker = name == "T3D3" and card.options.get("ELSET") not in sectioned
+            if kind is None or not (kind.family in SUPPORTED or marker):
                 findings.add(
                     f"{name[:20]} elements" + (f" ({kind.family})" if kind else ""), card.head
                 )
@@ -173,5 +176,5 @@ def unsupported(cards: list[Card]) -> Findings:
 
 
 def require_supported(path: Path, cards: list[Card]) -> None:
-    remedy = "Remove these; or export the model's matrices, and reduce those."
+    remedy = "Replace these, or remove any that do not matter; or reduce the model's matrices."
     unsupported(cards).raise_any(path, remedy)

@@ -14,6 +14,7 @@ class Register:
         self.noun, self.numbers, self.rows = noun, np.zeros(0, int), np.zeros(0, int)
         self._sets: dict[str, list[np.ndarray]] = {}
         self._unsorted: set[str] = set()
+        self._repeating: set[str] = set()
 
     def define(self, numbers: np.ndarray, first_row: int) -> None:
         order = np.argsort(numbers, kind="stable")
@@ -54,8 +55,14 @@ class Register:
         """Return each row of a set once: in the order of their `numbers`, unless it is unsorted."""
         rows = np.concatenate(self._sets[name])
         first = np.unique(numbers[rows], return_index=True)[1]
+        if len(first) < len(rows):
+            self._repeating.add(name)
         self._sets[name] = [rows[np.sort(first) if name in self._unsorted else first]]
         return self._sets[name][0]
+
+    def repeats(self, name: str) -> bool:
+        """Return whether `members` has found some twice in this set."""
+        return name in self._repeating
 
 
 class Scope:

@@ -66,6 +66,7 @@ def encode_trajectory(trajectory: Trajectory) -> dict[str, Any]:
         "forced": bool(trajectory.forced),
         "forcing": _forcing(trajectory),
         "cause": np.asarray(trajectory.cause),
+        "violation": trajectory.violation,
         "left_at": np.asarray(trajectory.departure),
     }
 
@@ -97,5 +98,6 @@ def decode_trajectory(entry: Entry) -> Trajectory:
         forced=entry["forced"].flag(),
         forcing=entry.optional("forcing").maybe(decode_forcing),
         cause=np.zeros(batch, status.dtype) if cause is None else cause,
+        violation=entry.optional("violation").maybe(Entry.text) or "",
         departure=np.full(batch, np.inf, ts.dtype) if departure is None else departure,
     )
