@@ -134,11 +134,12 @@ def _harmonic_error(step: Any, response: Any, fields: list[Field]) -> float:
 def _at(step: Any, q: Any, field: Field) -> np.ndarray:
     """Return the displacements of a field's nodes, in its axes."""
     rows = {number: row for row, number in enumerate(step.system.node_numbers.tolist())}
-    moved, axes = (
-        np.array(step.system.displacements(q)),
-        step.model.local_axes if field.local else {},
+    axes = step.model.local_axes if field.local else {}
+    # CalculiX prints zeros for the numbers of a generated set that are no nodes.
+    moved = np.vstack([step.system.displacements(q), np.zeros(3)])
+    return np.array(
+        [moved[i] @ axes.get(i, np.eye(3)) for i in (rows.get(x, -1) for x in field.nodes)]
     )
-    return np.array([moved[rows[x]] @ axes.get(rows[x], np.eye(3)) for x in field.nodes])
 
 
 def _relative(pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[float]:

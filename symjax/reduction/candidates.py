@@ -242,5 +242,6 @@ def _project(
         image = curvature(pair)
         return jnp.concatenate([image[:n] @ modes, image[n:] @ momenta])
 
-    hessian = jax.lax.map(column, jnp.arange(size if equations.separable else 2 * size))
+    separable = equations.separable and not equations.turning
+    hessian = jax.lax.map(column, jnp.arange(size if separable else 2 * size))
     return jnp.hstack([q @ momenta, p @ modes]), hessian

@@ -175,7 +175,7 @@ class ReducedSystem(Model):
         )
         traits += ["not Hamiltonian"] * (not self.is_hamiltonian)
         traits += ["time-dependent"] * self.hamiltonian.time_dependent
-        traits += ["damped"] * self.structure.damped
+        traits += ["turning" if self.structure.turning else "damped"] * self.structure.damped
         lines = [f"ReducedSystem: {', '.join(traits)}", *(f"  {note}" for note in self.notes)]
         return Description("\n".join(lines))
 

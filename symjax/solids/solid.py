@@ -150,7 +150,7 @@ class Solid(MechanicalSystem):
         return vectors(self.geometry.body, read, at)
 
     def momenta(self, velocities: Any, args: Any = None) -> Float[Array, " n"]:
-        """Return `p = M q̇`, as for an initial state. Velocities of the nodes alone will do."""
+        """Return `p = M q̇`, as for an initial state. The nodes' velocities alone, flat, will do."""
         if np.shape(velocities) == (np.count_nonzero(self.dofs.directions),):
             velocities = jnp.pad(jnp.asarray(velocities), (0, self.n - len(velocities)))
         return super().momenta(velocities, args)

@@ -77,7 +77,7 @@ class System(eqx.Module):
         if self.layout.canonical:
             traits.append("separable" if self.is_separable else "not separable")
         traits += ["time-dependent"] * equations.time_dependent
-        traits += ["damped"] * (equations.damping is not None)
+        traits += ["turning" if equations.turning else "damped"] * (equations.damping is not None)
         traits += ["gyroscopic"] * equations.gyroscopic
         traits += ["loaded"] * (equations.loads is not None)
         lines = [f"{type(self).__name__} with n = {self.n}: {', '.join(traits)}"]

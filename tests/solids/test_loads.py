@@ -104,6 +104,13 @@ def test_an_orbit_in_a_turning_frame_is_the_inertial_one_turned_back(speed):
     assert_allclose(run.energies, (8 - 2 * speed**2) / 2, rtol=1e-10)
 
 
+def test_a_linear_body_in_a_turning_frame_is_reduced():
+    scenario = sj.Scenario(np.array([1.0, 0, 0, 0]), dt=0.002, t_end=3.0)
+    run = scenario.run(sj.reduce(whirling(0.5), scenario, tol=1e-6, norm="q"))
+    radii = np.abs(np.cos(2 * run.ts) + 0.25j * np.sin(2 * run.ts))
+    assert_allclose(np.linalg.norm(run.q, axis=1), radii, atol=2e-5)
+
+
 def test_a_spinning_solid_conserves_its_energy():
     body = sj.solid(cube(), MATERIAL, fixed=on(0, 0), loads=sj.Spin((0, 0, 0), (0, 0, 1), 0.8))
     run = sj.simulate(
