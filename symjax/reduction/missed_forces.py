@@ -68,10 +68,10 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
         times = np.array(SCALES, float_dtype()) / float(rate)
         if equations.drive is not None:
             responses = list(_driven_responses(equations, training, basis, times))
-        elif not equations.stiffening or equations.time_dependent:
-            responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
-        else:
+        elif _has_matrices(equations, training):
             responses = list(_assembled_responses(equations, training, basis, times))
+        else:
+            responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
         signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
     if parameters:
         probes = _probes(training, basis, int(np.clip(RECORD_SIZE // parameters, *PROBES)))
@@ -81,6 +81,13 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
         fields = values.min(axis=0), values.max(axis=0), sensitivity, time
         signals.append(NewParameters(*jax.device_put(fields)))
     return signals
+
+
+def _has_matrices(equations: Equations, training: Training) -> bool:
+    """Return whether a stiffness is at hand, or cheap to assemble, and no unknown is condensed."""
+    if equations.time_dependent or (training.stiffness is None and not equations.stiffening):
+        return False
+    return not run_once(Equations.mass, equations, training.typical.args).constrains
 
 
 def _assembled_responses(
