@@ -85,4 +85,5 @@ class Deck:
 
     def _solid(self, linear: bool, fixed: Any, loads: Any, damping: Any) -> Solid:
         body = loaded_body(self._supports, linear)
+        damping = self._model.damping if damping is None else damping
         return completed(body, fixed, loads, damping, massless=self._model.massless)

@@ -104,6 +104,13 @@ def test_critical_damping(read, steps):
     assert_allclose(along_x(deck, 2)[:, 0], 1 - (1 + 2 * ts) * np.exp(-2 * ts), atol=1e-5)
 
 
+def test_the_unloaded_body_keeps_its_damping(read):
+    deck = read(OSCILLATOR + "*MATERIAL, NAME=M\n*DAMPING, ALPHA=4, BETA=0\n")
+    x0 = np.eye(deck.system.state_size)[deck.system.dofs.index(2, "x")]
+    run = sj.simulate(deck.system, x0, dt=0.002, t_end=1.0)
+    assert_allclose(deck.system.displacements(run, 2)[-1, 0, 0], 3 * np.exp(-2), atol=1e-5)
+
+
 def test_abaqus_projects_the_damping_of_a_material_onto_the_modes(read):
     bar = box(counts=(1, 1, 1)) + steel(0, more="*DAMPING, ALPHA=2000\n") + CLAMP
     push = step("*MODAL DYNAMIC\n1e-4, 0.02", "*CLOAD\nTIP, 1, 250.")
