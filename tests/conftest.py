@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +24,15 @@ def pytest_collection_modifyitems(items):
     items.sort(
         key=lambda item: not {"reduction", "examples", "test_manual.py"} & {*item.path.parts[-2:]}
     )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_programs(request):
+    """Compiled programs hold memory maps, of which Linux allows a process about 65,000."""
+    yield
+    if request.config.getoption("markexpr") != "not slow":
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
