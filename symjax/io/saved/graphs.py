@@ -63,8 +63,8 @@ def decode_graph(
 ) -> Graph:
     """Return a graph that takes and gives arrays of these shapes, where `None` is any shape.
 
-    One that could not be saved comes back as a stand-in that has only its `obstacles`. The budget
-    is charged for evaluating it on so many `rows` at once.
+    One that could not be saved comes back as a placeholder with only its `obstacles`. Its cost
+    counts towards the file's limits as if it were evaluated on so many `rows` at once.
     """
     if "needs" in entry:
         return _stand_in(entry["needs"])
