@@ -30,7 +30,8 @@ def pytest_collection_modifyitems(items):
 def release_programs(request):
     """Compiled programs hold memory maps, of which Linux allows a process about 65,000."""
     yield
-    if request.config.getoption("markexpr") != "not slow":
+    own = (item for item in request.session.items if item.path == request.path)
+    if any(item.get_closest_marker("slow") for item in own):
         jax.clear_caches()
         gc.collect()
 

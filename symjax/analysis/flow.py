@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.analysis.leaving import has_left
-from symjax.analysis.linearisation import host_leaves
+from symjax.analysis.linearisation.choice import host_leaves
 from symjax.compiling import float_dtype, run_compiled
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import apply_poisson

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float
 
 from symjax.analysis.leaving import has_left
-from symjax.analysis.linearisation import Linearisation, linearisation
+from symjax.analysis.linearisation.base import Linearisation
+from symjax.analysis.linearisation.choice import linearisation
 from symjax.compiling import float_dtype
 from symjax.errors import SimulationError, warn
 from symjax.linalg.eigen import shifted_cholesky

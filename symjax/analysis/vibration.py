@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symjax.analysis.linearisation import linearisation
+from symjax.analysis.linearisation.choice import linearisation
 from symjax.analysis.statics import equilibrium
 from symjax.compiling import float_dtype
 from symjax.errors import warn

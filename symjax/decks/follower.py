@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from symjax.analysis.linearisation import linearisation
+from symjax.analysis.linearisation.choice import linearisation
 from symjax.errors import SimulationError
 from symjax.linalg.direct import Factors
 from symjax.solids.pressure import missing_force
@@ -21,7 +21,7 @@ def has_free_rim(system: Solid) -> bool:
     body, equations = system.geometry.body, system.equations
     noise = 1e-3 * np.ptp(body.mesh.points) * np.random.default_rng(0).standard_normal(system.n)
     missing = missing_force(body, equations.projection @ noise)
-    total = sum(np.abs(x.forces()).max() * abs(noise[x.level]) for x in body.pressures)
+    total = sum(np.abs(x.forces()).max() * abs(noise[x.driver]) for x in body.pressures)
     return bool(np.abs(missing @ equations.projection)[equations.free].max() > TOLERANCE * total)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from symjax.analysis.linearisation import linearisation
+from symjax.analysis.linearisation.choice import linearisation
 from symjax.analysis.vibration import Modes, modes
 from symjax.bases.basis import Basis
 from symjax.compiling import on_device

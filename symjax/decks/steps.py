@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from symjax.analysis.linearisation import linearisation
+from symjax.analysis.linearisation.choice import linearisation
 from symjax.analysis.statics import settled
 from symjax.compiling import float_dtype
 from symjax.decks.bodies import loaded_body
@@ -219,7 +219,7 @@ class StaticStep(Step):
             )
 
     def _continued(self, positions: np.ndarray) -> np.ndarray:
-        """Return an earlier step's positions, with each driven unknown at its supports' level."""
+        """Return an earlier step's positions, with the driven unknowns set from the supports."""
         supports, start = self.system.geometry.supports, self._fitted(positions)
         if (drive := self.system.geometry.body.drive()) is not None:
             shapes = supports.projection[:, drive.unknowns].toarray()[: len(positions)]

@@ -242,6 +242,5 @@ def _project(
         image = curvature(pair)
         return jnp.concatenate([image[:n] @ modes, image[n:] @ momenta])
 
-    separable = equations.separable and not equations.turning
-    hessian = jax.lax.map(column, jnp.arange(size if separable else 2 * size))
+    hessian = jax.lax.map(column, jnp.arange(size if equations.decoupled else 2 * size))
     return jnp.hstack([q @ momenta, p @ modes]), hessian

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
@@ -66,10 +67,10 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     signals: list[Signal] = []
     if equations.loads is not None:
         times = np.array(SCALES, float_dtype()) / float(rate)
-        if equations.drive is not None:
-            responses = list(_driven_responses(equations, training, basis, times))
-        elif _has_matrices(equations, training):
-            responses = list(_assembled_responses(equations, training, basis, times))
+        if (mass := _assembled_mass(equations, training)) is not None:
+            method = _assembled_responses if equations.drive is None else _driven_responses
+            steps = _steps(equations, training, mass, times)
+            responses = list(method(equations, training, basis, steps))
         else:
             responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
         signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
@@ -83,25 +84,27 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     return signals
 
 
-def _has_matrices(equations: Equations, training: Training) -> bool:
-    """Return whether a stiffness is at hand, or cheap to assemble, and no unknown is condensed."""
-    if equations.time_dependent or (training.stiffness is None and not equations.stiffening):
-        return False
-    return not run_once(Equations.mass, equations, training.typical.args).constrains
+def _assembled_mass(equations: Equations, training: Training) -> sp.csr_array | None:
+    """Return the mass, if the responses are best found from matrices on the host."""
+    at_hand = training.stiffness is not None or equations.stiffening
+    if equations.drive is None and (equations.time_dependent or not at_hand):
+        return None
+    mass = run_once(Equations.mass, equations, training.typical.args)
+    return None if mass.constrains and equations.drive is None else mass.sparse()
 
 
 def _assembled_responses(
-    equations: Equations, training: Training, basis: Basis, times: np.ndarray
+    equations: Equations, training: Training, basis: Basis, steps: Iterator[tuple]
 ) -> Iterator[np.ndarray]:
     """Yield what `_load_response` gives, from matrices on the host, which spares compiling it."""
     moved, pushed = np.split(np.asarray(run_once(_missed_loads, equations, basis), float), 2)
-    for time, stiffness, mass, solve in _steps(equations, training, times):
+    for time, stiffness, mass, solve in steps:
         velocity = solve(pushed - time * (stiffness @ moved), False)
         yield _triangle(time * np.vstack([moved + time * velocity, mass @ velocity]))
 
 
 def _driven_responses(
-    equations: Equations, training: Training, basis: Basis, times: np.ndarray
+    equations: Equations, training: Training, basis: Basis, steps: Iterator[tuple]
 ) -> Iterator[np.ndarray]:
     """Yield the same where inputs also move unknowns: what the basis misses of each response."""
     run, n, drive = training.typical, equations.layout.n, equations.drive
@@ -110,18 +113,19 @@ def _driven_responses(
     # A basis in which a driven unknown stands still misses all that its input does.
     still = ~np.asarray(basis.matrix)[np.asarray(drive.unknowns)].any(axis=1)
     lost = np.asarray(drive.gains)[still].any(axis=0)
-    for time, _, _, solve in _steps(equations, training, times):
+    for time, _, _, solve in steps:
         states = np.pad(moved + time**2 * solve(forces, False), ((0, n), (0, 0)))
         missed = run_once(Basis.complement, basis, states.astype(float_dtype()))
         yield _triangle(np.where(lost, states, missed))
 
 
-def _steps(equations: Equations, training: Training, times: np.ndarray) -> Iterator[tuple]:
+def _steps(
+    equations: Equations, training: Training, mass: sp.csr_array, times: np.ndarray
+) -> Iterator[tuple]:
     """Yield each time `τ`, with `K`, `M` and the solve with `M + τ D + τ² K`."""
     run, stiffness, factors = training.typical, training.stiffness, None
     if stiffness is None:
         stiffness = Stiffness(equations, run.args).at(run.x0[: equations.layout.n])
-    mass = run_once(Equations.mass, equations, run.args).sparse()
     damping = 0 * mass if equations.damping is None else equations.damping.sparse()
     for time in times.astype(float):
         matrix = unlinked(mass + time * damping + time**2 * stiffness, equations.drive)

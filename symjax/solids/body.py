@@ -154,10 +154,10 @@ class Body:
         """Support some unknowns, and move them by `values` times an input."""
         self.hold(unknowns)
         if values.any():
-            level, gain = self.driven(channel, np.abs(values).max())
+            driver, gain = self.driven(channel, np.abs(values).max())
             for i, x in np.broadcast(unknowns, values / gain):
                 motion = self._motions.setdefault(int(i), {int(i): -1.0})
-                motion[level] = motion.get(level, 0) + x
+                motion[driver] = motion.get(driver, 0) + x
 
     def constrain(self, unknowns: np.ndarray, coefficients: Any, yielding: bool = False) -> None:
         """Add `Σ coefficients q[unknowns] = 0` for each row.
@@ -221,7 +221,7 @@ class Body:
         """Return which unknowns nothing reads, such as those of a node in no element."""
         idle = self._sum(self._masses).diagonal() == 0
         idle[np.concatenate(self._touched)] = False
-        idle[[level for level, _ in self.drives.values()]] = False
+        idle[[driver for driver, _ in self.drives.values()]] = False
         return idle
 
     def supports(self) -> Supports:
@@ -229,7 +229,7 @@ class Body:
         held = self.idle()
         held[np.concatenate(self._held)] = True
         held[list(self._motions)] = False
-        elimination = Elimination(held, (level for level, _ in self.drives.values()))
+        elimination = Elimination(held, (driver for driver, _ in self.drives.values()))
         try:
             for motion in self._motions.values():
                 elimination.add(motion)

@@ -35,11 +35,11 @@ def of_pressures(
     """Judge the deflection under the force that the energy misses, where that is largest."""
     if not body.pressures:
         return []
-    levels = np.abs(positions[:, [x.level for x in body.pressures]]).sum(axis=1)
-    q = positions[np.argmax(levels * np.linalg.norm(positions, axis=1))].astype(float)
+    amplitudes = np.abs(positions[:, [x.driver for x in body.pressures]]).sum(axis=1)
+    q = positions[np.argmax(amplitudes * np.linalg.norm(positions, axis=1))].astype(float)
     motions, mass = equations.projection[:, equations.free], body.mass()
     missing = missing_force(body, q) @ motions
-    work = sum(q[x.level] * np.sum(np.abs(x.forces(q) * x.nodal(q))) for x in body.pressures)
+    work = sum(q[x.driver] * np.sum(np.abs(x.forces(q) * x.nodal(q))) for x in body.pressures)
     if np.abs(missing).sum() * np.abs(q).max() <= ROUNDING * abs(work):
         return []
     # The shift lets inertia resist as it resists the pressure, so that a body may be free.

@@ -30,7 +30,7 @@ def parts_of(body: Body, supports: Supports) -> np.ndarray:
     groups += [labels[np.column_stack(x.nonzero())] for x in matrices]
     pairs = np.hstack([np.zeros((2, 0), int), *(_star(x) for x in groups)])
     # An input that moves two parts does not join them.
-    pairs = pairs[:, ~np.isin(pairs, [level for level, _ in body.drives.values()]).any(axis=0)]
+    pairs = pairs[:, ~np.isin(pairs, [driver for driver, _ in body.drives.values()]).any(axis=0)]
     links = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (body.size,) * 2)
     return connected_components(links, directed=False)[1][:nodes]
 

@@ -21,11 +21,11 @@ from symjax.terms.local import local_sum
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Swept:
-    """The `pressures` on some faces, times the unknown `level`."""
+    """The `pressures` on some faces, times the unknown `driver`, which an input dictates."""
 
     faces: Cells
     pressures: np.ndarray
-    level: int
+    driver: int
 
     @property
     def maps(self) -> np.ndarray:
@@ -50,12 +50,12 @@ class Swept:
     def energy(self, q: Array) -> Array:
         dim, maps = self.faces.points.shape[1], self.maps
         fields = (maps.reshape(1, -1, maps.shape[2]) @ self.nodal(q)).reshape(-1, dim, dim)
-        levels = q[np.full(len(fields), self.level)]
+        amplitudes = q[np.full(len(fields), self.driver)]
         tangents = self.tangents().reshape(-1, dim - 1, dim)
-        return local_sum(_density, fields, levels, tangents, self.weights.ravel())
+        return local_sum(_density, fields, amplitudes, tangents, self.weights.ravel())
 
     def forces(self, q: np.ndarray | None = None) -> np.ndarray:
-        """Return the true follower force on each node of each face, for a unit level."""
+        """Return the true follower force on each node of each face, where the driver is 1."""
         return self._nodal_forces(-_normal(np, *np.moveaxis(self.tangents(q), 2, 0)))
 
     def missing(self, q: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class Swept:
                 swapped = _normal(np, *tangents[:i], u, *tangents[i + 1 :])
                 forces -= share * tau * self._nodal_forces(swapped, 1 + i)
         unknowns = self.nodal(np.arange(len(q)))
-        return q[self.level] * np.bincount(unknowns.ravel(), forces.ravel(), len(q))
+        return q[self.driver] * np.bincount(unknowns.ravel(), forces.ravel(), len(q))
 
     def stiffness(self, q: np.ndarray) -> sp.csr_array:
         """Return the symmetric part of the load stiffness, which is all that modes can take."""
@@ -87,7 +87,7 @@ class Swept:
             given = self.weights, maps[:, 0], maps[:, 1 + i], np.stack(turns, axis=-1)
             matrices += np.einsum("fp,pa,pb,fpij->faibj", *given, optimize=True)
         unknowns = self.nodal(np.arange(len(q))).reshape(len(self.pressures), -1)
-        return assembled(q[self.level] * np.asarray(matrices), unknowns, len(q))
+        return assembled(q[self.driver] * np.asarray(matrices), unknowns, len(q))
 
     def _nodal_forces(self, vectors: np.ndarray, row: int = 0) -> np.ndarray:
         return np.einsum("fp,pa,fpi->fai", self.weights, self.maps[:, row], vectors)
@@ -103,10 +103,10 @@ def add_pressure(body: Body, channel: int, faces: np.ndarray, values: np.ndarray
             forces = Swept(patch.cells, pressures, 0).forces()
             body.add_force(channel, body.unknowns(patch.cells.nodes), forces)
         elif pressures.any():
-            # The level is a length: about how far the pressure compresses one element.
+            # The driver is a length: about how far the pressure compresses one element.
             length = np.abs(values).max() / body.modulus() * np.median(patch.cells.radii)
-            level, gain = body.driven(channel, length)
-            body.pressures.append(Swept(patch.cells, pressures / gain, level))
+            driver, gain = body.driven(channel, length)
+            body.pressures.append(Swept(patch.cells, pressures / gain, driver))
             body.add_term(body.pressures[-1], elastic=False)
 
 
@@ -124,9 +124,9 @@ def _normal(xp: Any, *tangents: Any) -> Any:
     return xp.stack([a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in pairs], axis=-1)
 
 
-def _density(field: Array, level: Array, tangents: Array, weight: Array) -> Array:
+def _density(field: Array, amplitude: Array, tangents: Array, weight: Array) -> Array:
     u, changes = field[0], field[1:]
     normal = _normal(jnp, *(tangents + changes / 2))
     if len(changes) == 2:
         normal += _normal(jnp, *changes) / 12
-    return jnp.sum(weight * level * u * normal)
+    return jnp.sum(weight * amplitude * u * normal)

@@ -92,6 +92,11 @@ class Equations(eqx.Module):
         return isinstance(self.energy, MechanicalEnergy)
 
     @property
+    def decoupled(self) -> bool:
+        """Whether `H = T(p) + V(q)`, and no Coriolis force couples `q` and `p` either."""
+        return self.separable and not self.turning
+
+    @property
     def constant_jacobian(self) -> bool:
         return self.linear and not self.time_dependent
 

@@ -55,7 +55,7 @@ class System(eqx.Module):
     @property
     def is_separable(self) -> bool:
         """Whether `H = T(p) + V(q)`."""
-        return self.equations.separable and not self.equations.turning
+        return self.equations.decoupled
 
     def energy(self, x: Float[Array, " size"], args: Any = None, *, t: Any = 0) -> Float[Array, ""]:
         """Return `H` at one state, and at the time `t` if it depends on that."""

@@ -85,6 +85,14 @@ def test_a_step_is_chosen_by_its_number_or_its_name(cli, choice):
     assert_allclose(tip, -2 * swing(ts), atol=2e-3 * DEFLECTION)
 
 
+def test_the_load_of_a_static_step_is_driven_by_the_command(cli):
+    write(BRICK, step("*STATIC", f"*CLOAD\nTIP, 1, {FORCE}"))
+    cli("reduce bar.inp --step 1 --forcing step --dt 2e-6 --t-end 1e-3")
+    cli("run bar.symjax --sensors 105:x -o tip.csv")
+    ts, tip = table("tip.csv")
+    assert_allclose(tip, swing(ts), atol=1e-3 * DEFLECTION)
+
+
 def test_a_load_of_the_command_replaces_the_steps(cli):
     write(BRICK, MODES)
     cli(f"reduce bar.inp --point-load TIP:{FORCE},0,0 --forcing step --dt 2e-6 --t-end 1e-3")

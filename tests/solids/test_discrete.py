@@ -107,13 +107,13 @@ def test_an_equation_acts_as_a_lever():
     assert_allclose(run.q, expected, atol=1e-5)
 
 
-def tied(left, right, element, **options):
+def tied(left, right, element, gap=0.0, tolerance=None, **options):
     """Two unit boxes in a row along x, each with its own nodes. The right one is dependent."""
     a, b = (sj.examples.box_mesh([1] * len(x), x, element) for x in (left, right))
-    points = np.r_[a.points, b.points + np.eye(b.points.shape[1])[:1]]
+    points = np.r_[a.points, b.points + (1 + gap) * np.eye(b.points.shape[1])[:1]]
     cells = np.r_[a.cells[0].data, b.cells[0].data + len(a.points)]
-    joint, first = points[:, 0] == 1, np.arange(len(points)) < len(a.points)
-    tie = sj.Tie(np.flatnonzero(joint & ~first), np.flatnonzero(joint & first))
+    joint, first = np.isin(points[:, 0], [1, 1 + gap]), np.arange(len(points)) < len(a.points)
+    tie = sj.Tie(np.flatnonzero(joint & ~first), np.flatnonzero(joint & first), tolerance)
     return sj.solid(meshio.Mesh(points, [(element, cells)]), MATERIAL, constraints=tie, **options)
 
 
@@ -129,6 +129,15 @@ def test_a_tie_carries_a_uniform_pull_into_a_finer_mesh(left, right, element):
 
 def test_tied_meshes_with_no_inner_node_in_common_move_as_one_body():
     frequencies = sj.modes(tied((1, 2), (1, 3), "quad"), 4).frequencies
+    assert_allclose(frequencies[:3], 0, atol=0)
+    assert frequencies[3] > 0.1 * YOUNG**0.5 / 4
+
+
+def test_a_tie_bridges_a_gap_only_within_its_tolerance():
+    with pytest.raises(ValueError, match="tie joins nothing.*raise the tolerance"):
+        tied((1, 2), (1, 3), "quad", gap=0.1)
+    # A joint that a rotation strained would leave only two rigid motions.
+    frequencies = sj.modes(tied((1, 2), (1, 3), "quad", gap=0.1, tolerance=0.11), 4).frequencies
     assert_allclose(frequencies[:3], 0, atol=0)
     assert frequencies[3] > 0.1 * YOUNG**0.5 / 4
 

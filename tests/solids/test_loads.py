@@ -175,7 +175,7 @@ STRIPS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STRIPS)
-def test_a_reduced_strip_meets_its_tolerance(name):
+def test_a_reduced_strip_meets_its_tolerance_also_when_loaded(name, tmp_path):
     fixed, loads, forcing, dt = STRIPS[name]
     body = sj.solid(
         sj.examples.box_mesh((1, 0.02), (8, 1), "quad8"), STEEL, fixed=fixed, loads=loads
@@ -189,3 +189,5 @@ def test_a_reduced_strip_meets_its_tolerance(name):
     assert rom.dim < body.state_size / 4
     assert abs(full).max() > 0.01
     assert np.linalg.norm(reduced - full) < 1e-2 * np.linalg.norm(full)
+    sj.save(tmp_path / "strip.symjax", rom)
+    assert_allclose(body.displacements(scenario.run(sj.load(tmp_path / "strip.symjax"))), reduced)

@@ -1,0 +1,1 @@
+"""Mechanical models as `modes` and `equilibrium` see them: an energy on the host."""
