@@ -16,7 +16,7 @@ import symjax as sj
 from benchmarks import peers
 from benchmarks.timing import ROOT, timed
 from symjax.reduction.hyper.deim import nonlinear_snapshots
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
 
 GAMMA = 0.01
 STYLES = {

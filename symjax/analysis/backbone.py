@@ -12,8 +12,8 @@ from symjax.analysis.orbits import (
     LOAD,
     STEPS,
     Condition,
+    Continuation,
     Orbit,
-    Shooting,
     across,
     batch_for,
     energy_gradient,
@@ -24,7 +24,7 @@ from symjax.analysis.statics import equilibrium
 from symjax.analysis.vibration import modes
 from symjax.compiling import float_dtype
 from symjax.errors import SimulationError, warn
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.systems.system import System
 
 # The curve starts at this share of the largest energy, or lower, until the frequency is this close
@@ -93,7 +93,7 @@ def backbone(
     if isinstance(model, System) and model.is_linear and model.equations.mechanical:
         return _straight(model, int(mode), float(max_energy), args)
     flow, top = Flow(model, leaves, True, batch_for(steps), about), np.log(float(max_energy))
-    shooting = Shooting(flow, np.zeros(flow.size), [_in_phase, fixed(LOAD, 0)])
+    shooting = Continuation(flow, np.zeros(flow.size), [_in_phase, fixed(LOAD, 0)])
     orbits = [_first(shooting, int(mode), float(max_energy))]
     stops = np.array([_log_energy(orbits[0]), top])
     # The logarithm of an energy that overflows in a trial is rejected with it.
@@ -133,7 +133,7 @@ def _oscillating(frequency: float, mode: int) -> float:
     return float(frequency)
 
 
-def _first(shooting: Shooting, mode: int, max_energy: float) -> Orbit:
+def _first(shooting: Continuation, mode: int, max_energy: float) -> Orbit:
     """Return an orbit that is so small as to be nearly the linear mode."""
     flow = shooting.flow
     if mode >= flow.size // 2:

@@ -18,11 +18,11 @@ from symjax.compiling import over_rows, setup_jit
 from symjax.geometry.symplectic import symplectic_defect
 from symjax.integration.scenario import Scenario, as_scenario
 from symjax.integration.trajectory import Trajectory
-from symjax.learning.recording import Recording, as_recording
-from symjax.reduction.criterion import Criterion, relative_error
-from symjax.reduction.identity import check_own_system
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.norm import Norm, norm_of
+from symjax.learning.data.recording import Recording, as_recording
+from symjax.reduction.model.criterion import Criterion, relative_error
+from symjax.reduction.model.identity import check_own_system
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.training.norm import Norm, norm_of
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symjax.analysis.flow import Flow, checked_leaves, sensor_matrix
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 
 class ReducedMatrices(NamedTuple):

@@ -15,11 +15,11 @@ from symjax.analysis.linearisation.choice import host_leaves
 from symjax.compiling import float_dtype, run_compiled
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import apply_poisson
-from symjax.integration.full import FullDynamics
 from symjax.integration.sensors import as_sensors
-from symjax.reduction.equations import ReducedEquations
-from symjax.reduction.extent import within_data
-from symjax.reduction.model import ReducedSystem
+from symjax.integration.steps.full import FullDynamics
+from symjax.reduction.model.equations import ReducedEquations
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.validity.data_range import within_data
 from symjax.systems.checks import as_vector
 from symjax.systems.drive import refuse_drive
 from symjax.systems.equations import Equations

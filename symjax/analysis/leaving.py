@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from symjax.compiling import on_device, run_once
 from symjax.integration.forcing import Sine, Table
-from symjax.integration.model import PreparedRun
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import Monitor
+from symjax.integration.run.model import PreparedRun
+from symjax.reduction.model.monitor import Monitor
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.systems.parameters import Leaves
 
 

@@ -94,7 +94,7 @@ def across(guess: Orbit, normal: np.ndarray) -> Condition:
     return lambda orbit, _: (normal @ (orbit.point - guess.point), normal)
 
 
-class Shooting:
+class Continuation:
     """Solves `ẏ = field(y) + push sin(2π t / period)` for periodic motions, given conditions.
 
     Attributes:

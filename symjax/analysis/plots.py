@@ -14,8 +14,8 @@ from symjax.analysis.report import Report
 from symjax.analysis.response import Response
 from symjax.bases.basis import Basis
 from symjax.integration.trajectory import Trajectory
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.terms import RowTerm
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import RowTerm
 from symjax.solids.solid import Solid
 
 __all__ = [

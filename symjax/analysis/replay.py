@@ -13,11 +13,11 @@ from symjax.errors import warn
 from symjax.integration.integrators import GaussLegendre4, ImplicitMidpoint
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.learning.recording import Recording, as_recording, is_far, starts_undeformed
-from symjax.reduction.criterion import Sensors, relative_error
-from symjax.reduction.extent import follows_parameters
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.provenance import Learned
+from symjax.learning.data.recording import Recording, as_recording, is_far, starts_undeformed
+from symjax.reduction.model.criterion import Sensors, relative_error
+from symjax.reduction.model.provenance import Learned
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.validity.data_range import follows_parameters
 
 # Velocities that were not recorded are fitted to so many of the first samples.
 RUN_UP = 10

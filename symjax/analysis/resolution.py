@@ -6,7 +6,7 @@ import numpy as np
 
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 
 def step_error(rom: ReducedSystem, scenario: Scenario, run: Trajectory) -> float | None:

@@ -15,8 +15,8 @@ from symjax.analysis.orbits import (
     LOAD,
     PERIOD,
     STEPS,
+    Continuation,
     Orbit,
-    Shooting,
     batch_for,
     fixed,
     warn_of_doubts,
@@ -24,7 +24,7 @@ from symjax.analysis.orbits import (
 from symjax.compiling import float_dtype, run_once
 from symjax.errors import SimulationError, warn
 from symjax.linalg.matrices import definiteness
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.systems.checks import as_vector
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, override
@@ -252,7 +252,7 @@ def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_ar
 def _branches(flow: Flow, push: np.ndarray, stops: np.ndarray) -> list[list[Orbit]]:
     """Return the curves through both ends of some falling log periods, cut to their range."""
     shooting, branches = (
-        Shooting(flow, push, [fixed(DRIFT, 0), fixed(LOAD, 0)]),
+        Continuation(flow, push, [fixed(DRIFT, 0), fixed(LOAD, 0)]),
         list[list[Orbit]](),
     )
     wider = np.r_[stops[0] + np.log(BEYOND), stops, stops[-1] - np.log(BEYOND)]
@@ -280,7 +280,7 @@ def _branches(flow: Flow, push: np.ndarray, stops: np.ndarray) -> list[list[Orbi
 
 def _loaded(flow: Flow, push: np.ndarray, log_period: float) -> Orbit | None:
     """Return the response at one frequency that grows out of rest as the load does."""
-    shooting = Shooting(flow, push, [fixed(DRIFT, 0), fixed(PERIOD, log_period)])
+    shooting = Continuation(flow, push, [fixed(DRIFT, 0), fixed(PERIOD, log_period)])
     s, turns = 2j * np.pi * np.exp(-log_period), np.arange(flow.batch - 1) / (flow.batch - 1)
     shape = np.linalg.lstsq(s * np.eye(flow.size) - flow.jacobian, push, rcond=0)[0]
     for size in FIRST_LOAD ** np.arange(1, 4):

@@ -13,7 +13,7 @@ from symjax.analysis.linearisation.choice import linearisation
 from symjax.compiling import float_dtype
 from symjax.errors import SimulationError, warn
 from symjax.linalg.eigen import shifted_cholesky
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.systems.checks import as_inputs
 from symjax.systems.parameters import override
 
@@ -104,7 +104,7 @@ def _approach(model: Linearisation, start: Any, u: Any) -> np.ndarray:
     return x if reached == 1 else model.driven_to(x, last)
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     """A state, with the total energy there, the rounding error of that, and its gradient."""
 
     x: np.ndarray
@@ -119,11 +119,11 @@ class _Descent:
     def __init__(self, model: Linearisation, force: np.ndarray) -> None:
         self.model, self.force, self.eps = model, force, float(np.finfo(float_dtype()).eps)
 
-    def at(self, x: np.ndarray) -> _Point:
+    def at(self, x: np.ndarray) -> _Iterate:
         energy, gradient = self.model.energy(x)
         sizes = abs(energy) + (np.abs(gradient) + np.abs(self.force)) @ np.abs(x)
         total = energy - self.force @ x if np.isfinite(gradient).all() else np.nan
-        return _Point(x, total, 1e3 * self.eps * sizes, gradient - self.force)
+        return _Iterate(x, total, 1e3 * self.eps * sizes, gradient - self.force)
 
     def length(self, x: np.ndarray) -> float:
         return float(np.sqrt(x @ (self.model.metric @ x)))
@@ -164,7 +164,7 @@ class _Descent:
             "with each result as the next start=. A very small load may be lost in rounding."
         )
 
-    def is_rounding(self, point: _Point, hessian: sp.csr_array) -> bool:
+    def is_rounding(self, point: _Iterate, hessian: sp.csr_array) -> bool:
         """Return whether the net force is, though it may still push a free body along."""
         sizes = abs(hessian) @ np.abs(point.x)
         return bool(np.abs(point.gradient).max() <= 100 * self.eps * sizes.max())
@@ -179,7 +179,7 @@ class _Descent:
             )
         return x
 
-    def search(self, start: _Point, change: np.ndarray) -> _Point:
+    def search(self, start: _Iterate, change: np.ndarray) -> _Iterate:
         """Return the first of ½, ¼, … times `change` that lowers the energy."""
         for length in 0.5 ** np.arange(1, HALVINGS):
             point = self.at(start.x + length * change)

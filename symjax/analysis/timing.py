@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from symjax.errors import SimulationError, warn
-from symjax.integration.execution import STEPPED
-from symjax.integration.model import Model
+from symjax.integration.run.execution import STEPPED
+from symjax.integration.run.model import Model
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
 

@@ -10,7 +10,7 @@ from symjax.analysis.linearisation.choice import linearisation
 from symjax.analysis.statics import equilibrium
 from symjax.compiling import float_dtype
 from symjax.errors import warn
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

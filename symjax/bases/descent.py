@@ -31,7 +31,7 @@ STALL = 1e-4
 PENALTY = 1e-3
 
 
-class Problem(NamedTuple):
+class ProjectionProblem(NamedTuple):
     """`‖X - A A⁺ X‖²` for `A = A₁ C` with `A₁ = Q T`, as `constant + ‖target - T C C⁺ source‖²`.
 
     Attributes:
@@ -71,7 +71,7 @@ class Chart(NamedTuple):
     error: Float[Array, ""]
 
 
-def _chart(problem: Problem, c: Array) -> Chart:
+def _chart(problem: ProjectionProblem, c: Array) -> Chart:
     # Moving C by H, which is J-orthogonal to it, changes the residual r by -H z - C H⁺ r. The
     # first term spans as many orders of magnitude as the singular values; the second bounds it.
     z = apply_symplectic_inverse(c, problem.source)
@@ -86,7 +86,7 @@ def _chart(problem: Problem, c: Array) -> Chart:
 
 
 def _objective(
-    problem: Problem, chart: Chart, method: str, shift: Array
+    problem: ProjectionProblem, chart: Chart, method: str, shift: Array
 ) -> tuple[Array, tuple[Array, Array]]:
     """Return the loss at `shift` in the chart, the matrix there, and its squared error."""
     along = chart.normal.T @ shift
@@ -105,7 +105,7 @@ def _objective(
     return error / chart.error + PENALTY * violation, (c, error)
 
 
-class Search(NamedTuple):
+class DescentState(NamedTuple):
     """The state of the descent.
 
     Attributes:
@@ -126,14 +126,14 @@ class Search(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def begin(problem: Problem, c: Array, optimizer: Any) -> Search:
+def begin(problem: ProjectionProblem, c: Array, optimizer: Any) -> DescentState:
     """Return the state before the first step."""
     params = jnp.zeros_like(c)
     memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), optimizer.init(params))
     error = problem.error(c)
     # With as many columns as the space has, or no error left, there is nothing to choose.
     done = _is_exact(error) | (c.shape[0] == c.shape[1])
-    return Search(c, c, error, params, memory, jnp.zeros_like(error), done)
+    return DescentState(c, c, error, params, memory, jnp.zeros_like(error), done)
 
 
 def _is_exact(error: Array) -> Bool[Array, ""]:
@@ -141,8 +141,8 @@ def _is_exact(error: Array) -> Bool[Array, ""]:
 
 
 def advance(
-    problem: Problem, search: Search, steps: ArrayLike, optimizer: Any, method: str
-) -> tuple[Search, Float[Array, " round"]]:
+    problem: ProjectionProblem, search: DescentState, steps: ArrayLike, optimizer: Any, method: str
+) -> tuple[DescentState, Float[Array, " round"]]:
     """Take `steps` steps, `ROUND` at most, and return the error after each."""
     chart = _chart(problem, search.point)
     origin, before = search.params, search.best_error
@@ -160,10 +160,12 @@ def advance(
         )
         better = error < search.best_error
         best, best_error = jnp.where(better, c, search.best), jnp.fmin(error, search.best_error)
-        search = Search(c, best, best_error, params, memory, jnp.sum(gradient**2), search.converged)
+        search = DescentState(
+            c, best, best_error, params, memory, jnp.sum(gradient**2), search.converged
+        )
         return search, errors.at[index].set(error)
 
-    def update(search: Search, value: Array, gradient: Array) -> tuple[Array, Any]:
+    def update(search: DescentState, value: Array, gradient: Array) -> tuple[Array, Any]:
         change, memory = optimizer.update(
             gradient,
             search.memory,
@@ -188,8 +190,8 @@ def advance(
 class Descent(NamedTuple):
     """`begin` and `advance`, compiled for one optimiser and method."""
 
-    begin: Callable[..., Search]
-    advance: Callable[..., tuple[Search, Array]]
+    begin: Callable[..., DescentState]
+    advance: Callable[..., tuple[DescentState, Array]]
 
     @staticmethod
     def of(optimizer: Any, method: str) -> "Descent":
@@ -221,7 +223,7 @@ class Iterate(NamedTuple):
 
 
 def descend(
-    problem: Problem, c: Array, descent: Descent, steps: int, progress: bool | None
+    problem: ProjectionProblem, c: Array, descent: Descent, steps: int, progress: bool | None
 ) -> Iterate:
     """Return the end of the descent."""
     ends = [*range(0, steps, ROUND), steps]
@@ -232,7 +234,7 @@ def descend(
 
 
 def waypoints(
-    problem: Problem, c: Array, descent: Descent, steps: int, progress: bool | None
+    problem: ProjectionProblem, c: Array, descent: Descent, steps: int, progress: bool | None
 ) -> Iterator[Iterate]:
     """Yield the start, iterates after about 1, 2, 4, … steps, and the end."""
     early = [2**i for i in range(ROUND.bit_length()) if 2**i < min(steps, ROUND)]
@@ -246,7 +248,7 @@ def waypoints(
 
 
 def _rounds(
-    problem: Problem, c: Array, descent: Descent, ends: list[int], progress: bool | None
+    problem: ProjectionProblem, c: Array, descent: Descent, ends: list[int], progress: bool | None
 ) -> Iterator[Iterate]:
     """Yield the iterate after each number of steps in `ends`, of which the first is 0."""
     search = descent.begin(problem, c)
@@ -270,10 +272,12 @@ def _rounds(
             bar.update(length)
 
 
-def _descend_traced(problem: Problem, c: Array, descent: Descent, lengths: np.ndarray) -> Iterate:
+def _descend_traced(
+    problem: ProjectionProblem, c: Array, descent: Descent, lengths: np.ndarray
+) -> Iterate:
     """Do the same in one program. The history keeps its full length, and ends level."""
 
-    def one_round(search: Search, length: ArrayLike) -> tuple[Search, Array]:
+    def one_round(search: DescentState, length: ArrayLike) -> tuple[DescentState, Array]:
         return jax.lax.cond(
             search.converged,
             lambda: (search, jnp.full(ROUND, jnp.sqrt(search.best_error))),

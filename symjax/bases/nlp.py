@@ -26,7 +26,7 @@ from symjax.bases.data import (
     snapshot_count,
     state_size,
 )
-from symjax.bases.descent import Descent, Iterate, Problem, descend, waypoints
+from symjax.bases.descent import Descent, Iterate, ProjectionProblem, descend, waypoints
 from symjax.bases.svd import decompose, generic_table
 from symjax.bases.svd_like import complex_modes, fit_pairs, warn_if_rank_deficient
 from symjax.geometry.symplectic import (
@@ -183,7 +183,7 @@ def _least(candidates: list[Array], errors: list[Array]) -> Array:
 
 def _pose(
     source: Source, view: View, initial: Array, search_dim: int, total: Array, error: Array
-) -> tuple[Array | None, Problem, Array]:
+) -> tuple[Array | None, ProjectionProblem, Array]:
     """Return the search space `A₁`, the problem in it, and the `C` that gives `initial`."""
     size, dim = initial.shape
     if search_dim == size:
@@ -221,8 +221,10 @@ def _coordinates(space: Array) -> tuple[Array, Array]:
 @jax.jit
 def _problem(
     triangle: Array | None, rows: Array, point: Array, total: Array, error: Array
-) -> Problem:
+) -> ProjectionProblem:
     """Return the problem for rows `[A₁⁺x, Qᵀx]`, or `x`, whose value at `point` is `error²`."""
     data = rows.T / total
-    problem = Problem(triangle, data[: len(point)], data[-len(point) :], jnp.zeros_like(error))
+    problem = ProjectionProblem(
+        triangle, data[: len(point)], data[-len(point) :], jnp.zeros_like(error)
+    )
     return problem._replace(constant=jnp.maximum(error**2 - problem.error(point), 0))

@@ -15,7 +15,7 @@ from symjax.integration.trajectory import Status, Trajectory
 from symjax.io.saved.files import load_file
 from symjax.io.saved.models import needs
 from symjax.io.saved.trajectories import integrator_name
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 # A parameter with more entries is described by its shape alone.
 SHORT = 8

@@ -9,7 +9,7 @@ from symjax.cli.arrays import as_flags, snapshot_options, split_spec
 from symjax.io.readers import read_snapshots
 from symjax.io.saved.files import load_file
 from symjax.io.saved.mark import is_saved_file
-from symjax.learning.recording import listed
+from symjax.learning.data.recording import listed
 from symjax.systems.system import System
 
 

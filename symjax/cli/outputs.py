@@ -11,7 +11,7 @@ from symjax.cli.arrays import split_spec
 from symjax.cli.console import Exit, Outcome
 from symjax.errors import ToleranceError
 from symjax.io.atomic import check_target
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 
 def keep(

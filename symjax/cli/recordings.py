@@ -15,7 +15,7 @@ from symjax.io.fields import read_fields
 from symjax.io.readers import read_snapshots
 from symjax.io.saved.mark import is_saved_file
 from symjax.io.series import files_in
-from symjax.learning.recording import Recording, as_recording, listed
+from symjax.learning.data.recording import Recording, as_recording, listed
 
 
 def read_recordings(options: argparse.Namespace) -> list[Any]:

@@ -34,9 +34,9 @@ from symjax.io.saved.files import write_file
 from symjax.io.saved.mark import is_saved_file
 from symjax.reduction.hyper.deim import DEIM, SDEIM
 from symjax.reduction.hyper.quadrature import Quadrature
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.reduce import reduce
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
 from symjax.systems.system import System
 
 FILE_OPTIONS = (

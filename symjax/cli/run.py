@@ -28,7 +28,7 @@ from symjax.io.results import WRITERS, Results, write_results
 from symjax.io.saved.files import write_file
 from symjax.io.saved.scenarios import is_excessive
 from symjax.io.xdmf import write_displacements
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 OWN_SUFFIX, MESH_SUFFIX = ".symjax", ".xdmf"
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from symjax.decks.loading import Distributed, Entry, Loading
+from symjax.decks.loading import Distributed, LoadEntry, Loading
 from symjax.formats.abaqus.cards import Card
 from symjax.solids.body import Body
 from symjax.solids.loads import Spin
@@ -25,7 +25,7 @@ def loaded_body(loading: Loading, linear: bool, inputs: np.ndarray | None = None
         unknowns, coefficients = map(np.concatenate, zip(*rows, strict=True))
         body.constrain(unknowns[None], coefficients)
 
-    def by_channel(entries: tuple[Entry, ...]) -> list[tuple[int, Entry]]:
+    def by_channel(entries: tuple[LoadEntry, ...]) -> list[tuple[int, LoadEntry]]:
         return [(channels[x.amplitude, x.imaginary], x) for x in entries if x.value]
 
     for (node, dof), entries in loading.entries["BOUNDARY"].items():
@@ -76,7 +76,7 @@ class _Applier:
             body.mesh.attach(np.array([node]))
         return unknowns[order], factor * shares[order]
 
-    def support(self, card: Card, node: int, dof: int, moves: list[tuple[int, Entry]]) -> None:
+    def support(self, card: Card, node: int, dof: int, moves: list[tuple[int, LoadEntry]]) -> None:
         body, (unknowns, shares) = self.body, self.row(card, node, dof, bool(moves))
         if len(unknowns) == 1:
             body.hold(unknowns)
@@ -88,7 +88,7 @@ class _Applier:
                 unknowns, shares = np.r_[unknowns, driven], np.r_[shares, -entry.value / gain]
             body.constrain(unknowns[None], shares)
 
-    def force(self, channel: int, node: int, dof: int, entry: Entry) -> None:
+    def force(self, channel: int, node: int, dof: int, entry: LoadEntry) -> None:
         if not self.body.mesh.used[node]:
             raise entry.card.fault(
                 f"acts on node {self.body.mesh.numbers[node]}, which is in no element or "
@@ -97,7 +97,7 @@ class _Applier:
         self.body.add_force(channel, *self.row(entry.card, node, dof, True, entry.value))
 
     def distributed(
-        self, channel: int, load: Distributed, entry: Entry, factor: float | None
+        self, channel: int, load: Distributed, entry: LoadEntry, factor: float | None
     ) -> None:
         body, model = self.body, self.model
         if model.massless is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from symjax.analysis.vibration import modes
 from symjax.decks.bodies import loaded_body
 from symjax.decks.history import read_steps
-from symjax.decks.model import Model
+from symjax.decks.model import DeckModel
 from symjax.decks.steps import Step
 from symjax.formats.abaqus.cards import Card, read_cards
 from symjax.formats.abaqus.keywords import require_supported
@@ -51,7 +51,7 @@ class Deck:
 
     def __init__(self, path: Path, cards: list[Card]) -> None:
         require_supported(path, cards)
-        self.path, self._model = path, Model(path, cards)
+        self.path, self._model = path, DeckModel(path, cards)
         initial, self.steps = read_steps(self._model, cards)
         self._supports = (self.steps[0].loading if self.steps else initial).unloaded()
 

@@ -8,8 +8,8 @@ from symjax.decks.dynamic import DynamicStep
 from symjax.decks.harmonic import HarmonicStep
 from symjax.decks.loading import Loading
 from symjax.decks.materials import rayleigh
-from symjax.decks.modal import FrequencyStep, ModalStep
-from symjax.decks.model import Model
+from symjax.decks.modal import FrequencyStep, ModalDynamicStep
+from symjax.decks.model import DeckModel
 from symjax.decks.steps import Setting, StaticStep, Step
 from symjax.errors import warn
 from symjax.formats.abaqus import keywords
@@ -19,7 +19,7 @@ PROCEDURES: dict[str, type[Step]] = {
     "STATIC": StaticStep,
     "FREQUENCY": FrequencyStep,
     "DYNAMIC": DynamicStep,
-    "MODALDYNAMIC": ModalStep,
+    "MODALDYNAMIC": ModalDynamicStep,
     "STEADYSTATEDYNAMICS": HarmonicStep,
 }
 IN_STEPS = {*PROCEDURES, *loading.KEYWORDS, *keywords.IGNORED, *keywords.MESH}
@@ -56,7 +56,7 @@ def procedure_of(cards: list[Card]) -> Card | None:
     return None if procedures[-1].options.get("SOLVER") == "MATRIXSTORAGE" else procedures[-1]
 
 
-def read_steps(model: Model, cards: list[Card]) -> tuple[Loading, list[Step]]:
+def read_steps(model: DeckModel, cards: list[Card]) -> tuple[Loading, list[Step]]:
     """Also return what is in force before the first."""
     amplitudes = [read_amplitude(card) for card in cards if card.keyword == "AMPLITUDE"]
     initial = Loading(model, {x.name: x for x in amplitudes}).changed(model.of(*loading.KEYWORDS))
@@ -114,9 +114,11 @@ def _after(before: Setting, step: Step) -> Setting:
     if isinstance(step, FrequencyStep):
         # CalculiX starts from rest after its modes.
         return dataclasses.replace(after, modes=step, state=before.state if abaqus else None)
-    if isinstance(step, HarmonicStep) or (setting.perturbation and not isinstance(step, ModalStep)):
+    if isinstance(step, HarmonicStep) or (
+        setting.perturbation and not isinstance(step, ModalDynamicStep)
+    ):
         return after
-    if abaqus and isinstance(step, ModalStep):
+    if abaqus and isinstance(step, ModalDynamicStep):
         return dataclasses.replace(after, modal_state=step)
     preload = step if isinstance(step, StaticStep) else None if abaqus else setting.preload
     elapsed = setting.elapsed + step.period

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symjax.decks.amplitudes import Amplitude
-from symjax.decks.model import Model
+from symjax.decks.model import DeckModel
 from symjax.errors import warn
-from symjax.formats.abaqus.cards import Card, Line
+from symjax.formats.abaqus.cards import Card, DeckLine
 from symjax.formats.abaqus.scope import Scope, unknown
 
 KEYWORDS = ("BOUNDARY", "CLOAD", "DLOAD", "DSLOAD", "EQUATION")
@@ -26,7 +26,7 @@ NAMED_SUPPORTS = {
 }
 
 
-class Entry(NamedTuple):
+class LoadEntry(NamedTuple):
     """A `value` times an `amplitude`. An `imaginary` one is a quarter of a period ahead."""
 
     value: float
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
     card: Card
 
 
-class Term(NamedTuple):
+class EquationTerm(NamedTuple):
     node: int
     dof: int
     coefficient: float
@@ -63,10 +63,10 @@ class Loading:
         dropped: Whether a perturbation has removed distributed loads, with no `OP=NEW` since.
     """
 
-    def __init__(self, model: Model, amplitudes: dict[str, Amplitude]) -> None:
+    def __init__(self, model: DeckModel, amplitudes: dict[str, Amplitude]) -> None:
         self.model, self.amplitudes = model, amplitudes
-        self.entries: dict[str, dict[Any, tuple[Entry, ...]]] = {x: {} for x in KEYWORDS[:4]}
-        self.equations: list[tuple[Card, list[Term]]] = []
+        self.entries: dict[str, dict[Any, tuple[LoadEntry, ...]]] = {x: {} for x in KEYWORDS[:4]}
+        self.equations: list[tuple[Card, list[EquationTerm]]] = []
         self.dropped = False
 
     def changed(self, cards: list[tuple[Scope, Card]]) -> "Loading":
@@ -100,7 +100,7 @@ class Loading:
         """Return what a step leaves: a load keeps its last value, unless it follows total time."""
         factors = {x: x.at(period, elapsed) for x, _ in self.inputs if x and not x.total}
 
-        def at_end(entry: Entry) -> Entry:
+        def at_end(entry: LoadEntry) -> LoadEntry:
             if entry.amplitude not in factors:
                 return entry
             return entry._replace(value=entry.value * factors[entry.amplitude], amplitude=None)
@@ -129,16 +129,18 @@ class Loading:
         new.entries = {kind: dict(entries) for kind, entries in self.entries.items()}
         return new
 
-    def _template(self, card: Card) -> Entry:
+    def _template(self, card: Card) -> LoadEntry:
         amplitude, options = None, card.options
         if "AMPLITUDE" in options:
             if options["AMPLITUDE"] not in self.amplitudes:
                 raise unknown(card, None, "amplitude", options["AMPLITUDE"], list(self.amplitudes))
             delay = card.real(options.get("TIMEDELAY", ""))
             amplitude = dataclasses.replace(self.amplitudes[options["AMPLITUDE"]], delay=delay)
-        return Entry(0.0, amplitude, options.get("LOADCASE") == "2" or "IMAGINARY" in options, card)
+        return LoadEntry(
+            0.0, amplitude, options.get("LOADCASE") == "2" or "IMAGINARY" in options, card
+        )
 
-    def _check_set(self, card: Card, line: Line, places: list[Any]) -> None:
+    def _check_set(self, card: Card, line: DeckLine, places: list[Any]) -> None:
         root, name = self.model.geometry.root, line.cells[0]
         if not places:
             warn(f"{line}: the set {name} is empty, so this {card.name} does nothing. Check it.")
@@ -169,7 +171,9 @@ class Loading:
             )
         return replaced
 
-    def _remaining(self, earlier: tuple[Entry, ...], entry: Entry, kind: str) -> list[Entry]:
+    def _remaining(
+        self, earlier: tuple[LoadEntry, ...], entry: LoadEntry, kind: str
+    ) -> list[LoadEntry]:
         """Return what stays of the entries that the same step has given the same place."""
         others = [x for x in earlier if x.imaginary != entry.imaginary]
         if kind == "BOUNDARY":
@@ -180,7 +184,7 @@ class Loading:
         same = (x for x in earlier if x.imaginary == entry.imaginary)
         return others + [x._replace(amplitude=entry.amplitude) for x in same]
 
-    def _read(self, scope: Scope, card: Card, line: Line) -> tuple[list[Any], float]:
+    def _read(self, scope: Scope, card: Card, line: DeckLine) -> tuple[list[Any], float]:
         """Return the places of one line, and its value."""
         geometry, (target, label, *_) = self.model.geometry, [*line.cells, ""]
         if card.keyword in ("BOUNDARY", "CLOAD"):
@@ -225,16 +229,18 @@ class Loading:
             while lines:
                 self.equations += [(card, terms) for terms in self._equations(scope, card, lines)]
 
-    def _equations(self, scope: Scope, card: Card, lines: list[Line]) -> list[list[Term]]:
+    def _equations(
+        self, scope: Scope, card: Card, lines: list[DeckLine]
+    ) -> list[list[EquationTerm]]:
         """Take one equation off the end of some lines. On sets of nodes it stands for several."""
-        head, columns = lines.pop(), list[list[Term]]()
+        head, columns = lines.pop(), list[list[EquationTerm]]()
         count = card.whole(head.cells[0], head)
         while len(columns) < count and lines and not len(cells := lines[-1].cells) % 3:
             line = lines.pop()
             for name, dof, value in zip(cells[::3], cells[1::3], cells[2::3], strict=True):
                 nodes = self.model.geometry.nodes(scope, card, name, line).tolist()
                 term = _dof(card, line, dof), card.real(value, line)
-                columns.append([Term(node, *term) for node in nodes])
+                columns.append([EquationTerm(node, *term) for node in nodes])
         size = len(columns[0]) if columns else 0
         if len(head.cells) > 1 or len(columns) != count or {len(x) for x in columns} - {1, size}:
             raise card.fault(
@@ -245,7 +251,7 @@ class Loading:
         return [[column[i % len(column)] for column in columns] for i in range(size)]
 
 
-def _nodal(card: Card, line: Line) -> tuple[Any, float]:
+def _nodal(card: Card, line: DeckLine) -> tuple[Any, float]:
     """Return the degrees of freedom and the value on a line of `*BOUNDARY` or `*CLOAD`."""
     _, first, last, *_ = *line.cells, "", ""
     if card.keyword == "CLOAD":
@@ -258,7 +264,7 @@ def _nodal(card: Card, line: Line) -> tuple[Any, float]:
     return dofs, card.reals(line, 1, 3)[0]
 
 
-def _dof(card: Card, line: Line, cell: str) -> int:
+def _dof(card: Card, line: DeckLine, cell: str) -> int:
     if not 1 <= (dof := card.whole(cell, line)) <= 6:
         what = "heat is not supported" if dof in (0, 11) else "symjax supports 1 to 6"
         raise card.fault(f"acts on the degree of freedom {dof}; {what}.", line)

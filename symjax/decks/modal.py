@@ -189,7 +189,7 @@ class ModalProcedure(Step):
         return Rayleigh(mass * omega[0], stiffness / omega[0])
 
 
-class ModalStep(ModalProcedure, TransientStep):
+class ModalDynamicStep(ModalProcedure, TransientStep):
     """With `STEADY STATE`, it ends once its peak changes by less than the `steady_tolerance`.
 
     Its `period` and `increments` are then known only after `solve()`.

@@ -13,7 +13,7 @@ from symjax.decks.materials import Definition, constants, definitions, rayleigh
 from symjax.formats.abaqus import frames
 from symjax.formats.abaqus.cards import Card
 from symjax.formats.abaqus.element_types import SUPPORTED
-from symjax.formats.abaqus.geometry import Block, Geometry
+from symjax.formats.abaqus.geometry import ElementBlock, Geometry
 from symjax.formats.abaqus.scope import Scope, unknown
 from symjax.formats.meshes.inp import mesh_data, outside_steps
 from symjax.solids.body import Body, Piece
@@ -33,7 +33,7 @@ NO_DENSITY = "has no *DENSITY, so the model has no modes and no motion. Add one.
 OWN_PROPERTY = ("spring", "dashpot", "mass")
 
 
-class Model:
+class DeckModel:
     """A deck without its steps.
 
     Attributes:
@@ -156,7 +156,7 @@ class Model:
             raise unknown(card, None, "material", name, list(self.materials))
         return self.materials[name]
 
-    def _section(self, scope: Scope, card: Card, block: Block) -> Section:
+    def _section(self, scope: Scope, card: Card, block: ElementBlock) -> Section:
         definition, kind = self._definition(card), block.type
         if not (density := definition.density(self._temperature)):
             self.massless = str(definition.card.fault(NO_DENSITY))
@@ -176,7 +176,7 @@ class Model:
             damping=rayleigh(damping) if self.abaqus and damping is not None else None,
         )
 
-    def _discrete(self, scope: Scope, card: Card, block: Block, nodes: np.ndarray) -> Piece:
+    def _discrete(self, scope: Scope, card: Card, block: ElementBlock, nodes: np.ndarray) -> Piece:
         kind = block.type
         if kind.family == "truss":
             definition = self._definition(card)
@@ -216,7 +216,7 @@ class Model:
             "enij,nj->eni", axes.reshape(*nodes.shape, 3, 3), np.eye(3)[dofs.astype(int) - 1]
         )
 
-    def _orientation(self, scope: Scope, card: Card) -> frames.Frame | None:
+    def _orientation(self, scope: Scope, card: Card) -> frames.LocalAxes | None:
         if (name := card.options.get("ORIENTATION")) is None:
             return None
         for owner in (scope, self.geometry.root):

@@ -14,7 +14,7 @@ from symjax.compiling import float_dtype
 from symjax.decks.bodies import loaded_body
 from symjax.decks.follower import follower_equilibrium, has_free_rim
 from symjax.decks.loading import Loading
-from symjax.decks.model import Model
+from symjax.decks.model import DeckModel
 from symjax.decks.plane_stress import warn_of_expansion
 from symjax.errors import warn
 from symjax.formats.abaqus.cards import Card
@@ -39,7 +39,7 @@ class Setting:
         modal_state: The last modal step of an Abaqus deck, which only another may continue.
     """
 
-    model: Model
+    model: DeckModel
     loading: Loading
     nonlinear: bool
     perturbation: bool = False

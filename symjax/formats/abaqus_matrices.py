@@ -29,7 +29,7 @@ REMEDY = "Export the assembled matrices with *MATRIX OUTPUT, FORMAT=MATRIX INPUT
 AGREEMENT = 1e-10
 
 
-class Block(NamedTuple):
+class KeywordBlock(NamedTuple):
     """A keyword's line, its parameters and its lines of data."""
 
     line: Line
@@ -49,7 +49,7 @@ Entries = tuple[np.ndarray, np.ndarray]
 def keyword_variables(lines: Sequence[Line], decimal: str | None) -> dict[str, Variable]:
     """Return each matrix by its name, and `loads` with a column for each case, on one map."""
     blocks = _blocks(lines)
-    matrices: dict[str, tuple[Block, Entries]] = {}
+    matrices: dict[str, tuple[KeywordBlock, Entries]] = {}
     for block in (x for x in blocks if x.keyword == "MATRIXINPUT"):
         name = block.parameters.get("NAME") or block.parameters.get("MATRIX") or "matrix"
         if name.upper() in [*map(str.upper, matrices), "LOADS"]:
@@ -77,8 +77,8 @@ def keyword_variables(lines: Sequence[Line], decimal: str | None) -> dict[str, V
     return variables
 
 
-def _blocks(lines: Sequence[Line]) -> list[Block]:
-    blocks: list[Block] = []
+def _blocks(lines: Sequence[Line]) -> list[KeywordBlock]:
+    blocks: list[KeywordBlock] = []
     for line in lines:
         last = blocks[-1] if blocks else None
         if KEYWORD.match(line.text):
@@ -96,9 +96,9 @@ def _blocks(lines: Sequence[Line]) -> list[Block]:
     return blocks
 
 
-def _block(line: Line) -> Block:
+def _block(line: Line) -> KeywordBlock:
     keyword, *words = (word for word in line.text.split(",") if word.strip())
-    block = Block(line, _name(keyword).lstrip("*"), {}, [])
+    block = KeywordBlock(line, _name(keyword).lstrip("*"), {}, [])
     if block.keyword not in PARAMETERS:
         raise Refusal(f"{block.place} is not read in a file of matrices. {REMEDY}")
     for name, _, value in (word.partition("=") for word in words):
@@ -113,7 +113,7 @@ def _name(word: str) -> str:
     return "".join(word.split()).upper()
 
 
-def _entries(block: Block, pairs: int, decimal: str | None) -> Entries:
+def _entries(block: KeywordBlock, pairs: int, decimal: str | None) -> Entries:
     places, values = entries_of(block.body, decimal)
     if places.shape[1] != 2 * pairs:
         raise Refusal(
@@ -123,7 +123,7 @@ def _entries(block: Block, pairs: int, decimal: str | None) -> Entries:
     return places.reshape(-1, 2), values
 
 
-def _load_cases(blocks: Sequence[Block], decimal: str | None) -> list[list[Entries]]:
+def _load_cases(blocks: Sequence[KeywordBlock], decimal: str | None) -> list[list[Entries]]:
     """Each `*CLOAD` is a case of its own, unless a `*LOAD CASE` joins several."""
     cases: list[list[Entries]] = []
     joined = False
@@ -146,7 +146,9 @@ def _load_cases(blocks: Sequence[Block], decimal: str | None) -> list[list[Entri
     return cases
 
 
-def _matrix(block: Block, places: np.ndarray, values: np.ndarray, size: int) -> sparse.csr_array:
+def _matrix(
+    block: KeywordBlock, places: np.ndarray, values: np.ndarray, size: int
+) -> sparse.csr_array:
     kind = block.parameters.get("TYPE", "SYMMETRIC").upper()
     factor = block.parameters.get("SCALEFACTOR", "1").upper().replace("D", "E")
     if kind not in ("SYMMETRIC", "UNSYMMETRIC"):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from symjax.formats.variable import Block, Variable
+from symjax.formats.variable import SnapshotBlock, Variable
 
 
 def cell_variable(name: str, shape: tuple[int, ...], members: list[Variable]) -> Variable:
@@ -29,10 +29,10 @@ def _is_run(times: Variable, states: Variable) -> bool:
     return times.rank == 1 and len(states.shape) == 2 and max(times.shape) in states.shape
 
 
-def _run(times: Variable, states: Variable) -> Block:
+def _run(times: Variable, states: Variable) -> SnapshotBlock:
     ts, values = np.ravel(times.read()), np.asarray(states.read())
     # In a square array the times run as they do in their own row or column.
     in_columns = (
         times.shape[0] == 1 if values.shape[0] == values.shape[1] else len(values) != len(ts)
     )
-    return Block(values.T if in_columns else values, ts)
+    return SnapshotBlock(values.T if in_columns else values, ts)

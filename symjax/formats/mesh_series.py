@@ -11,7 +11,7 @@ import numpy as np
 
 from symjax.formats import xdmf
 from symjax.formats.meshes.via_meshio import call_meshio
-from symjax.formats.variable import Block, Refusal, Variable
+from symjax.formats.variable import Refusal, SnapshotBlock, Variable
 
 SUFFIXES = (*xdmf.SUFFIXES, ".pvd", ".series", ".vtu", ".vtk")
 
@@ -29,9 +29,9 @@ def series_variables(path: Path, resources: ExitStack) -> dict[str, Variable]:
 
 
 def _variable(steps: Steps) -> Variable:
-    def runs() -> list[Block]:
+    def runs() -> list[SnapshotBlock]:
         times, rows = [time for time, _ in steps], [read().ravel() for _, read in steps]
-        return [Block(np.array(rows), None if None in times else np.array(times))]
+        return [SnapshotBlock(np.array(rows), None if None in times else np.array(times))]
 
     shape = (len(steps), *steps[0][1]().shape)
     return Variable(shape, lambda: runs()[0].states.reshape(shape), runs=runs, holds="q")

@@ -9,7 +9,7 @@ import numpy as np
 from symjax.formats.cells import FINITE, parse_numbers, split_cells
 from symjax.formats.text import Line, check_last_number, split_lines
 from symjax.formats.triplets import headed_triplets
-from symjax.formats.variable import Block, Refusal, Variable
+from symjax.formats.variable import Refusal, SnapshotBlock, Variable
 
 # A number, or what stands in for one: a damaged first row must not pass for a header.
 VALUE = re.compile(
@@ -82,11 +82,11 @@ def _labelled_runs(above: Sequence[Line], values: np.ndarray) -> Any:
     if not 0 < len(labels) <= values.shape[1]:
         return None
 
-    def runs() -> list[Block]:
+    def runs() -> list[SnapshotBlock]:
         if np.ptp(counts) or labels != sorted(labels):
             raise Refusal("its times repeat, as in a sweep. Export each run to a file of its own.")
         fields = values[:, -len(labels) :].reshape(len(values), len(times), -1)
-        return [Block(fields.swapaxes(0, 1).reshape(len(times), -1), times)]
+        return [SnapshotBlock(fields.swapaxes(0, 1).reshape(len(times), -1), times)]
 
     return runs
 

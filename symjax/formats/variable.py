@@ -58,7 +58,7 @@ def optional(module: str, what: str, extra: str) -> Any:
         ) from error
 
 
-class Block(NamedTuple):
+class SnapshotBlock(NamedTuple):
     """Time-first states, their times if known, and what they hold if that is known."""
 
     states: np.ndarray
@@ -109,7 +109,7 @@ class Variable:
     main: bool = False
     loaded: bool = False
     dofs: np.ndarray | None = None
-    runs: Callable[[], list[Block]] | None = None
+    runs: Callable[[], list[SnapshotBlock]] | None = None
     holds: str | None = None
     load_cases: bool = False
 
@@ -134,12 +134,12 @@ class Variable:
         """The number of axes longer than one, since MATLAB pads vectors to matrices."""
         return sum(length > 1 for length in self.shape)
 
-    def read_runs(self) -> list[Block]:
+    def read_runs(self) -> list[SnapshotBlock]:
         """Return the `runs`, as finite floats."""
         assert self.runs is not None
         with reporting_damage():
             runs = self.runs()
-        return [Block(Variable.of(x.states).read(), x.times, self.holds) for x in runs]
+        return [SnapshotBlock(Variable.of(x.states).read(), x.times, self.holds) for x in runs]
 
     def read(self) -> Matrix:
         """Return finite floats: a dense array or a CSR array."""

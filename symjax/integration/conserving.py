@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.compiling import without_gradient
-from symjax.integration.dynamics import Dynamics
 from symjax.integration.integrators import ImplicitMidpoint, Integrator
-from symjax.integration.newton import Implicit, solve
-from symjax.integration.runge_kutta import DecoupledStep
-from symjax.integration.stepper import History, Plan, Start, Stepper
+from symjax.integration.newton.implicit import Implicit, solve
+from symjax.integration.steps.dynamics import Dynamics
+from symjax.integration.steps.runge_kutta import DecoupledStep
+from symjax.integration.steps.stepper import History, Plan, Start, Stepper
 
 # A defect of the energy below this many `eps` of its terms is rounding, and is not corrected.
 ROUNDING = 64

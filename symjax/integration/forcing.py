@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.compiling import float_dtype, run_once
-from symjax.terms.capture import capture
-from symjax.terms.graph import Graph
+from symjax.terms.graph.program import Graph
+from symjax.terms.tracing.capture import capture
 
 
 class Forcing(eqx.Module):

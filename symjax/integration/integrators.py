@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from symjax.integration.dynamics import Dynamics
-from symjax.integration.newton import UNSOLVED
-from symjax.integration.partitioned import ExplicitStep, PartitionedStep
-from symjax.integration.runge_kutta import general_step
-from symjax.integration.stepper import Plan, Start, Stepper
+from symjax.integration.newton.implicit import UNSOLVED
+from symjax.integration.steps.dynamics import Dynamics
+from symjax.integration.steps.partitioned import ExplicitStep, PartitionedStep
+from symjax.integration.steps.runge_kutta import general_step
+from symjax.integration.steps.stepper import Plan, Start, Stepper
 from symjax.integration.tableau import Tableau
 
 

@@ -11,13 +11,13 @@ from jaxtyping import Array
 
 from symjax.compiling import is_traced, is_transforming
 from symjax.errors import warn
-from symjax.integration.baselines import check_integrator
 from symjax.integration.conserving import EnergyConserving
-from symjax.integration.execution import execute
 from symjax.integration.forcing import Forcing, as_forcing
 from symjax.integration.grid import TimeGrid
 from symjax.integration.integrators import ImplicitMidpoint, ImplicitRungeKutta
-from symjax.integration.model import Model, PreparedRun, Runner, runner_of
+from symjax.integration.run.diffrax_steps import check_integrator
+from symjax.integration.run.execution import execute
+from symjax.integration.run.model import Model, PreparedRun, Runner, runner_of
 from symjax.integration.trajectory import Trajectory
 from symjax.systems.checks import check_input_count
 from symjax.systems.parameters import array_leaves, override

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from symjax.integration.model import Model
+from symjax.integration.run.model import Model
 from symjax.integration.scenario import as_scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.systems.system import System

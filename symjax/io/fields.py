@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from symjax.formats.detect import open_variables
-from symjax.formats.variable import Block, Refusal, Variable
+from symjax.formats.variable import Refusal, SnapshotBlock, Variable
 from symjax.io.selection import choose_states, find_variable, time_candidates
 
 
 def read_fields(
     path: Path, variable: str | None, q: str | None, p: str | None, time: str | int | None
-) -> list[Block] | None:
+) -> list[SnapshotBlock] | None:
     """Return each run, if the states have three or more axes; else `None`.
 
     The times run along the first axis, or along the second if the first counts runs.
@@ -33,7 +33,7 @@ def read_fields(
             raise Refusal(f"{names[0]!r} and {names[-1]!r} differ in shape. Export both alike.")
         holds = "q,p" if len(halves) == 2 else None
         return [
-            Block(np.hstack([x.reshape(len(x), -1) for x in run]), ts, holds)
+            SnapshotBlock(np.hstack([x.reshape(len(x), -1) for x in run]), ts, holds)
             for run in zip(*(_runs(x, ts) for x in halves), strict=True)
         ]
 

@@ -12,7 +12,7 @@ LAYOUTS: tuple[Layout, Layout] = ("rows", "columns")
 STEP_TOLERANCE = 1e-3
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     """One way to read a matrix: `table` is time first, with the times in column `time`."""
 
     layout: Layout
@@ -40,7 +40,7 @@ def orient(
     parts: int = 1,
     guess_time: bool = True,
     trust_parity: bool = True,
-) -> Reading:
+) -> Interpretation:
     """Return the one reading that the evidence leaves, or refuse with those that remain.
 
     Args:
@@ -57,9 +57,9 @@ def orient(
     for way in [layout] if layout else LAYOUTS:
         table = matrix if way == "rows" else matrix.T
         if time is None or -table.shape[1] <= time < table.shape[1]:
-            readings.append(Reading(way, table, time))
+            readings.append(Interpretation(way, table, time))
         if time is None and guess_time and table.shape[1] > 1 and increases(table[:, 0]):
-            readings.append(Reading(way, table, 0))
+            readings.append(Interpretation(way, table, 0))
     if not readings:
         raise Refusal(f"time={time} lies outside an array of shape {matrix.shape}. Count from 0.")
     fitting = [
@@ -100,7 +100,7 @@ def _is_clock(table: np.ndarray) -> bool:
     return _is_ramp(table[:, 0]) and not all(_is_ramp(column) for column in table.T)
 
 
-def _evident(readings: list[Reading], trust_parity: bool) -> Reading | None:
+def _evident(readings: list[Interpretation], trust_parity: bool) -> Interpretation | None:
     """Pick a reading by the shape of the data alone, given that `[q; p]` has even length."""
     one_layout = len({reading.layout for reading in readings}) == 1
     clocks = [r for r in readings if r.time is not None and _is_clock(r.table)]
@@ -121,14 +121,14 @@ def _evident(readings: list[Reading], trust_parity: bool) -> Reading | None:
     return None
 
 
-def _options(reading: Reading, rivals: list[Reading]) -> str:
+def _options(reading: Interpretation, rivals: list[Interpretation]) -> str:
     text = f"layout={reading.layout!r}"
     if sum(rival.layout == reading.layout for rival in rivals) > 1:
         text += f", time={False if reading.time is None else reading.time}"
     return text
 
 
-def _describe(reading: Reading, parts: int) -> str:
+def _describe(reading: Interpretation, parts: int) -> str:
     text = f"{len(reading.table)} snapshots of {parts * reading.size} entries"
     if reading.time is None:
         return text
@@ -138,7 +138,7 @@ def _describe(reading: Reading, parts: int) -> str:
 
 def _mismatch(
     matrix: np.ndarray,
-    readings: list[Reading],
+    readings: list[Interpretation],
     parts: int,
     state_size: int | None,
     count: int | None,

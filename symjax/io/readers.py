@@ -12,11 +12,11 @@ from scipy import sparse
 from symjax.formats import dof_maps
 from symjax.formats.detect import open_variables
 from symjax.formats.dofs import Dofs
-from symjax.formats.variable import Block, Refusal
+from symjax.formats.variable import Refusal, SnapshotBlock
 from symjax.io.orientation import LAYOUTS
 from symjax.io.selection import choose_matrix
 from symjax.io.series import files_in, join
-from symjax.io.snapshots import Request, extract_snapshots
+from symjax.io.snapshots import SnapshotRequest, extract_snapshots
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -88,7 +88,7 @@ def read_snapshots(
     if time is True or not (time is None or isinstance(time, str | Integral)):
         raise ValueError(f"time is {time!r}. Pass a name, a position from 0, or False for none.")
     files = _files(path)
-    request = Request(variable, q, p, time, layout, state_size, in_series=len(files) > 1)
+    request = SnapshotRequest(variable, q, p, time, layout, state_size, in_series=len(files) > 1)
     blocks = []
     for file in files:
         with open_variables(file, decimal, skip_rows) as variables:
@@ -103,7 +103,7 @@ def read_snapshots(
     )
 
 
-def _as_array(block: Block) -> SnapshotArray:
+def _as_array(block: SnapshotBlock) -> SnapshotArray:
     snapshots = np.ascontiguousarray(block.states).view(SnapshotArray)
     snapshots.ts = None if block.times is None else block.times.astype(np.float64)
     snapshots.holds = block.holds

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from symjax.formats.variable import Block, listing
+from symjax.formats.variable import SnapshotBlock, listing
 from symjax.io.orientation import increases
 
 DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".csv", ".tsv", ".txt", ".dat")
@@ -36,7 +36,7 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(files, key=lambda path: [float(n) for n in NUMBER.findall(path.name)])
 
 
-def join(files: Sequence[Path], blocks: Sequence[Block]) -> Block:
+def join(files: Sequence[Path], blocks: Sequence[SnapshotBlock]) -> SnapshotBlock:
     """Stack the snapshots of several files, keeping the times if they make up one run."""
     if len(blocks) == 1:
         return blocks[0]
@@ -50,14 +50,14 @@ def join(files: Sequence[Path], blocks: Sequence[Block]) -> Block:
     states = np.concatenate([block.states for block in blocks])
     known = [block.times for block in blocks if block.times is not None]
     if len(known) < len(blocks):
-        return Block(states, None, blocks[0].holds)
+        return SnapshotBlock(states, None, blocks[0].holds)
     times = np.concatenate(known)
     if increases(times):
-        return Block(states, times, blocks[0].holds)
+        return SnapshotBlock(states, times, blocks[0].holds)
     if len(times) == len(files):
         at = int(np.argmax(np.diff(times) <= 0)) + 1
         raise ValueError(
             f"{files[at]}: its time {times[at]:g} does not follow the {times[at - 1]:g} of "
             f"{files[at - 1].name}. Pass a list of the files in the order of time."
         )
-    return Block(states, None, blocks[0].holds)
+    return SnapshotBlock(states, None, blocks[0].holds)

@@ -8,7 +8,7 @@ import numpy as np
 from symjax.errors import warn
 from symjax.formats.cells import FINITE
 from symjax.formats.limits import check_dense
-from symjax.formats.variable import Block, Refusal, Variable, listing
+from symjax.formats.variable import Refusal, SnapshotBlock, Variable, listing
 from symjax.io.orientation import Layout, increases, orient
 from symjax.io.selection import (
     choose_states,
@@ -24,7 +24,7 @@ TIME_LABEL = re.compile(rf"(?:t|time) *= *({FINITE}) *s?", re.I)
 
 
 @dataclass(frozen=True)
-class Request:
+class SnapshotRequest:
     """The options of `read_snapshots`, and whether the file is one of a series."""
 
     variable: str | None
@@ -40,7 +40,9 @@ class Request:
         return None if isinstance(self.time, str | bool) else self.time
 
 
-def extract_snapshots(variables: dict[str, Variable], request: Request) -> list[Block]:
+def extract_snapshots(
+    variables: dict[str, Variable], request: SnapshotRequest
+) -> list[SnapshotBlock]:
     """Return the runs that a file's variables hold. Only a cell holds several."""
     lone_table = len(variables) == 1 and next(iter(variables.values())).columns is not None
     if lone_table and request.variable is None:
@@ -57,14 +59,14 @@ def extract_snapshots(variables: dict[str, Variable], request: Request) -> list[
     return [_checked(block, request) for block in blocks]
 
 
-def _own_runs(halves: list[Variable], request: Request) -> list[Block]:
+def _own_runs(halves: list[Variable], request: SnapshotRequest) -> list[SnapshotBlock]:
     blocks = []
     for first, *others in zip(*(half.read_runs() for half in halves), strict=True):
         if others and others[0].states.shape != first.states.shape:
             raise Refusal("q= and p= name fields of different sizes. Pass two of one size.")
         states = np.hstack([first.states, *(x.states for x in others)])
         blocks.append(
-            Block(
+            SnapshotBlock(
                 states,
                 None if request.time is False else first.times,
                 "q,p" if others else first.holds,
@@ -73,7 +75,9 @@ def _own_runs(halves: list[Variable], request: Request) -> list[Block]:
     return blocks
 
 
-def _from_headed(table: Variable, names: tuple[str, ...], request: Request) -> Block:
+def _from_headed(
+    table: Variable, names: tuple[str, ...], request: SnapshotRequest
+) -> SnapshotBlock:
     if table.trimmed and request.time_position is not None:
         raise Refusal(
             f"time={request.time} is unclear, since columns that hold no data are left out. "
@@ -94,7 +98,7 @@ def _from_headed(table: Variable, names: tuple[str, ...], request: Request) -> B
     return block
 
 
-def _checked(block: Block, request: Request) -> Block:
+def _checked(block: SnapshotBlock, request: SnapshotRequest) -> SnapshotBlock:
     filled = np.flatnonzero(block.states.any(axis=1))
     if len(filled) and block.states.shape[1] > 2 and (empty := len(block.states) - 1 - filled[-1]):
         warn(
@@ -135,7 +139,9 @@ def _matrix(variable: Variable) -> np.ndarray:
     return np.atleast_2d(values.squeeze() if values.ndim > 2 else values)
 
 
-def _from_arrays(variables: dict[str, Variable], names: list[str], request: Request) -> Block:
+def _from_arrays(
+    variables: dict[str, Variable], names: list[str], request: SnapshotRequest
+) -> SnapshotBlock:
     matrices = [_matrix(variables[name]) for name in names]
     first = matrices[0]
     if first.shape != matrices[-1].shape:
@@ -171,7 +177,9 @@ def _from_arrays(variables: dict[str, Variable], names: list[str], request: Requ
     if len(names) == 2:
         table = matrices[1] if reading.layout == "rows" else matrices[1].T
         states = np.hstack([states, reading._replace(table=table).split()[0]])
-    return Block(states, own_times if times is None else times, "q,p" if len(names) == 2 else None)
+    return SnapshotBlock(
+        states, own_times if times is None else times, "q,p" if len(names) == 2 else None
+    )
 
 
 def _time_variable(
@@ -194,12 +202,14 @@ def _time_variable(
     return found[0] if found else None
 
 
-def _from_table(values: np.ndarray, names: tuple[str, ...], request: Request) -> Block:
+def _from_table(
+    values: np.ndarray, names: tuple[str, ...], request: SnapshotRequest
+) -> SnapshotBlock:
     """Read a table by its header, which names either the entries or the snapshots."""
     labels = [TIME_LABEL.fullmatch(name) for name in names]
     if request.layout != "rows" and all(labels):
         times = np.array([float(label[1]) for label in labels if label])
-        return Block(values.T, None if request.time is False else times)
+        return SnapshotBlock(values.T, None if request.time is False else times)
     if request.layout == "columns":
         return _unnamed(values, "columns", request)
     if all(SNAPSHOT_NAME.fullmatch(name) for name in names):
@@ -229,10 +239,10 @@ def _from_table(values: np.ndarray, names: tuple[str, ...], request: Request) ->
         one_state = request.in_series if request.state_size is None else request.state_size != 2
         if one_state:  # A column of positions beside a column of momenta.
             states = states.T.reshape(1, -1)
-    return Block(states, None if clock is None else values[:, clock], holds)
+    return SnapshotBlock(states, None if clock is None else values[:, clock], holds)
 
 
-def _unnamed(values: np.ndarray, layout: Layout | None, request: Request) -> Block:
+def _unnamed(values: np.ndarray, layout: Layout | None, request: SnapshotRequest) -> SnapshotBlock:
     variables = {"": Variable.of(values)}
     names = choose_states(variables, None, request.q, request.p, request.time)
     return _from_arrays(variables, names, replace(request, layout=layout))

@@ -12,14 +12,14 @@ import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
 from symjax.compiling import float_dtype, on_device, run_compiled
-from symjax.learning import descent
-from symjax.learning.collocation import Grid, Run
-from symjax.learning.descent import GivenEnergy, Steps, Unknowns
-from symjax.learning.models import basis_of
-from symjax.learning.problem import Problem, Verdict
-from symjax.learning.search import GAIN
+from symjax.learning.data.problem import FitErrors, Problem
+from symjax.learning.fitting import descent
+from symjax.learning.fitting.descent import GivenEnergy, Steps, Unknowns
+from symjax.learning.fitting.search import GAIN
+from symjax.learning.models.grid import Grid, Run
+from symjax.learning.result import basis_of
 from symjax.progress import SearchLog
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.reduce import reduce
 from symjax.systems.hamiltonian import HamiltonianSystem
 
@@ -33,7 +33,7 @@ SNAPSHOTS = 400
 
 def fitted_energy(
     problem: Problem, module: Any, mass: sp.csr_array | None, log: SearchLog
-) -> tuple[ReducedSystem, Verdict]:
+) -> tuple[ReducedSystem, FitErrors]:
     """Fit the module, the loads and a damping in proportion to the mass, and reduce the result."""
     model = _model(problem, module, mass)
     changes = jax.tree.map(jnp.zeros_like, eqx.filter(model.module, eqx.is_inexact_array))
@@ -121,7 +121,7 @@ def _descended(
     return run_compiled(descent.descend, descent.run_error, start, np.bool_(starts_only), *data)
 
 
-def _judged(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> Verdict:
+def _judged(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> FitErrors:
     unknowns = _descended(problem, model, unknowns, problem.run_ups, starts_only=True)
     grid = _grid(problem, problem.trial_runs)
     (steps, nodes), states = _side_by_side(grid), np.zeros_like(grid.guess)

@@ -11,11 +11,16 @@ from threadpoolctl import threadpool_limits
 from symjax.bases.basis import check_dim
 from symjax.compiling import is_transforming
 from symjax.errors import ToleranceError, warn
-from symjax.learning.ansatz import Inertia
-from symjax.learning.candidates import Candidate, completed
-from symjax.learning.checks import LEADING, check_alike, check_oscillates
-from symjax.learning.dependence import Dependence
-from symjax.learning.models import model_of, monitored
+from symjax.learning.data.checks import LEADING, check_alike, check_oscillates
+from symjax.learning.data.dependence import ParameterDependence
+from symjax.learning.data.problem import FitErrors, Problem
+from symjax.learning.data.recording import Recording, as_recording, listed
+from symjax.learning.data.schemes import FLOW, MIDPOINT, evident_scheme, given_scheme
+from symjax.learning.data.subspace import Shapes
+from symjax.learning.data.thinning import stride_for, thinned
+from symjax.learning.fitting.candidates import Candidate, completed
+from symjax.learning.fitting.search import least_within
+from symjax.learning.models.ansatz import Inertia
 from symjax.learning.notes import (
     error_note,
     form_note,
@@ -23,15 +28,10 @@ from symjax.learning.notes import (
     scheme_note,
     warned_if_poor,
 )
-from symjax.learning.problem import Problem, Verdict
-from symjax.learning.recording import Recording, as_recording, listed
-from symjax.learning.schemes import FLOW, MIDPOINT, evident_scheme, given_scheme
-from symjax.learning.search import least_within
-from symjax.learning.subspace import Shapes
-from symjax.learning.thinning import stride_for, thinned
+from symjax.learning.result import model_of, monitored
 from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
 from symjax.progress import SearchLog
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 # Without `dim` or `tol`, the search aims at this error, with at most so many pairs.
 AIM, MOST_PAIRS = 1e-3, 30
@@ -80,7 +80,7 @@ def learn(
     data = listed(recordings)
     runs = [as_recording(each) for each in data]
     check_alike(runs)
-    n, dependence = runs[0].q.shape[1], Dependence(runs)
+    n, dependence = runs[0].q.shape[1], ParameterDependence(runs)
     mass = None if mass is None else _as_mass(mass, n)
     pairs = None if dim is None else check_dim(dim, 2 * n) // 2
     known = evident_scheme(data, runs, mass) if integrator is None else given_scheme(integrator)
@@ -92,7 +92,7 @@ def learn(
             runs, shapes.subspace(pairs), dependence, inertia, known or MIDPOINT, known is None
         )
 
-    def finished(rom: ReducedSystem, problem: Problem, verdict: Verdict) -> ReducedSystem:
+    def finished(rom: ReducedSystem, problem: Problem, verdict: FitErrors) -> ReducedSystem:
         notes = scheme_note(problem), error_note(problem, verdict)
         return monitored(rom, problem, verdict, tol, velocities).noting(*notes)
 
@@ -153,7 +153,9 @@ def _inertia(recording: Recording, mass: sp.csr_array | None) -> Inertia:
     return Inertia.FROM_VELOCITIES if recording.p is None else Inertia.FROM_MOMENTA
 
 
-def _sizes(shapes: Shapes, dependence: Dependence, pairs: int | None, tol: float | None) -> range:
+def _sizes(
+    shapes: Shapes, dependence: ParameterDependence, pairs: int | None, tol: float | None
+) -> range:
     """Return the numbers of pairs that may be tried."""
     if pairs is None:
         # More would give even a linear model nearly as many unknowns as there are numbers.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from symjax.errors import warn
-from symjax.learning.ansatz import Inertia
-from symjax.learning.candidates import Candidate
-from symjax.learning.checks import pace
-from symjax.learning.problem import Problem, Verdict
-from symjax.learning.schemes import FLOW
-from symjax.reduction.model import ReducedSystem
+from symjax.learning.data.checks import pace
+from symjax.learning.data.problem import FitErrors, Problem
+from symjax.learning.data.schemes import FLOW
+from symjax.learning.fitting.candidates import Candidate
+from symjax.learning.models.ansatz import Inertia
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 # A model this far from its held-back data, beyond their noise, has not captured them.
 POOR = 0.1
@@ -69,7 +69,7 @@ def scheme_note(problem: Problem) -> str:
     return f"{note}; {doubt}"
 
 
-def error_note(problem: Problem, verdict: Verdict) -> str:
+def error_note(problem: Problem, verdict: FitErrors) -> str:
     held = "the end of each run" + (
         "" if all(problem.kept) else f" and all of run {np.argmin(problem.kept)}"
     )
@@ -79,7 +79,7 @@ def error_note(problem: Problem, verdict: Verdict) -> str:
 
 
 def warned_if_poor(
-    rom: ReducedSystem, verdict: Verdict, tol: float | None, halved: bool
+    rom: ReducedSystem, verdict: FitErrors, tol: float | None, halved: bool
 ) -> ReducedSystem:
     """`halved` says that the snapshots did not tell what they hold, and were split in two."""
     if verdict.motion <= max(POOR, tol or 0):

@@ -9,13 +9,13 @@ from symjax.compiling import is_traced
 from symjax.errors import ToleranceError, warn
 from symjax.progress import SearchLog
 from symjax.reduction.hyper.method import HyperReduction
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import TOLERANCE
-from symjax.reduction.monitoring import recorded
+from symjax.reduction.model.monitor import TOLERANCE
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import ExactTerm, FieldTerm
 from symjax.reduction.sampling import sample_times
-from symjax.reduction.terms import ExactTerm, FieldTerm
-from symjax.reduction.training import Errors, Training
-from symjax.reduction.untimed import warn_if_wrapped
+from symjax.reduction.training.data import Errors, Training
+from symjax.reduction.training.untimed import warn_if_wrapped
+from symjax.reduction.validity.calibration import recorded
 from symjax.systems.parameters import array_leaves
 from symjax.systems.system import System
 from symjax.terms.analysis import agrees, unread

@@ -11,10 +11,10 @@ from symjax.errors import SymjaxWarning, ToleranceError, warn
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.progress import progress_bar
-from symjax.reduction.indicator import estimate_error
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.reduce import reduce
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
+from symjax.reduction.validity.indicator import estimate_error
 from symjax.systems.system import System
 
 # The model is fitted this many times more closely than it must hold at untried parameters.

@@ -12,7 +12,13 @@ from symjax.compiling import float_dtype, is_transforming
 from symjax.errors import ToleranceError, warn
 from symjax.integration.scenario import Scenario
 from symjax.progress import SearchLog
-from symjax.reduction.criterion import as_criterion
+from symjax.reduction.basis.selection import (
+    SAMPLING_SHARE,
+    Selection,
+    is_automatic,
+    resolve_reference,
+)
+from symjax.reduction.enrichment.rounds import Growth, Stalled, reason_for_full_runs
 from symjax.reduction.finishing import (
     finished,
     hyper_reduced,
@@ -21,13 +27,12 @@ from symjax.reduction.finishing import (
     warned_if_poor,
     within,
 )
-from symjax.reduction.growth import Growth, Stalled, reason_for_full_runs
 from symjax.reduction.hyper.method import NEEDS_SNAPSHOTS, HyperReduction
 from symjax.reduction.hyper.polynomial import Automatic
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.optimising import optimised, optimised_start
-from symjax.reduction.selection import SAMPLING_SHARE, Selection, is_automatic, resolve_reference
-from symjax.reduction.training import Errors, Training
+from symjax.reduction.model.criterion import as_criterion
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.training.data import Errors, Training
+from symjax.reduction.tuning.optimising import optimised, optimised_start
 from symjax.systems.drive import refuse_drive
 from symjax.systems.system import System
 

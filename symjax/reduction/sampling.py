@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symjax.integration.forcing import inputs_at
-from symjax.integration.model import PreparedRun
+from symjax.integration.run.model import PreparedRun
 
 # One in so many of the times of a sample is a pivot, and the others are drawn at random.
 PIVOT_RATIO = 4

@@ -24,7 +24,7 @@ AXES = "xyz"
 TRACE_MASS = 1e-8
 
 
-class Term(Protocol):
+class BodyTerm(Protocol):
     def energy(self, q: Array) -> Array: ...
 
     def stiffness(self, q: np.ndarray) -> sp.csr_array: ...
@@ -62,8 +62,8 @@ class Body:
         self.regions = regions = Regions(mesh, material, args)
         self.size, self.inputs, self.turning = regions.nodes * self.dim, 0, False
         self.mass_factor = regions.mass_factor()
-        self.elastic: list[Term] = []
-        self.external: list[Term] = []
+        self.elastic: list[BodyTerm] = []
+        self.external: list[BodyTerm] = []
         self.pressures: list[Any] = []
         self.rotations: list[tuple[np.ndarray, np.ndarray]] = []
         self.drives: dict[int, tuple[int, float]] = {}
@@ -131,7 +131,7 @@ class Body:
                 "cannot be in `args` beside it. Build one solid for each density."
             )
 
-    def add_term(self, term: Term, unknowns: Any = (), elastic: bool = True) -> None:
+    def add_term(self, term: BodyTerm, unknowns: Any = (), elastic: bool = True) -> None:
         (self.elastic if elastic else self.external).append(term)
         self._touched.append(np.ravel(unknowns).astype(int))
 

@@ -15,7 +15,7 @@ from symjax.solids.mesh import Mesh, place
 from symjax.solids.sections import FORMULATIONS, Section, axes_at
 from symjax.solids.terms import assembled
 from symjax.systems.equations import Domain
-from symjax.terms.local import local_sum
+from symjax.terms.graph.local import local_sum
 
 # The stiffness is assembled for about so many quadrature points at a time.
 BLOCK = 10_000

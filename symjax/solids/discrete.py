@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from symjax.solids.body import Body, Piece, as_amount
 from symjax.solids.mesh import place
-from symjax.solids.terms import Local, Quadratic, assembled
+from symjax.solids.terms import Local, MatrixTerm, assembled
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Spring(Piece):
             body.add_term(Local(_spring, unknowns, data), unknowns)
         else:
             matrix = stiffness * _along(body, nodes, self.direction)
-            body.add_term(Quadratic(matrix), matrix.nonzero()[0])
+            body.add_term(MatrixTerm(matrix), matrix.nonzero()[0])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

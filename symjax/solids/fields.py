@@ -13,7 +13,7 @@ from symjax.solids.body import Body
 from symjax.solids.places import is_group, locate
 from symjax.solids.sections import axes_at
 from symjax.systems.parameters import Leaves
-from symjax.terms.graph import Graph
+from symjax.terms.graph.program import Graph
 
 # Gives the entries of a field that have the given indices, along its last axis.
 Reader = Callable[[np.ndarray], Array]

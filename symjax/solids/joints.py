@@ -9,7 +9,7 @@ from symjax.errors import warn
 from symjax.solids.body import Body
 from symjax.solids.mesh import Mesh, place
 from symjax.solids.places import samples_at
-from symjax.solids.terms import Local, Quadratic
+from symjax.solids.terms import Local, MatrixTerm
 from symjax.systems.supports import Supports
 
 # Supports that stop a rotation with less than this share of the part's size do not stop it.
@@ -25,7 +25,7 @@ def parts_of(body: Body, supports: Supports) -> np.ndarray:
     labels[: nodes * body.dim] //= body.dim
     groups = [region.cells.nodes for region in body.regions.members]
     groups += [labels[x.unknowns] for x in body.elastic if isinstance(x, Local)]
-    matrices = [x.matrix for x in body.elastic if isinstance(x, Quadratic)]
+    matrices = [x.matrix for x in body.elastic if isinstance(x, MatrixTerm)]
     matrices += [] if supports.ties is None else [supports.ties]
     groups += [labels[np.column_stack(x.nonzero())] for x in matrices]
     pairs = np.hstack([np.zeros((2, 0), int), *(_star(x) for x in groups)])
@@ -89,7 +89,7 @@ def _grounded(body: Body, supports: Supports) -> sp.csr_array | None:
         return None
     kept = sp.diags_array(1.0 * (supports.held & ~body.idle()))
     rows = [kept @ (sp.eye_array(body.size) - supports.projection)]
-    rows += [x.stiffness(np.zeros(body.size)) for x in body.elastic if isinstance(x, Quadratic)]
+    rows += [x.stiffness(np.zeros(body.size)) for x in body.elastic if isinstance(x, MatrixTerm)]
     rows = sp.csr_array(sp.vstack(rows))[:, : len(body.mesh.points) * body.dim]
     sizes = abs(rows).max(axis=1).toarray().ravel()
     return sp.csr_array(sp.diags_array(1 / sizes[sizes > 0]) @ rows[sizes > 0])

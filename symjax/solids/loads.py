@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from symjax.solids.body import AXES, Body, Load, Piece
 from symjax.solids.constraints import axes_of, check_components
 from symjax.solids.pressure import add_pressure
-from symjax.solids.terms import Quadratic
+from symjax.solids.terms import MatrixTerm
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Spin(Piece):
             raise ValueError("A plane body turns about z, or about an axis in its plane.")
         return np.cross(np.eye(3), speed * axis / np.linalg.norm(axis))
 
-    def centrifugal(self, mass: sp.csr_array, points: np.ndarray) -> Quadratic:
+    def centrifugal(self, mass: sp.csr_array, points: np.ndarray) -> MatrixTerm:
         """Return the energy of a mass matrix on the displacements of these points."""
         dim, point = mass.shape[0] // len(points), np.asarray(self.point, float)
         if point.shape not in ((dim,), (3,)) or not np.isfinite(point).all():
@@ -144,4 +144,4 @@ class Spin(Piece):
         square = (self.turn(dim) @ self.turn(dim))[:dim, :dim]
         matrix = sp.csr_array(mass @ sp.kron(sp.eye_array(len(points)), square))
         matrix.eliminate_zeros()
-        return Quadratic(matrix, -matrix @ (points[:, :dim] - point[:dim]).ravel())
+        return MatrixTerm(matrix, -matrix @ (points[:, :dim] - point[:dim]).ravel())

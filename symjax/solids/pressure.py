@@ -16,7 +16,7 @@ from jaxtyping import Array
 from symjax.solids.body import Body
 from symjax.solids.cells import Cells
 from symjax.solids.terms import assembled
-from symjax.terms.local import local_sum
+from symjax.terms.graph.local import local_sum
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from symjax.solids.mesh import Mesh, place
 from symjax.solids.sections import Section
 from symjax.systems.parameters import array_leaves, with_leaves
 from symjax.terms.analysis import generic_args
-from symjax.terms.capture import capture
-from symjax.terms.graph import Graph
+from symjax.terms.graph.program import Graph
+from symjax.terms.tracing.capture import capture
 
 
 class Regions:

@@ -28,7 +28,7 @@ from symjax.systems.parameters import Leaves
 from symjax.systems.stiffness import Stiffness
 from symjax.systems.structural import linear_equations
 from symjax.systems.supports import Supports
-from symjax.terms.graph import Graph
+from symjax.terms.graph.program import Graph
 
 # A part is in balance if its net load is below this share of the sum of the sizes.
 BALANCE = 1e-6

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.compiling import on_device, run_once
-from symjax.terms.local import local_sum
+from symjax.terms.graph.local import local_sum
 
 
-class Quadratic(NamedTuple):
+class MatrixTerm(NamedTuple):
     """`½ qᵀ matrix q - force · q`, in the leading unknowns."""
 
     matrix: sp.csr_array

@@ -17,10 +17,10 @@ from jaxtyping import Array, Float, Int
 from symjax.compiling import float_dtype, is_traced, run_once
 from symjax.linalg.pattern import Pattern, colour_columns
 from symjax.systems.parameters import Leaves
-from symjax.terms.graph import Graph
-from symjax.terms.incidence import row_incidence
-from symjax.terms.local import LocalTerm, row_inputs
-from symjax.terms.split import Split
+from symjax.terms.graph.local import LocalTerm, row_inputs
+from symjax.terms.graph.program import Graph
+from symjax.terms.structure.incidence import row_incidence
+from symjax.terms.structure.split import Split
 
 # Assembling a row costs about as much as this many Hessian products for each value that it reads.
 PRODUCTS_PER_VALUE = 3

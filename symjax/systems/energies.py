@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from symjax.linalg.matrices import Matrix
 from symjax.systems.mass import LumpedMass, Mass, ScaledMass
 from symjax.systems.parameters import Leaves
-from symjax.terms.graph import Graph
+from symjax.terms.graph.program import Graph
 
 
 class Energy(eqx.Module):

@@ -20,7 +20,7 @@ from symjax.systems.energies import Energy, MechanicalEnergy
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout, PhaseSpace
-from symjax.terms.split import Split
+from symjax.terms.structure.split import Split
 
 
 class Domain(eqx.Module):

@@ -30,7 +30,7 @@ from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.phase_space import Canonical, Noncanonical
 from symjax.systems.system import System
 from symjax.systems.tracing import Reading, read_energy
-from symjax.terms.capture import capture
+from symjax.terms.tracing.capture import capture
 
 
 class HamiltonianSystem(System):

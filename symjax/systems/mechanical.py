@@ -33,8 +33,8 @@ from symjax.systems.phase_space import Canonical
 from symjax.systems.stiffness import Stiffness
 from symjax.systems.supports import Supports
 from symjax.systems.tracing import read_energy
-from symjax.terms.capture import capture
-from symjax.terms.split import Split
+from symjax.terms.structure.split import Split
+from symjax.terms.tracing.capture import capture
 
 
 class Rayleigh(NamedTuple):

@@ -21,8 +21,8 @@ from symjax.systems.mass import LumpedMass, Mass, as_mass
 from symjax.systems.mechanical import MechanicalSystem, Rayleigh
 from symjax.systems.phase_space import Canonical
 from symjax.systems.supports import Supports
-from symjax.terms.builder import Builder
-from symjax.terms.split import Split
+from symjax.terms.graph.builder import Builder
+from symjax.terms.structure.split import Split
 
 
 def structural_system(

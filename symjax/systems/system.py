@@ -12,8 +12,8 @@ from symjax.systems.checks import as_inputs, as_state, as_time
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.phase_space import Layout
-from symjax.terms.graph import Graph
-from symjax.terms.split import Split, Term
+from symjax.terms.graph.program import Graph
+from symjax.terms.structure.split import Split, SplitTerm
 
 
 class System(eqx.Module):
@@ -132,7 +132,7 @@ class System(eqx.Module):
         return as_state(self.layout, x0, "x0")
 
 
-def _described(term: Term, layout: Layout) -> str:
+def _described(term: SplitTerm, layout: Layout) -> str:
     of = " and ".join(layout.names["qp".index(half)] for half in term.reads)
     polynomial = None if is_traced(term) else term.polynomial(layout.sizes)
     degree = "" if polynomial is None else f"degree {polynomial.degree}"

@@ -16,7 +16,7 @@ from symjax.systems.parameters import array_leaves, as_parameters, with_leaves
 from symjax.systems.phase_space import Layout
 from symjax.systems.signature import read_signature, written
 from symjax.terms.analysis import Analysis, analyse
-from symjax.terms.retracing import trace_afresh
+from symjax.terms.tracing.retracing import trace_afresh
 
 TRACING_ERRORS = (TypeError, ValueError, IndexError)
 

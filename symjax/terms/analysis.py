@@ -11,17 +11,23 @@ from jaxtyping import Array
 
 from symjax.compiling import float_dtype
 from symjax.errors import warn
-from symjax.terms.builder import Builder
-from symjax.terms.checking import Verdict, agrees, generic_args, judge
-from symjax.terms.control import must_not_speculate
-from symjax.terms.fingerprint import Keyed, as_function, jaxpr_key
-from symjax.terms.graph import Graph, Program
-from symjax.terms.inlining import Rewriting
-from symjax.terms.pickling import Original, Source, by_retracing, fingerprint_of, unnamed_operations
-from symjax.terms.roots import is_quadratic
-from symjax.terms.sparsity import Dependence, Halves, Inputs
-from symjax.terms.split import Split, Term, split_energy, weigh
-from symjax.terms.tracing import Tracer
+from symjax.terms.graph.builder import Builder
+from symjax.terms.graph.fingerprint import Keyed, as_function, jaxpr_key
+from symjax.terms.graph.pickling import (
+    Original,
+    TracedSource,
+    by_retracing,
+    fingerprint_of,
+    unnamed_operations,
+)
+from symjax.terms.graph.program import Graph, Program
+from symjax.terms.sparsity.hessian import Dependence, Halves, Inputs
+from symjax.terms.structure.split import Split, SplitTerm, split_energy, weigh
+from symjax.terms.tracing.control import must_not_speculate
+from symjax.terms.tracing.inlining import Rewriting
+from symjax.terms.tracing.primitives import Tracer
+from symjax.terms.tracing.roots import is_quadratic
+from symjax.terms.verification.checking import Verdict, agrees, generic_args, judge
 
 __all__ = ["Analysis", "NotDifferentiable", "agrees", "analyse", "generic_args", "unread"]
 
@@ -79,7 +85,7 @@ def analyse(
         key = jaxpr_key(closed.jaxpr)
         reference = _as_one_operation(closed, key)
         fingerprint = "" if retrace is None else fingerprint_of(closed, key)
-        source = Source(retrace, fingerprint, _whole_operation)
+        source = TracedSource(retrace, fingerprint, _whole_operation)
         large_states = not must_not_speculate(closed.jaxpr)
         failure: Exception | None = None
         for rewriting in Rewriting:
@@ -101,7 +107,7 @@ def analyse(
                     f"step then costs about as much as a full one. {_remedy(failure)}"
                 )
             read = functools.partial(_read_operations, sizes=sizes, rewriting=rewriting)
-            Source(retrace, fingerprint, read).claim(
+            TracedSource(retrace, fingerprint, read).claim(
                 unnamed_operations((found.energy, found.split))
             )
             original = Original(reference.program, reference.arrays, found.energy, source)
@@ -121,7 +127,7 @@ def unread(original: Graph, obstacle: str) -> Analysis:
         original = by_retracing(original, original.source)
     builder = Builder()
     zero, one = (builder.graph([builder.literal(x, (), float_dtype())]) for x in (0, 1))
-    term = Term(original, None, "qp", "the Hamiltonian as a whole", obstacle)
+    term = SplitTerm(original, None, "qp", "the Hamiltonian as a whole", obstacle)
     return Analysis(original, original, Split(zero, one, None, (term,)))
 
 

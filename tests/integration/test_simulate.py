@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from symjax.integration.full import choose_solver
+from symjax.integration.steps.full import choose_solver
 from tests.helpers import bump, cosine_basis, error, laplacian, midpoint, pendulums, rotors
 
 

@@ -13,7 +13,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import symjax as sj
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
 
 K = np.array([[4, -1.5, 0], [-1.5, 3, -2], [0, -2, 2]])
 HARWELL_BOEING = """A small stiffness

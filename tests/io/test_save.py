@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import symjax as sj
 from symjax.io.saved import bases, models, trajectories
-from symjax.reduction.provenance import Provenance
+from symjax.reduction.model.provenance import Provenance
 from symjax.terms.analysis import unread
 from tests.helpers import may_leave
 from tests.io import sources

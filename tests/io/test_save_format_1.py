@@ -13,7 +13,7 @@ from scipy.special import ellipj
 
 import symjax as sj
 from symjax.io.saved.files import load_file
-from symjax.terms.operations import OPERATIONS
+from symjax.terms.graph.operations import OPERATIONS
 
 FOLDER = Path(__file__).parent / "format_1"
 # All four unknowns move as one: q = z₀ / 2 and p = z₁ / 2.

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from symjax.learning.ansatz import Ansatz, Form, Inertia, Points
-from symjax.learning.semidefinite import Cone, minimise
+from symjax.learning.models.ansatz import Ansatz, Form, Inertia, Points
+from symjax.learning.models.semidefinite import Cone, minimise
 
 
 @pytest.mark.parametrize("seed", range(3))

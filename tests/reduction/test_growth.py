@@ -9,9 +9,9 @@ import pytest
 import scipy.sparse as sp
 
 import symjax as sj
-from symjax.integration import model
+from symjax.integration.run import model
 from symjax.progress import SearchLog
-from symjax.reduction import growth
+from symjax.reduction.enrichment import rounds as growth
 from tests.helpers import bump, error, laplacian
 
 

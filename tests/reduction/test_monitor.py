@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import symjax as sj
-from symjax.reduction.monitor import sketch
+from symjax.reduction.model.monitor import sketch
 from tests.helpers import error, laplacian
 
 N = 300

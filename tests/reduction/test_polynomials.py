@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from symjax.reduction.polynomial import PolynomialTerm
+from symjax.reduction.model.polynomial import PolynomialTerm
 from tests.helpers import bump, cosine_basis, error, may_leave
 
 N = 80

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import symjax as sj
 from symjax.reduction.hyper.deim import greedy_points
 from symjax.reduction.hyper.method import HyperReduction
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
 from tests.helpers import bump, cosine_basis, error, laplacian, pendulums, poisson_matrix, rotors
 
 N = 24

@@ -6,8 +6,8 @@ import pytest
 
 import symjax as sj
 from symjax.integration.scenario import prepare
+from symjax.reduction.enrichment.spectral_peaks import spectral_peaks
 from symjax.reduction.sampling import load_duration, sample_times, spanning_times
-from symjax.reduction.spectral_peaks import spectral_peaks
 
 TIMES = np.arange(5000)
 

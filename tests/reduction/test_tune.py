@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import symjax as sj
-from symjax.reduction.search_space import Coordinates, Target, enlarged, squared_error
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
+from symjax.reduction.tuning.search_space import Coordinates, Target, enlarged, squared_error
 from tests.helpers import assert_lowers_for_cuda, bump, cosine_basis, error, may_leave, pendulums
 
 N = 24

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from symjax.terms.capture import capture
+from symjax.terms.tracing.capture import capture
 
 TIME = jax.ShapeDtypeStruct((), float)
 KNOTS = np.linspace(0, 2, 9)

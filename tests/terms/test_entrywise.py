@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from symjax.terms.capture import capture
-from symjax.terms.entrywise import entrywise, pays
+from symjax.terms.graph.entrywise import entrywise, pays
+from symjax.terms.tracing.capture import capture
 
 DENSITIES = {
     "products": lambda f: jnp.trace(f.T @ f @ f) + jnp.einsum("ij,ik,kj->", f, f, f**2),

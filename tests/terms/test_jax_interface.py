@@ -6,7 +6,7 @@ import numpy as np
 from jax.experimental import hijax
 from numpy.testing import assert_allclose
 
-from symjax.terms.capture import capture
+from symjax.terms.tracing.capture import capture
 
 
 class Cube(hijax.VJPHiPrimitive):

@@ -10,7 +10,10 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from symjax.terms import builder, control, operations, sparsity, split
+from symjax.terms.graph import builder, operations
+from symjax.terms.sparsity import hessian as sparsity
+from symjax.terms.structure import split
+from symjax.terms.tracing import control
 
 N = 40
 KERNEL = np.exp(-np.abs(np.subtract.outer(np.arange(N), np.arange(N))))

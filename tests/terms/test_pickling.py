@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from symjax.terms.analysis import analyse, unread
-from symjax.terms.capture import capture
+from symjax.terms.tracing.capture import capture
 
 Q, P = np.array([0.3, -1.0, 2.0, 0.5]), np.ones(4)
 
@@ -70,7 +70,7 @@ def test_another_process_gets_the_same_energy_and_equal_programs(module, tmp_pat
     load = capture(lambda t: jnp.sin(3 * t), 0.0)
     script = """if True:
         import pickle, sys, jax.numpy as jnp, symjax
-        from symjax.terms.capture import capture
+        from symjax.terms.tracing.capture import capture
         found, whole, load, q, p = pickle.loads(pickle.dumps(pickle.load(sys.stdin.buffer)))
         assert load.program in {capture(lambda t: jnp.sin(5 * t), 0.0).program}
         print(found.split(q, p, []).sum(), whole.energy(q, p)[0], load(1.0)[0])

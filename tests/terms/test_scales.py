@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from symjax.terms.analysis import agrees, analyse
-from symjax.terms.checking import judge
-from symjax.terms.scales import sweep
+from symjax.terms.verification.checking import judge
+from symjax.terms.verification.scales import sweep
 
 N = 12
 EPS = np.finfo(float).eps

@@ -13,8 +13,8 @@ from symjax.compiling import (
     is_traced,
     is_transforming,
 )
-from symjax.reduction.extent import warn_of_parameters
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.validity.data_range import warn_of_parameters
 from symjax.systems.drive import refuse_drive
 from symjax.systems.parameters import Leaves, array_leaves, override
 from symjax.systems.system import System

@@ -16,9 +16,9 @@ from symjax.compiling import (
 )
 from symjax.geometry.symplectic import apply_poisson
 from symjax.linalg.eigen import lowest_modes, shifted_cholesky, turning_modes
-from symjax.reduction.equations import ReducedEquations
-from symjax.reduction.extent import within_data
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.equations import ReducedEquations
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.validity.data_range import within_data
 from symjax.systems.parameters import Leaves
 
 

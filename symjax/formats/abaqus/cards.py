@@ -35,7 +35,7 @@ class DeckError(ValueError):
         self.findings = findings
 
 
-class Line(NamedTuple):
+class DeckLine(NamedTuple):
     path: Path
     number: int
     text: str
@@ -56,10 +56,10 @@ class Line(NamedTuple):
 class Card:
     """A keyword's line and its data. `keyword` and `options` are in capitals, without spaces."""
 
-    head: Line
+    head: DeckLine
     keyword: str
     options: dict[str, str]
-    lines: list[Line] = dataclasses.field(default_factory=list)
+    lines: list[DeckLine] = dataclasses.field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -67,11 +67,11 @@ class Card:
         return " ".join(self.head.text.partition(",")[0].upper().split())[:60]
 
     @property
-    def filled(self) -> list[Line]:
+    def filled(self) -> list[DeckLine]:
         """The lines that hold more than commas."""
         return [line for line in self.lines if line.cells]
 
-    def fault(self, cause: str, line: Line | None = None) -> DeckError:
+    def fault(self, cause: str, line: DeckLine | None = None) -> DeckError:
         return DeckError(f"{line or self.head}: {self.name} {cause}")
 
     def required(self, option: str) -> str:
@@ -82,7 +82,7 @@ class Card:
     def flag(self, option: str) -> bool:
         return self.options.get(option, "NO") != "NO"
 
-    def real(self, cell: str, line: Line | None = None, default: float = 0.0) -> float:
+    def real(self, cell: str, line: DeckLine | None = None, default: float = 0.0) -> float:
         if not cell:
             return default
         if found := NUMBER.fullmatch(cell):
@@ -91,7 +91,7 @@ class Card:
                 return value
         raise self.fault(f"has {cell[:40]!r} where a number belongs. Correct it.", line)
 
-    def whole(self, cell: str, line: Line | None = None) -> int:
+    def whole(self, cell: str, line: DeckLine | None = None) -> int:
         value = self.real(cell, line, -1)
         if not (value.is_integer() and 0 <= value <= LARGEST_NUMBER):
             raise self.fault(
@@ -101,7 +101,7 @@ class Card:
             )
         return int(value)
 
-    def reals(self, line: Line, count: int, first: int = 0) -> list[float]:
+    def reals(self, line: DeckLine, count: int, first: int = 0) -> list[float]:
         """Return up to `count` numbers from the cell `first` on, with zeros for those left out."""
         cells = line.cells[first:]
         if len(cells) > count:
@@ -112,7 +112,7 @@ class Card:
             )
         return [self.real(cell, line) for cell in cells] + [0.0] * (count - len(cells))
 
-    def line(self, index: int = 0) -> Line:
+    def line(self, index: int = 0) -> DeckLine:
         if index >= len(self.lines):
             raise self.fault(f"needs {index + 1} line{'s' * bool(index)} of data. Add it.")
         return self.lines[index]
@@ -145,7 +145,7 @@ class _Files:
     def __init__(self, deck: Path) -> None:
         self.folder, self.count, self.room = deck.parent, 0, memory() // TEXT_OVERHEAD**2
 
-    def items(self, path: Path, within: tuple[Path, ...]) -> Iterator[Card | Line]:
+    def items(self, path: Path, within: tuple[Path, ...]) -> Iterator[Card | DeckLine]:
         lines = self._lines(path)[::-1]
         while lines:
             if not (line := lines.pop()).text.startswith("*"):
@@ -165,7 +165,7 @@ class _Files:
                     stack = (*within, path.resolve())
                     yield from self.items(self._included(card, names[0], stack), stack)
 
-    def _lines(self, path: Path) -> list[Line]:
+    def _lines(self, path: Path) -> list[DeckLine]:
         try:
             with path.open("rb") as stream:
                 text = decode(read_text_bytes(stream))
@@ -174,7 +174,7 @@ class _Files:
             raise DeckError(f"{path}: {reason}. A deck is plain text; export it again.") from error
         self.room -= len(text)
         stripped = enumerate(map(str.strip, text.split("\n")), start=1)
-        return [Line(path, i, x) for i, x in stripped if x and not x.startswith("**")]
+        return [DeckLine(path, i, x) for i, x in stripped if x and not x.startswith("**")]
 
     def _included(self, card: Card, name: str, within: tuple[Path, ...]) -> Path:
         folders = dict.fromkeys([self.folder, card.head.path.parent])

@@ -17,7 +17,7 @@ class Placement(NamedTuple):
         return points @ self.rotation.T + self.shift
 
 
-class Frame(NamedTuple):
+class LocalAxes(NamedTuple):
     """Rectangular axes, or cylindrical ones about the third of `axes` through a `centre`.
 
     Attributes:
@@ -65,7 +65,7 @@ def of_system(card: Card) -> Placement:
     return Placement(_axes(card, along - origin, card.reals(card.lines[1], 3) - origin), origin)
 
 
-def of_points(card: Card, cylindrical: bool, placement: Placement) -> Frame:
+def of_points(card: Card, cylindrical: bool, placement: Placement) -> LocalAxes:
     """Return that of `*TRANSFORM` or `*ORIENTATION`, in an instance with this placement."""
     (a, b, origin), turn = np.split(np.array(card.reals(card.line(), 9)), 3), np.eye(3)
     if len(card.lines) > 1:
@@ -74,9 +74,9 @@ def of_points(card: Card, cylindrical: bool, placement: Placement) -> Frame:
             raise card.fault("turns about an axis that is not 1, 2 or 3. Correct it.")
         turn = _about(np.eye(3)[max(int(axis), 1) - 1], angle)
     if not cylindrical:
-        return Frame(card, placement.rotation @ _axes(card, a - origin, b - origin), None, turn)
+        return LocalAxes(card, placement.rotation @ _axes(card, a - origin, b - origin), None, turn)
     axes = np.roll(_axes(card, b - a, np.eye(3)[np.abs(b - a).argmin()]), -1, axis=1)
-    return Frame(card, placement.rotation @ axes, placement(a), turn)
+    return LocalAxes(card, placement.rotation @ axes, placement(a), turn)
 
 
 def _axes(card: Card, first: np.ndarray, second: np.ndarray) -> np.ndarray:

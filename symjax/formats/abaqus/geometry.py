@@ -7,7 +7,7 @@ import numpy as np
 
 from symjax.errors import warn
 from symjax.formats.abaqus import frames
-from symjax.formats.abaqus.cards import Card, DeckError, Line, plain
+from symjax.formats.abaqus.cards import Card, DeckError, DeckLine, plain
 from symjax.formats.abaqus.element_types import ElementType, element_type
 from symjax.formats.abaqus.scope import Register, Scope, unknown
 from symjax.formats.abaqus.tables import element_table, node_table
@@ -17,7 +17,7 @@ from symjax.formats.limits import memory
 LINE_SIZE = 2000
 
 
-class Block(NamedTuple):
+class ElementBlock(NamedTuple):
     """The elements of one type in one scope. They are those from `start` among all."""
 
     type: ElementType
@@ -38,7 +38,7 @@ class Geometry:
 
     def __init__(self, cards: list[Card]) -> None:
         self.scopes = _scopes(cards)
-        self.root, self.blocks = self.scopes[-1], list[Block]()
+        self.root, self.blocks = self.scopes[-1], list[ElementBlock]()
         self.points, self.spans = np.zeros((0, 3)), dict[str, tuple[int, int, int]]()
         self.node_numbers = self.element_numbers = np.zeros(0, int)
         for scope in self.scopes:
@@ -54,14 +54,20 @@ class Geometry:
             for card in scope.of("SURFACE"):
                 self._read_surface(scope, card)
 
-    def nodes(self, scope: Scope, card: Card, name: str, line: Line | None = None) -> np.ndarray:
+    def nodes(
+        self, scope: Scope, card: Card, name: str, line: DeckLine | None = None
+    ) -> np.ndarray:
         """Return the rows of a node or of a set of nodes."""
         return self._members(scope, card, name, line, "nodes")
 
-    def elements(self, scope: Scope, card: Card, name: str, line: Line | None = None) -> np.ndarray:
+    def elements(
+        self, scope: Scope, card: Card, name: str, line: DeckLine | None = None
+    ) -> np.ndarray:
         return self._members(scope, card, name, line, "elements")
 
-    def faces(self, scope: Scope, card: Card, name: str, line: Line | None = None) -> np.ndarray:
+    def faces(
+        self, scope: Scope, card: Card, name: str, line: DeckLine | None = None
+    ) -> np.ndarray:
         """Return the element and the side of each face of a surface."""
         scope, name = scope.resolved(name)
         if name not in scope.surfaces:
@@ -74,7 +80,7 @@ class Geometry:
         found = scope.node_surfaces
         return found.members(name, self.node_numbers) if name in found else None
 
-    def by_block(self, elements: np.ndarray) -> list[tuple[Block, np.ndarray, np.ndarray]]:
+    def by_block(self, elements: np.ndarray) -> list[tuple[ElementBlock, np.ndarray, np.ndarray]]:
         """Return each block with some of these, their rows in it, and their positions here."""
         owners = np.searchsorted(self._starts, elements, "right") - 1
         found = [(self.blocks[i], np.flatnonzero(owners == i)) for i in np.unique(owners)]
@@ -92,7 +98,7 @@ class Geometry:
             corners[at] = np.take_along_axis(block.nodes[rows], sides[faces[at, 1]], axis=1)
         return corners
 
-    def with_side(self, card: Card, line: Line, elements: np.ndarray, side: str) -> np.ndarray:
+    def with_side(self, card: Card, line: DeckLine, elements: np.ndarray, side: str) -> np.ndarray:
         """Return the faces that a label such as `S3` or `P3` gives some elements."""
         number = int(side[1:]) if side[1:].isdecimal() else 0
         for block, _, _ in self.by_block(elements):
@@ -101,7 +107,7 @@ class Geometry:
         return np.column_stack([elements, np.full(len(elements), number - 1)])
 
     def _members(
-        self, scope: Scope, card: Card, name: str, line: Line | None, kind: str
+        self, scope: Scope, card: Card, name: str, line: DeckLine | None, kind: str
     ) -> np.ndarray:
         if name not in getattr(scope, kind):
             scope, name = scope.resolved(name)
@@ -159,7 +165,9 @@ class Geometry:
                 numbers.append(own)
                 count += len(own)
             if count > start:
-                self.blocks.append(Block(kind, np.vstack([x[1] for x in tables]), start, cards[0]))
+                self.blocks.append(
+                    ElementBlock(kind, np.vstack([x[1] for x in tables]), start, cards[0])
+                )
         scope.elements.define(joined := np.concatenate(numbers), len(self.element_numbers))
         if len(twice := scope.elements.numbers[1:][np.diff(scope.elements.numbers) == 0]):
             cards = list(itertools.chain(*by_type.values()))

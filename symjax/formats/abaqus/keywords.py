@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from symjax.formats.abaqus.cards import Card, DeckError, Line, plain
+from symjax.formats.abaqus.cards import Card, DeckError, DeckLine, plain
 from symjax.formats.abaqus.element_types import SUPPORTED, element_type
 
 
@@ -121,9 +121,9 @@ class Findings:
     """All that a deck asks for and does not get, to be told in one message."""
 
     def __init__(self) -> None:
-        self.first: dict[str, Line] = {}
+        self.first: dict[str, DeckLine] = {}
 
-    def add(self, what: str, line: Line) -> None:
+    def add(self, what: str, line: DeckLine) -> None:
         self.first.setdefault(what, line)
 
     def screen(self, cards: Iterable[Card]) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from symjax.formats.abaqus.cards import Card, Line
+from symjax.formats.abaqus.cards import Card, DeckLine
 from symjax.formats.abaqus.frames import Placement
 from symjax.formats.variable import listing
 
@@ -94,6 +94,6 @@ class Scope:
         return f"{self.name}.{name}" if self.name else name
 
 
-def unknown(card: Card, line: Line | None, noun: str, name: str, known: list[str]) -> Exception:
+def unknown(card: Card, line: DeckLine | None, noun: str, name: str, known: list[str]) -> Exception:
     others = f" Those that are: {listing(known)}." if known and not name.isdecimal() else ""
     return card.fault(f"names the {noun} {name[:60]}, which is not defined.{others}", line)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from symjax.formats.meshes import bulk_grids
-from symjax.formats.meshes.bulk_cards import Card, read_cards
+from symjax.formats.meshes.bulk_cards import BulkCard, read_cards
 from symjax.formats.meshes.cell_types import (
     CELL_TYPES,
     Numbering,
@@ -97,7 +97,7 @@ def _is_mesh(name: str) -> bool:
     return name in ELEMENTS or name in bulk_grids.CARDS
 
 
-def _check_end(cards: Sequence[Card]) -> None:
+def _check_end(cards: Sequence[BulkCard]) -> None:
     """Refuse a part of the mesh after the ENDDATA of an included file."""
     end = next((i for i, card in enumerate(cards) if card.name == "ENDDATA"), len(cards))
     if late := [card for card in cards[end:] if _is_mesh(card.name)]:
@@ -107,9 +107,9 @@ def _check_end(cards: Sequence[Card]) -> None:
         )
 
 
-def _by_type(cards: Sequence[Card]) -> dict[str, list[Card]]:
-    members: dict[str, list[Card]] = {}
-    numbered: dict[int, Card] = {}
+def _by_type(cards: Sequence[BulkCard]) -> dict[str, list[BulkCard]]:
+    members: dict[str, list[BulkCard]] = {}
+    numbered: dict[int, BulkCard] = {}
     sizes = {card: {CELL_TYPES[x].size: x for x in names} for card, names in ELEMENTS.items()}
     for card in (x for x in cards if x.name in ELEMENTS):
         if (first := numbered.setdefault(card.integer(0), card)) is not card:
@@ -129,7 +129,7 @@ def _by_type(cards: Sequence[Card]) -> dict[str, list[Card]]:
     return members
 
 
-def _block(name: str, cards: list[Card], numbering: Numbering, points: np.ndarray) -> CellBlock:
+def _block(name: str, cards: list[BulkCard], numbering: Numbering, points: np.ndarray) -> CellBlock:
     columns = range(2, 2 + CELL_TYPES[name].size)
     listed = np.array([[card.integer(i) for i in columns] for card in cards])
     rows = numbering.rows(listed)
@@ -142,8 +142,12 @@ def _block(name: str, cards: list[Card], numbering: Numbering, points: np.ndarra
 
 
 def _structural(
-    block: CellBlock, tags: np.ndarray, elements: list[Card], mesh: MeshData, cards: Sequence[Card]
-) -> list[Card]:
+    block: CellBlock,
+    tags: np.ndarray,
+    elements: list[BulkCard],
+    mesh: MeshData,
+    cards: Sequence[BulkCard],
+) -> list[BulkCard]:
     """Return the elements of a block that add to the body what its cells cannot describe.
 
     A mesher marks a face or an edge of the body by a shell or a bar on it, with no property card.
@@ -158,7 +162,7 @@ def _structural(
     return [elements[i] for i in np.flatnonzero(wrong)]
 
 
-def _has_options(card: Card, nodes: int) -> bool:
+def _has_options(card: BulkCard, nodes: int) -> bool:
     """Tell whether more than zeros follow the nodes: an offset, a thickness or a bar's axes."""
     return any(
         card.fields[i].strip("0.+-E") and i != ANGLE_FIELDS.get(card.name)
@@ -182,8 +186,8 @@ def _lies_on(block: CellBlock, body: list[CellBlock], count: int) -> np.ndarray:
     return found
 
 
-def _refusal(cards: Sequence[Card]) -> Refusal:
-    kinds: dict[str, list[Card]] = {}
+def _refusal(cards: Sequence[BulkCard]) -> Refusal:
+    kinds: dict[str, list[BulkCard]] = {}
     for card in cards:
         kinds.setdefault(card.name, []).append(card)
     named = [x[0].place + f" (and {len(x) - 1} more)" * (len(x) > 1) for x in kinds.values()]

@@ -18,7 +18,7 @@ REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[ED]([-+]?\d+)|([-+]\d+))?", re
 INTEGER = re.compile(r"[-+]?\d{1,18}", re.A)
 
 
-class Line(NamedTuple):
+class BulkLine(NamedTuple):
     file: str
     number: int
     text: str
@@ -28,12 +28,12 @@ class Line(NamedTuple):
         return f"line {self.number} of {self.file}"
 
 
-class Card(NamedTuple):
+class BulkCard(NamedTuple):
     """A card's name, its fields of data from all its lines, and its first line."""
 
     name: str
     fields: list[str]
-    line: Line
+    line: BulkLine
 
     @property
     def place(self) -> str:
@@ -64,7 +64,7 @@ class Card(NamedTuple):
         )
 
 
-def read_cards(path: Path) -> list[Card]:
+def read_cards(path: Path) -> list[BulkCard]:
     """Return the cards after BEGIN BULK, or all of them in a file without it."""
     lines = list(_lines([path.resolve()], set()))
     begin = next((i for i, x in enumerate(lines) if BEGIN_BULK.match(x.text)), None)
@@ -78,7 +78,7 @@ def read_cards(path: Path) -> list[Card]:
     return cards
 
 
-def _lines(chain: list[Path], seen: set[Path]) -> Iterator[Line]:
+def _lines(chain: list[Path], seen: set[Path]) -> Iterator[BulkLine]:
     """Yield the lines of the last of a `chain` of files, each of which includes the next."""
     with chain[-1].open("rb") as stream:
         text = decode(read_text_bytes(stream))
@@ -88,7 +88,7 @@ def _lines(chain: list[Path], seen: set[Path]) -> Iterator[Line]:
     file = chain[-1].name
     numbered = enumerate(text.split("\n"), start=1)
     for number, whole in numbered:
-        line = Line(file, number, whole.partition("$")[0].rstrip())
+        line = BulkLine(file, number, whole.partition("$")[0].rstrip())
         if not line.text or line.text.startswith(("#", "//")):
             continue
         if not (include := INCLUDE.match(whole)):
@@ -100,7 +100,7 @@ def _lines(chain: list[Path], seen: set[Path]) -> Iterator[Line]:
 
 
 def _included(
-    line: Line, name: str, rest: Iterator[tuple[int, str]], chain: list[Path], seen: set[Path]
+    line: BulkLine, name: str, rest: Iterator[tuple[int, str]], chain: list[Path], seen: set[Path]
 ) -> Path:
     if name[:1] in ("'", '"'):
         # A quoted name may go on over several lines.
@@ -126,13 +126,13 @@ def _included(
     return found[0]
 
 
-def _cards(lines: list[Line]) -> list[Card]:
-    cards: list[Card] = []
+def _cards(lines: list[BulkLine]) -> list[BulkCard]:
+    cards: list[BulkCard] = []
     expected = ""
     for line in lines:
         head, fields, mark = _split(line)
         if head and head[0] not in "+*":
-            cards.append(Card(head.rstrip("* "), fields, line))
+            cards.append(BulkCard(head.rstrip("* "), fields, line))
         elif not cards or (expected and head[1:] and head[1:].strip() != expected):
             raise Refusal(
                 f"the continuation {head!r} on {line.place} does not follow its card. Put it "
@@ -146,7 +146,7 @@ def _cards(lines: list[Line]) -> list[Card]:
     return cards
 
 
-def _split(line: Line) -> tuple[str, list[str], str]:
+def _split(line: BulkLine) -> tuple[str, list[str], str]:
     """Return a line's name or mark, its fields of data, and the mark of its continuation."""
     text = line.text.upper()
     if "," not in text[:72]:
@@ -167,7 +167,7 @@ def _split(line: Line) -> tuple[str, list[str], str]:
     return head, fields + [""] * (-len(fields) % count), mark
 
 
-def _check_columns(line: Line, fields: list[str]) -> None:
+def _check_columns(line: BulkLine, fields: list[str]) -> None:
     """Refuse a coordinate that runs into the next field, where its digits would be a number."""
     for field, following in zip(fields[2:5], fields[3:6], strict=True):
         if "." in field and field[-1] != " " and following.rstrip().isdecimal():

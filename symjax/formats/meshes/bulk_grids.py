@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symjax.formats.meshes.bulk_cards import Card
+from symjax.formats.meshes.bulk_cards import BulkCard
 from symjax.formats.variable import Refusal
 
 SYSTEMS = tuple(f"CORD{by}{kind}" for by in "12" for kind in "RCS")
@@ -14,7 +14,7 @@ CARDS = ("GRID", "GRDSET", *SYSTEMS)
 IN_LINE = 1e-9
 
 
-class Frame(NamedTuple):
+class CoordinateSystem(NamedTuple):
     """A rectangular (R), cylindrical (C) or spherical (S) system, with an axis in each row."""
 
     kind: str
@@ -35,18 +35,20 @@ class Frame(NamedTuple):
 class Grids:
     """The grid points of a deck, by their numbers, in the order of their cards."""
 
-    def __init__(self, cards: Sequence[Card]) -> None:
+    def __init__(self, cards: Sequence[BulkCard]) -> None:
         defaults = [card for card in cards if card.name == "GRDSET"]
         if len(defaults) > 1:
             raise Refusal(f"{defaults[1].place} is the second of its kind. Keep only one.")
         default = defaults[0].integer(1, 0) if defaults else 0
-        self.cards: dict[int, Card] = {}
+        self.cards: dict[int, BulkCard] = {}
         # The system and the coordinates of each point.
         self.local: dict[int, tuple[int, list[float]]] = {}
         # The card of each system, and the field at which its definition starts.
-        self.systems: dict[int, tuple[Card, int]] = {}
+        self.systems: dict[int, tuple[BulkCard, int]] = {}
         # `None` marks one that is being worked out.
-        self.frames: dict[int, Frame | None] = {0: Frame("R", np.zeros(3), np.eye(3))}
+        self.frames: dict[int, CoordinateSystem | None] = {
+            0: CoordinateSystem("R", np.zeros(3), np.eye(3))
+        }
         for card in cards:
             if card.name == "GRID":
                 if any(card.fields[8:]):
@@ -72,7 +74,7 @@ class Grids:
             points[rows] = self._frame(system, cards[rows[0]]).to_basic(points[rows])
         return points
 
-    def _frame(self, number: int, user: Card) -> Frame:
+    def _frame(self, number: int, user: BulkCard) -> CoordinateSystem:
         if number not in self.frames:
             if number not in self.systems:
                 raise Refusal(
@@ -88,7 +90,7 @@ class Grids:
             )
         return frame
 
-    def _defined(self, card: Card, start: int) -> Frame:
+    def _defined(self, card: BulkCard, start: int) -> CoordinateSystem:
         """Three points give the origin, the z axis and the xz plane."""
         if card.name[4] == "1":
             a, b, c = (self._point(card.integer(start + i), card) for i in (1, 2, 3))
@@ -102,20 +104,20 @@ class Grids:
                 "system. Correct them, and check that the card has its continuation."
             )
         axes = np.array([np.cross(y, z), y, z])
-        return Frame(card.name[5], a, axes / np.linalg.norm(axes, axis=1, keepdims=True))
+        return CoordinateSystem(card.name[5], a, axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
-    def _point(self, number: int, user: Card) -> np.ndarray:
+    def _point(self, number: int, user: BulkCard) -> np.ndarray:
         if number not in self.local:
             raise missing_grid(number, user)
         system, coordinates = self.local[number]
         return self._frame(system, self.cards[number]).to_basic(np.array([coordinates]))[0]
 
 
-def missing_grid(number: int, user: Card) -> Refusal:
+def missing_grid(number: int, user: BulkCard) -> Refusal:
     return Refusal(f"{user.place} names GRID {number}, which is not there. Add or include it.")
 
 
-def _repeated(number: int, first: Card, second: Card) -> Refusal:
+def _repeated(number: int, first: BulkCard, second: BulkCard) -> Refusal:
     return Refusal(
         f"{first.place} and {second.place} differ, but both have the number {number}. Renumber or "
         "remove one."

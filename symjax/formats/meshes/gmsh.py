@@ -10,7 +10,7 @@ import numpy as np
 
 from symjax.formats.meshes.cell_types import CELL_TYPES, Numbering, cell_block
 from symjax.formats.meshes.data import MeshData
-from symjax.formats.meshes.gmsh_sections import REMEDY, Section, read_sections
+from symjax.formats.meshes.gmsh_sections import REMEDY, GmshSection, read_sections
 from symjax.formats.variable import Refusal, damaged
 
 TYPES = {
@@ -67,7 +67,7 @@ Entities = dict[tuple[int, int], Entity]
 Nodes = tuple[np.ndarray, np.ndarray]
 
 
-class Elements(NamedTuple):
+class GmshElements(NamedTuple):
     """Elements of one type: the numbers of their nodes, and a group and an entity for each."""
 
     type: str
@@ -81,7 +81,7 @@ def read_gmsh(content: bytes) -> MeshData:
     version, sections = read_sections(content)
     entities: Entities = {}
     nodes: list[Nodes] = []
-    elements: list[Elements] = []
+    elements: list[GmshElements] = []
     names: list[tuple[str, int, int]] = []
     for section in sections:
         match section.name, version < 4:
@@ -113,7 +113,7 @@ def read_gmsh(content: bytes) -> MeshData:
     return mesh if version < 4 else dataclasses.replace(mesh, tags=[])
 
 
-def _mesh(nodes: list[Nodes], elements: list[Elements]) -> MeshData:
+def _mesh(nodes: list[Nodes], elements: list[GmshElements]) -> MeshData:
     numbers, points = map(np.concatenate, zip(*nodes, strict=True))
     mesh, numbering = MeshData(points, []), Numbering(numbers.ravel())
     for name in dict.fromkeys(x.type for x in elements):
@@ -142,7 +142,7 @@ def _named(mesh: MeshData, names: list[tuple[str, int, int]]) -> MeshData:
     return mesh
 
 
-def _names(section: Section) -> Iterator[tuple[str, int, int]]:
+def _names(section: GmshSection) -> Iterator[tuple[str, int, int]]:
     lines = [x for x in section.body.decode(errors="replace").split("\n") if x.strip()]
     for line in lines[1:]:
         if not (found := NAME.fullmatch(line)):
@@ -153,7 +153,7 @@ def _names(section: Section) -> Iterator[tuple[str, int, int]]:
         yield found[3], abs(int(found[2])), int(found[1])
 
 
-def _size(section: Section, number: int) -> int:
+def _size(section: GmshSection, number: int) -> int:
     if number not in SIZES:
         raise Refusal(
             f"{section.place} has elements of Gmsh's type {number}, which is no linear or "
@@ -162,7 +162,7 @@ def _size(section: Section, number: int) -> int:
     return SIZES[number]
 
 
-def _nodes_2(section: Section) -> Iterator[Nodes]:
+def _nodes_2(section: GmshSection) -> Iterator[Nodes]:
     count, parametric = section.count_line(), section.name == "ParametricNodes"
     # A parametric node has its entity, and then one coordinate on a curve or two on a surface.
     for length in (1 for _ in range(count)) if parametric else [count]:
@@ -172,7 +172,7 @@ def _nodes_2(section: Section) -> Iterator[Nodes]:
         yield numbers, points
 
 
-def _elements_2(section: Section, nodes: list[Nodes]) -> Iterator[Elements]:
+def _elements_2(section: GmshSection, nodes: list[Nodes]) -> Iterator[GmshElements]:
     count, values = section.count_line(), section.remaining_integers()
     # For each element: its type, its number of tags, and where those start.
     found: list[tuple[int, int, int]] = []
@@ -200,10 +200,10 @@ def _elements_2(section: Section, nodes: list[Nodes]) -> Iterator[Elements]:
         own, firsts = counts[numbers == number], starts[numbers == number]
         groups, entities = (np.where(own > i, values[firsts + i * (own > i)], 0) for i in (0, 1))
         cells = values[(firsts + own)[:, None] + np.arange(SIZES[number])]
-        yield Elements(TYPES[number], cells, groups, entities)
+        yield GmshElements(TYPES[number], cells, groups, entities)
 
 
-def _entities(section: Section, version: float) -> Entities:
+def _entities(section: GmshSection, version: float) -> Entities:
     entities: Entities = {}
     if partitioned := section.name == "PartitionedEntities":
         _, ghosts = section.integers("zz" if version > 4 else "ii")
@@ -224,13 +224,13 @@ def _entities(section: Section, version: float) -> Entities:
     return entities
 
 
-def _block_header(section: Section, version: float) -> list[int]:
+def _block_header(section: GmshSection, version: float) -> list[int]:
     """Take an entity's dimension and tag, a type or a flag, and a count."""
     first, second, *rest = section.integers("iiiz")
     return [first, second, *rest] if version > 4 else [second, first, *rest]
 
 
-def _nodes_4(section: Section, version: float) -> Iterator[Nodes]:
+def _nodes_4(section: GmshSection, version: float) -> Iterator[Nodes]:
     for _ in range(section.integers("zzzz" if version > 4 else "zz")[0]):
         dim, _, parametric, count = _block_header(section, version)
         coordinates = "d", 3 + dim * bool(parametric)
@@ -241,7 +241,7 @@ def _nodes_4(section: Section, version: float) -> Iterator[Nodes]:
         yield numbers, points[:, :3]
 
 
-def _elements_4(section: Section, version: float, entities: Entities) -> Iterator[Elements]:
+def _elements_4(section: GmshSection, version: float, entities: Entities) -> Iterator[GmshElements]:
     top = max((dim for dim, _ in entities), default=0)
     parts = {key: x for key, x in entities.items() if x.partitioned and key[0] == top}
     # Where there are physical groups, only their elements need be saved.
@@ -254,12 +254,12 @@ def _elements_4(section: Section, version: float, entities: Entities) -> Iterato
         if entity.tag is not None and count:
             for group in entity.groups or (0,):
                 labels = np.full(count, group), np.full(count, entity.tag)
-                yield Elements(TYPES[number], rows[:, 1:], *labels)
+                yield GmshElements(TYPES[number], rows[:, 1:], *labels)
     if missing:
         raise _one_partition(section)
 
 
-def _one_partition(section: Section) -> Refusal:
+def _one_partition(section: GmshSection) -> Refusal:
     return Refusal(
         f"{section.place} holds only a part of a partitioned mesh. Export the whole mesh as one "
         "file, with Mesh.PartitionSplitMeshFiles = 0."

@@ -13,7 +13,7 @@ START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.M)
 REMEDY = "Export it again from Gmsh, as MSH 4.1 or 2.2."
 
 
-class Section:
+class GmshSection:
     """Numbers that are taken in turn. Their kinds are `i` for int, `z` for size_t, `d` for double.
 
     Args:
@@ -101,7 +101,7 @@ class Section:
         return damaged(str(error))
 
 
-def read_sections(content: bytes) -> tuple[float, Iterator[Section]]:
+def read_sections(content: bytes) -> tuple[float, Iterator[GmshSection]]:
     """Return the version of the format, and the sections."""
     header = HEADER.search(content)
     if header is None or header[2] == b"0":
@@ -122,12 +122,12 @@ def read_sections(content: bytes) -> tuple[float, Iterator[Section]]:
     return version, _sections(content, types)
 
 
-def _sections(content: bytes, types: dict[str, str] | None) -> Iterator[Section]:
+def _sections(content: bytes, types: dict[str, str] | None) -> Iterator[GmshSection]:
     position, counted, line = 0, 0, 1
     while start := START.search(content, position):
         name = start[1].decode()
         line, counted = line + content.count(b"\n", counted, start.start()), start.start()
         if (position := content.find(b"$End" + start[1], start.end())) < 0:
             raise damaged(f"${name} has no $End{name}")
-        yield Section(name, content[start.end() : position], line, types)
+        yield GmshSection(name, content[start.end() : position], line, types)
         position += len("$End")

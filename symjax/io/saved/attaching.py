@@ -10,9 +10,9 @@ from symjax.io.saved.entries import Entry
 from symjax.io.saved.models import needs, unsaved
 from symjax.io.saved.parameters import in_classes_of
 from symjax.io.saved.witness import another_system, check_defaults, check_witness
-from symjax.reduction.identity import same_terms, twin_of
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.terms import Term
+from symjax.reduction.model.identity import same_terms, twin_of
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import Term
 from symjax.systems.parameters import array_leaves
 from symjax.systems.system import System
 from symjax.terms.analysis import generic_args, unread

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from symjax.formats.limits import GIB
 from symjax.io.saved.archive import Archive, Unloadable
-from symjax.terms.graph import Node, Program
+from symjax.terms.graph.program import Node, Program
 
 # Of one evaluation of all of a file's graphs: minutes of one processor.
 MOST_OPERATIONS = 10**12

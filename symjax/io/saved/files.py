@@ -25,8 +25,8 @@ from symjax.io.saved.places import Places, decode_places, encode_places
 from symjax.io.saved.scenarios import decode_scenario, encode_scenario, is_savable
 from symjax.io.saved.trajectories import decode_trajectory, encode_trajectory, left_out
 from symjax.io.saved.witness import encode_witness
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.provenance import Annex
+from symjax.reduction.model.provenance import Annex
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.systems.system import System
 
 VERSION = 5

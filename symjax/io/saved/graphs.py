@@ -9,8 +9,8 @@ import numpy as np
 from symjax.io.saved.archive import DTYPES, Unloadable
 from symjax.io.saved.budget import extent
 from symjax.io.saved.entries import Entry, encode_scalar, is_scalar
-from symjax.terms.graph import Foreign, Graph, Node, Program
-from symjax.terms.operations import OPERATIONS
+from symjax.terms.graph.operations import OPERATIONS
+from symjax.terms.graph.program import Foreign, Graph, Node, Program
 
 SOURCES = ("input", "array", "literal")
 

@@ -13,14 +13,14 @@ from symjax.io.saved.entries import Entry, encode_scalar
 from symjax.io.saved.graphs import Shapes, decode_graph, encode_graph, obstacles
 from symjax.io.saved.monitors import encode_monitor, with_monitor
 from symjax.io.saved.parameters import decode_args, encode_args
-from symjax.reduction.criterion import NAMED, Criterion, Sensors
-from symjax.reduction.energy import ReducedEnergy
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.polynomial import PolynomialTerm, product_count
-from symjax.reduction.provenance import Learned, Provenance
-from symjax.reduction.quadratic import Quadratic
-from symjax.reduction.structure import PetrovGalerkin, Structure
-from symjax.reduction.terms import (
+from symjax.reduction.model.criterion import NAMED, Criterion, Sensors
+from symjax.reduction.model.energy import ReducedEnergy
+from symjax.reduction.model.polynomial import PolynomialTerm, product_count
+from symjax.reduction.model.provenance import Learned, Provenance
+from symjax.reduction.model.quadratic import Quadratic
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.structure import PetrovGalerkin, Structure
+from symjax.reduction.model.terms import (
     DeferredTerm,
     ExactTerm,
     FieldTerm,
@@ -36,9 +36,9 @@ from symjax.reduction.terms import (
 from symjax.systems.drive import Drive
 from symjax.systems.parameters import array_leaves
 from symjax.systems.phase_space import Layout
-from symjax.terms.graph import Graph
-from symjax.terms.local import Density
-from symjax.terms.sums import Outer
+from symjax.terms.graph.local import Density
+from symjax.terms.graph.program import Graph
+from symjax.terms.structure.sums import Outer
 
 READS = ("q", "p", "qp")
 # Of a learned model's steps between two samples. `learn` itself takes far fewer.

@@ -3,9 +3,7 @@
 from typing import Any
 
 from symjax.io.saved.entries import Entry
-from symjax.reduction.extent import NewStart, OutsideData, OutsideParameters, PoorFit
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.monitor import (
+from symjax.reduction.model.monitor import (
     Drift,
     MissedLoad,
     MissedStart,
@@ -14,7 +12,9 @@ from symjax.reduction.monitor import (
     Signal,
     Tail,
 )
-from symjax.reduction.provenance import Reminder
+from symjax.reduction.model.provenance import Reminder
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.validity.data_range import NewStart, OutsideData, OutsideParameters, PoorFit
 from symjax.systems.parameters import array_leaves
 
 SIGNALS: dict[str, Any] = {

@@ -9,7 +9,7 @@ from symjax.integration.scenario import Scenario
 from symjax.io.saved.entries import Entry
 from symjax.io.saved.forcings import decode_forcing, encode_forcing
 from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.reduced_system import ReducedSystem
 
 # A run that only a file asks for may take so many steps, and so many operations in all of them.
 MOST_STEPS, MOST_OPERATIONS = 10**7, 10**14

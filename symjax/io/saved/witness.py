@@ -15,7 +15,7 @@ from symjax.compiling import float_dtype, run_once
 from symjax.errors import warn
 from symjax.io.saved.archive import Unloadable
 from symjax.io.saved.entries import Entry
-from symjax.reduction.identity import PROBE_TIME, agree
+from symjax.reduction.model.identity import PROBE_TIME, agree
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System

@@ -18,14 +18,14 @@ import scipy.linalg
 from jaxtyping import Array
 
 from symjax.compiling import setup_jit
-from symjax.reduction.equations import ReducedEquations
-from symjax.reduction.model import ReducedSystem
+from symjax.reduction.model.equations import ReducedEquations
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import ExactTerm, local_term
 from symjax.reduction.sampling import sample_times
-from symjax.reduction.terms import ExactTerm, local_term
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
 from symjax.systems.parameters import Leaves
 from symjax.terms.analysis import generic_args
-from symjax.terms.local import Density
+from symjax.terms.graph.local import Density
 
 # How many states the fit sees, at most and at least, and how many rows times states it affords.
 STATES = (40, 240)

@@ -14,21 +14,21 @@ from symjax.bases.closed_form import cotangent_lift, numerical_rank
 from symjax.bases.svd import truncated_svd
 from symjax.compiling import setup_jit
 from symjax.errors import warn
+from symjax.reduction.basis.selection import is_automatic, resolve_reference
 from symjax.reduction.hyper.method import HyperReduction, check_points
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.selection import is_automatic, resolve_reference
-from symjax.reduction.terms import (
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import (
     DeferredTerm,
     InterpolatedTerm,
     NonlinearTerm,
     RowTerm,
     local_term,
 )
-from symjax.reduction.training import Training
+from symjax.reduction.training.data import Training
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout
 from symjax.systems.system import System
-from symjax.terms.graph import Graph
+from symjax.terms.graph.program import Graph
 
 
 @dataclasses.dataclass(frozen=True)

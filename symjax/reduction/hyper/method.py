@@ -6,9 +6,9 @@ from typing import Any
 
 from symjax.bases.basis import Basis
 from symjax.progress import SearchLog
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.terms import NonlinearTerm
-from symjax.reduction.training import Errors, Training
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import NonlinearTerm
+from symjax.reduction.training.data import Errors, Training
 from symjax.systems.system import System
 
 NEEDS_SNAPSHOTS = (

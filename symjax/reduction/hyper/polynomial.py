@@ -8,12 +8,12 @@ from symjax.compiling import is_transforming
 from symjax.progress import SearchLog
 from symjax.reduction.hyper.method import HyperReduction
 from symjax.reduction.hyper.quadrature import Quadrature
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.polynomial import PolynomialTerm, product_count
-from symjax.reduction.terms import ExactTerm, NonlinearTerm
-from symjax.reduction.training import Errors, Training
-from symjax.terms.graph import Graph
-from symjax.terms.split import Term
+from symjax.reduction.model.polynomial import PolynomialTerm, product_count
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import ExactTerm, NonlinearTerm
+from symjax.reduction.training.data import Errors, Training
+from symjax.terms.graph.program import Graph
+from symjax.terms.structure.split import SplitTerm
 
 # The further operations of a sampled force take as long as this many multiplications.
 OVERHEAD = 12_000
@@ -31,7 +31,7 @@ class Costs(NamedTuple):
     exact: float
 
     @staticmethod
-    def of(term: Term, values: int, size: int) -> "Costs":
+    def of(term: SplitTerm, values: int, size: int) -> "Costs":
         exact = sampled = 2.0 * size * values + _operations(term.total)
         if (local := term.rows) is None:
             sampled = max(exact, AFFORDABLE)

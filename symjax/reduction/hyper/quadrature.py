@@ -11,11 +11,11 @@ from symjax.errors import warn
 from symjax.progress import SearchLog
 from symjax.reduction.hyper.cubature import Cubature, Samples
 from symjax.reduction.hyper.method import HyperReduction, check_points
-from symjax.reduction.model import ReducedSystem
-from symjax.reduction.terms import ExactTerm, NonlinearTerm
-from symjax.reduction.training import Errors, Training
-from symjax.reduction.trials import live_dim
-from symjax.reduction.untimed import stand_in_runs
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import ExactTerm, NonlinearTerm
+from symjax.reduction.training.data import Errors, Training
+from symjax.reduction.training.trials import live_dim
+from symjax.reduction.training.untimed import stand_in_runs
 
 # A sampled model is accepted if its errors in q and in p are at most this factor above those of
 # exact Galerkin, plus nearly as much again up to the slack.

@@ -1,0 +1,1 @@
+"""A whole run: the time loop, and the checks of its result."""

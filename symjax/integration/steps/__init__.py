@@ -1,0 +1,1 @@
+"""One time step, for each kind of model."""

@@ -1,0 +1,1 @@
+"""Recordings: their checks, their POD coordinates, and their split for validation."""

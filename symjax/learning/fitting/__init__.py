@@ -1,0 +1,1 @@
+"""Fitting one form of the equations, and choosing among the forms."""

@@ -1,0 +1,145 @@
+"""Choosing the form and the size of a learned model, on data that were held back."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from symjax.learning.data.problem import ASTRAY, Problem
+from symjax.learning.data.schemes import FLOW
+from symjax.learning.fitting.candidates import Candidate, ansatz_of, best_regularised, fitted
+from symjax.learning.models.ansatz import Form, Inertia
+
+# A richer form must take the score below this share of the plainer one's.
+GAIN = 0.8
+# No richer form is tried for a score within this factor of the floor, or this share of the aim.
+NEAR, NEGLIGIBLE = 1.25, 0.03
+# The first quartic that is tried has at most so many unknowns, and none more than the second.
+FIRST_UNKNOWNS, MOST_UNKNOWNS = 700, 2400
+# The search over sizes ends after so many in a row that gain nothing.
+PATIENCE = 2
+
+
+class FormSearch:
+    """The forms that were fitted to one problem. `report` hears of each."""
+
+    def __init__(self, problem: Problem, aim: float, report: Callable[[Candidate], None]) -> None:
+        self.problem, self.report, self.tried = problem, report, dict[Form, Candidate]()
+        self.aim, self.enough = aim, max(NEAR * problem.floor, NEGLIGIBLE * aim)
+        self.degrees = problem.dependence.degrees(np.flatnonzero(problem.kept))
+        self.numbers = problem.pairs * sum(problem.kept)
+
+    def from_scratch(self) -> Candidate:
+        plain = Form(degree=max(x for x in self.degrees if x <= 2))
+        if (count := self._count(plain)) > self.numbers / 2:
+            raise ValueError(
+                f"The data are too short for dim={2 * self.problem.pairs}: even a linear model has "
+                f"{count} unknowns, and there are {self.numbers} numbers to fit. Record for "
+                "longer, or lower dim."
+            )
+        self._fit(plain)
+        # Damping, an offset and a nonlinearity may each hide what the others gain, so the richest
+        # forms are tried early, and what they can spare is taken away.
+        rich = dataclasses.replace(plain, damped=True, anchored=False)
+        self._try(rich)
+        # A quartic could make up for the wrong steps, so those are settled first.
+        if (finer := self._with_best_scheme(self.winner)).problem is not self.problem:
+            return FormSearch(finer.problem, self.aim, self.report).from_scratch()
+        self._try(self._widest(plain), self._widest(rich))
+        if self.problem.inertia is Inertia.FROM_MOMENTA:
+            coupled = dataclasses.replace(self.winner.form, nonlinear=0, separable=False)
+            self._try(coupled, self._widest(coupled))
+        for neighbours in (self._plainer, self._richer, self._plainer):
+            while form := next(filter(self._is_open, neighbours(self.winner.form)), None):
+                self._fit(form)
+        return best_regularised(self._with_best_scheme(self.winner))
+
+    def like(self, form: Form) -> Candidate:
+        """Return the fit of a form that served for fewer pairs, or of a little wider one."""
+        self._fit(form)
+        if form.nonlinear:
+            self._try(_widened(form, 1))
+        return best_regularised(self.winner)
+
+    @property
+    def winner(self) -> Candidate:
+        """The plainest candidate that none clearly beats."""
+        bar = min(x.score for x in self.tried.values()) / GAIN
+        good = [x for x in self.tried.values() if x.score <= bar or self._suffices(x)]
+        return min(good, key=lambda x: (not x.form.separable, x.ansatz.size))
+
+    def _suffices(self, candidate: Candidate) -> bool:
+        """Return whether no form could do much better: in short runs, if long ones go astray."""
+        verdict = candidate.verdict
+        chaotic = verdict.error > ASTRAY and verdict.short <= min(self.enough, ASTRAY / 1000)
+        return chaotic or candidate.score <= self.enough
+
+    def _plainer(self, form: Form) -> Iterator[Form]:
+        yield dataclasses.replace(form, anchored=True, damped=False)
+        yield dataclasses.replace(form, anchored=True)
+        yield dataclasses.replace(form, damped=False)
+        yield dataclasses.replace(form, degree=form.degree - 1)
+        yield dataclasses.replace(form, nonlinear=form.nonlinear * 2 // 3)
+
+    def _richer(self, form: Form) -> Iterator[Form]:
+        if not self._suffices(self.winner):
+            yield dataclasses.replace(form, degree=form.degree + 1)
+            # Where the widest quartic failed, a narrow one is the easier to fit.
+            more = 2 if form.nonlinear else (self._widest(form).nonlinear + 1) // 2
+            yield _widened(form, min(more, self.problem.pairs - form.nonlinear))
+
+    def _with_best_scheme(self, best: Candidate) -> Candidate:
+        """Return the same form on finer steps, if those fit far better than the assumed ones."""
+        if not self.problem.assumed or self._suffices(best):
+            return best
+        problem = dataclasses.replace(self.problem, scheme=FLOW, assumed=False)
+        other = fitted(problem, ansatz_of(problem, best.form))
+        return other if other.score < best.score / 3 else best
+
+    def _try(self, *forms: Form) -> None:
+        """Fit some forms in turn, until one suffices."""
+        for form in forms:
+            if self._is_open(form) and not self._suffices(self.winner):
+                self._fit(form)
+
+    def _is_open(self, form: Form) -> bool:
+        known = form in self.tried or form.degree not in self.degrees
+        return not known and self._fits(form, MOST_UNKNOWNS)
+
+    def _widest(self, form: Form) -> Form:
+        while self._fits(wider := _widened(form, 1), FIRST_UNKNOWNS):
+            form = wider
+        return form
+
+    def _fits(self, form: Form, most: int) -> bool:
+        linear = self._count(dataclasses.replace(form, nonlinear=0))
+        within = self._count(form) <= min(linear + most, self.numbers / 2)
+        return form.nonlinear <= self.problem.pairs and within
+
+    def _count(self, form: Form) -> int:
+        pieces = len(self.problem.dependence.weights(form.degree, self.problem.runs[0].parameters))
+        return form.unknowns(self.problem.inertia, self.problem.pairs, pieces)
+
+    def _fit(self, form: Form) -> None:
+        self.tried[form] = fitted(self.problem, ansatz_of(self.problem, form))
+        self.report(self.tried[form])
+
+
+def _widened(form: Form, pairs: int) -> Form:
+    return dataclasses.replace(form, nonlinear=form.nonlinear + pairs)
+
+
+def least_within(
+    problem: Callable[[int], Problem], sizes: range, aim: float, report: Callable[[Candidate], None]
+) -> Candidate:
+    """Return the fit of the fewest pairs among `sizes` that meets an aim; or else the best."""
+    pairs, idle = sizes[0], 0
+    best = FormSearch(problem(pairs), aim, report).from_scratch()
+    while best.verdict.error > aim and pairs < sizes[-1] and idle < PATIENCE:
+        pairs, known = min(sizes[-1], math.ceil(1.2 * pairs)), best.problem
+        larger = dataclasses.replace(problem(pairs), scheme=known.scheme, assumed=known.assumed)
+        latest = FormSearch(larger, aim, report).like(best.form)
+        gained = latest.score < GAIN * best.score or latest.verdict.error <= aim
+        best, idle = (latest, 0) if gained else (best, idle + 1)
+    return best

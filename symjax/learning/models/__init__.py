@@ -1,0 +1,1 @@
+"""The family of equations that is fitted, and its simulation on the host."""

@@ -1,0 +1,1 @@
+"""The default basis: its candidates, and the choice among them and of the dimension."""

@@ -1,0 +1,48 @@
+"""How bases are found and checked in each kind of phase space."""
+
+import dataclasses
+
+from jaxtyping import Array
+
+from symjax.bases.basis import Basis
+from symjax.geometry.symplectic import join_pairs, symplectic_gram_schmidt
+from symjax.reduction.basis.candidates import Span
+from symjax.reduction.basis.mass import mass_of
+from symjax.reduction.basis.poisson import PoissonGeometry
+from symjax.reduction.training.data import Training
+from symjax.systems.mass import Mass
+from symjax.systems.phase_space import Noncanonical
+from symjax.systems.system import System
+
+
+class CanonicalGeometry:
+    """For a state `[q; p]`, in which any symplectic basis will do.
+
+    Attributes:
+        notes: What fitting a basis has assumed.
+    """
+
+    casimirs: Array | None = None
+
+    def __init__(self, system: System) -> None:
+        self.system, self.notes = system, tuple[str, ...]()
+        self._mass: Mass | None = None
+
+    def span(self, training: Training, reference: Array | None, pairs: int, least: int) -> Span:
+        if self._mass is None:
+            self._mass, self.notes = mass_of(self.system, training.typical)
+        return Span(self.system, self._mass, training, reference, pairs, least)
+
+    def adapt(self, basis: Basis, training: Training) -> Basis:
+        return basis
+
+    def extended(self, basis: Basis, missed: Training, pairs: int) -> Basis:
+        """Return a basis with up to `pairs` more pairs, which hold the most of what it `missed`."""
+        columns = basis.complement(self.span(missed, None, pairs, 1).whole().matrix)
+        matrix = join_pairs(basis.matrix, symplectic_gram_schmidt(columns))
+        return dataclasses.replace(basis, matrix=matrix)
+
+
+def geometry_of(system: System) -> CanonicalGeometry | PoissonGeometry:
+    space = system.equations.space
+    return PoissonGeometry(space) if isinstance(space, Noncanonical) else CanonicalGeometry(system)

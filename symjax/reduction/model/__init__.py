@@ -1,0 +1,1 @@
+"""The reduced model: its energy, terms and structure, and the Galerkin projection."""

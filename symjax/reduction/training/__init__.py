@@ -1,0 +1,1 @@
+"""Training data, the norms of errors on them, and trial runs of reduced models."""

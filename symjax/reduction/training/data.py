@@ -1,0 +1,239 @@
+"""The motions that a model is trained on, and its errors when run over them."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from symjax.bases.basis import Basis
+from symjax.bases.snapshots import as_snapshots, split_parts
+from symjax.compiling import over_rows, run_once, setup_jit
+from symjax.errors import warn
+from symjax.integration.scenario import Scenario
+from symjax.integration.trajectory import Trajectory
+from symjax.reduction.model.criterion import relative_error
+from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.training.norm import Norm, norm_of
+from symjax.reduction.training.trials import trial
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves, array_leaves
+from symjax.systems.system import System
+
+
+class Motion(NamedTuple):
+    """States of the full model, one a row.
+
+    Attributes:
+        ts: Their times; zeros if those are unknown.
+        args: The parameter arrays that they belong to.
+        scenario: What repeats them; `None` if that is unknown.
+    """
+
+    xs: Array
+    ts: np.ndarray
+    args: Leaves
+    scenario: Scenario | None
+
+    @property
+    def x0(self) -> np.ndarray:
+        return np.asarray(self.xs)[0]
+
+    @property
+    def peak(self) -> float:
+        """The length of the largest state."""
+        xs = np.asarray(self.xs)
+        return float(np.sqrt(np.einsum("ti,ti->t", xs, xs).max()))
+
+    def repeat(self, rom: ReducedSystem) -> np.ndarray | None:
+        """Return the reduced states of the same run; `None` if it fails."""
+        assert self.scenario is not None
+        return trial(self.scenario, rom)
+
+
+class Errors(NamedTuple):
+    """Relative errors of a model: the largest over the runs, and infinite if one failed.
+
+    Attributes:
+        overall: By the user's criterion, as `Report.error`.
+        parts: Of `q` and of `p` apart, in the training's norm and relative to their variation.
+        score: What candidates are ranked by: `overall`, unless that depends on the units.
+        drift: `a` and `b` of the fit `a + b t²` to the square of `overall`.
+    """
+
+    overall: float
+    parts: np.ndarray
+    score: float
+    drift: np.ndarray
+
+
+class SquaredErrors(NamedTuple):
+    """Squared lengths at each time of a run, from which its `Errors` follow.
+
+    Attributes:
+        error, state: By the user's criterion.
+        errors, variations, states: Of each part. A variation is the state less its mean.
+        energy_error, energy_variation: In the energy norm; zero where there is none.
+    """
+
+    error: np.ndarray
+    state: np.ndarray
+    errors: np.ndarray
+    variations: np.ndarray
+    states: np.ndarray
+    energy_error: np.ndarray
+    energy_variation: np.ndarray
+
+    def summed(self, ts: np.ndarray, by_parts: bool) -> Errors:
+        weighted, variation, magnitude, energy, total = (x.sum(0) for x in self[2:])
+        # A part that hardly varies is judged against its size, and one that is zero not at all.
+        scale = np.maximum(variation, np.finfo(weighted.dtype).eps * magnitude)
+        parts = np.sqrt(np.divide(weighted, scale, out=np.zeros(len(scale)), where=scale > 0))
+        # The geometric mean rewards either part, whichever the user's units make the larger.
+        score = np.sqrt(parts.max() * max(parts.min(), parts.max() / 100))
+        if total > 0 and energy >= 0:
+            score = np.sqrt((parts[0] ** 2 + energy / total) / 2)
+        overall = relative_error(self.error, self.state)
+        drift = _drift(ts, self.error / (self.state.mean() or 1))
+        return Errors(overall, parts, float(score) if by_parts else overall, drift)
+
+
+def failed(parts: int) -> Errors:
+    return Errors(math.inf, np.full(parts, math.inf), math.inf, np.array([math.inf, 0]))
+
+
+class Training:
+    """The motions that a model must reproduce, and the norm in which it is judged.
+
+    Attributes:
+        stiffness: That at the start of the typical run, if it has been assembled already.
+    """
+
+    def __init__(self, runs: list[Motion], norm: Norm, stiffness: Any = None) -> None:
+        self.runs, self.norm, self.stiffness = runs, norm, stiffness
+
+    @staticmethod
+    def of(system: System, snapshots: Any, norm: Any = "state") -> "Training":
+        """Read a user's snapshots or trajectories of a system."""
+        parts = [member for part in split_parts(snapshots) for member in _members(part)]
+        runs = [_as_motion(system, part) for part in parts]
+        with _device_of(runs[0].xs):
+            return Training(runs, norm_of(system.equations, runs[len(runs) // 2].args, norm))
+
+    @property
+    def timed(self) -> bool:
+        return all(run.scenario is not None for run in self.runs)
+
+    def require_times(self, purpose: str) -> None:
+        if not self.timed:
+            raise ValueError(
+                f"{purpose} repeats the runs, so it needs the Trajectory objects that simulate "
+                "returns, not bare snapshots."
+            )
+
+    def on_device(self) -> contextlib.AbstractContextManager:
+        """Return a context in which new arrays go to the snapshots' device, if they are on one."""
+        return _device_of(self.runs[0].xs)
+
+    @functools.cached_property
+    def states(self) -> Array:
+        return (
+            self.runs[0].xs if len(self.runs) == 1 else jnp.concatenate([r.xs for r in self.runs])
+        )
+
+    @property
+    def typical(self) -> Motion:
+        """The middle run, at whose parameters and start modes and masses are taken."""
+        return self.runs[len(self.runs) // 2]
+
+    def errors(self, rom: ReducedSystem) -> Errors:
+        """Run the model, and measure it against the runs."""
+        results = []
+        for run in self.runs:
+            if (zs := run.repeat(rom)) is None:
+                return failed(len(rom.layout.names))
+            results.append(self._measure(run, rom.basis_for(run.x0), zs))
+        return worst(results)
+
+    def projection_errors(self, rom: ReducedSystem) -> Errors:
+        bases = [(run, rom.basis_for(run.x0)) for run in self.runs]
+        return worst([self._measure(run, basis, basis.project(run.xs)) for run, basis in bases])
+
+    def _measure(self, run: Motion, basis: Basis, zs: Any) -> Errors:
+        rows = _squares(
+            self.norm, run._replace(scenario=None), Basis(basis.matrix, basis.reference), zs
+        )
+        return SquaredErrors(*map(np.asarray, rows)).summed(run.ts, self.norm.by_parts)
+
+
+def _drift(ts: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    clock = (ts.astype(float) - ts[0]) ** 2
+    rate = max(np.mean((clock - clock.mean()) * squares) / (clock.var() or 1), 0)
+    return np.array([max(squares.mean() - rate * clock.mean(), 0), rate])
+
+
+def _device_of(array: Array) -> contextlib.AbstractContextManager:
+    devices = array.devices()
+    return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
+
+
+def worst(results: list[Errors]) -> Errors:
+    overall, parts, score, drift = (
+        np.nan_to_num(np.max(x, axis=0), nan=np.inf, posinf=np.inf)
+        for x in zip(*results, strict=True)
+    )
+    return Errors(float(overall), parts, float(score), drift)
+
+
+def _members(part: Any) -> Iterator[Any]:
+    """Take a batch of trajectories apart."""
+    if not isinstance(part, Trajectory) or part.ts.ndim == 1:
+        yield part
+        return
+    for i in range(len(part.ts)):
+        yield from _members(jax.tree.map(lambda x, i=i: x[i] if hasattr(x, "shape") else x, part))
+
+
+def _as_motion(system: System, part: Any) -> Motion:
+    xs = as_snapshots(part, system.state_size)
+    if xs.dtype != jnp.result_type(float):
+        xs = xs.astype(float)
+    if getattr(part, "holds", None) == "q,v":
+        xs = run_once(_with_momenta, system.equations, array_leaves(system.args), xs)
+    if not isinstance(part, Trajectory):
+        return Motion(xs, np.zeros(len(xs), xs.dtype), array_leaves(system.args), None)
+    ts = np.asarray(part.ts, xs.dtype) if len(part.ts) == len(xs) else np.zeros(len(xs), xs.dtype)
+    return Motion(xs, ts, system.leaves(part.args), Scenario.of(part))
+
+
+def _with_momenta(equations: Equations, args: Leaves, xs: Array) -> Array:
+    """Return the states of snapshots that hold velocities."""
+    if (mass := equations.mass(args)) is None:
+        warn(
+            "The snapshots hold velocities, which are taken for momenta as the system has no mass."
+        )
+        return xs
+    q, v = jnp.split(xs, 2, axis=1)
+    return jnp.hstack([q, jax.lax.map(mass, v)])
+
+
+@setup_jit
+def _squares(norm: Norm, run: Motion, basis: Basis, zs: Array) -> list[Array]:
+    xs, args = run.xs, run.args
+    mean, origin = xs.mean(axis=0), norm.origin(args, xs[0], run.ts[0])
+
+    def row(pair: tuple[Array, Array]) -> list[Array]:
+        x, z = pair
+        error = basis.lift(z) - x
+        return [
+            *(norm.criterion.square(each, origin) for each in (error, x)),
+            *(norm.squares(each) for each in (error, x - mean, x)),
+            *(norm.energy(each, args) for each in (error, x - mean)),
+        ]
+
+    return over_rows(row, (xs, zs), len(mean))

@@ -1,0 +1,1 @@
+"""Optimising a basis and its quadrature weights through the simulation."""

@@ -1,0 +1,213 @@
+"""How a system responds to forces that a basis misses: those of new loads and new parameters.
+
+The response over a time `τ` is one backward Euler step, `τ (I - τ F)⁻¹ force`, with the Jacobian
+`F` at a typical state. If stiff, that is the static correction of the mode-acceleration
+method, and unlike that it allows rigid-body modes.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array
+
+from symjax.bases.basis import Basis
+from symjax.compiling import float_dtype, over_rows, run_once, setup_jit
+from symjax.integration.steps.driven import DrivenFullDynamics, DrivingForcing
+from symjax.integration.steps.full import FullDynamics, plan_for
+from symjax.integration.steps.stepper import Plan, Start
+from symjax.integration.tableau import BACKWARD_EULER
+from symjax.linalg.direct import Factors
+from symjax.reduction.enrichment.flexibility import input_effects
+from symjax.reduction.model.monitor import MissedLoad, NewParameters, Signal, real_numbers
+from symjax.reduction.sampling import sample_times
+from symjax.reduction.training.data import Training
+from symjax.reduction.training.norm import Norm
+from symjax.systems.drive import unlinked
+from symjax.systems.equations import Equations
+from symjax.systems.parameters import Leaves
+from symjax.systems.stiffness import Stiffness
+
+# The times over which a load may act, in units of the typical time of the training's motion.
+SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)
+# The effect of parameters is sampled at this many snapshots, each in one random direction, which
+# gives it to about 20%. Fewer are taken where their record would have more numbers than this.
+PROBES, RECORD_SIZE = (8, 64), 2_000_000
+# That typical time is taken from this many snapshots, or more if they have so few numbers in all.
+RATE_ROWS, RATE_SIZE = 48, 2_000_000
+
+
+def missed_forces(equations: Equations, basis: Basis, training: Training) -> list[Signal]:
+    """Return the signals for loads and parameters. Snapshots that do not move give none."""
+    run = training.typical
+    parameters = sum(leaf.size for leaf in run.args if leaf.dtype.kind == "f")
+    if equations.loads is None and not parameters:
+        return []
+    count = max(RATE_ROWS, RATE_SIZE // run.xs.shape[1])
+    rows, weights = sample_times([np.asarray(basis.project(run.xs))], count)
+    xs = run.xs if len(rows) == len(run.ts) else np.asarray(run.xs)[rows]
+    shares = (weights / weights.sum()).astype(xs.dtype)
+    mean, rate = _mean_and_rate(equations, run.args, training.norm, xs, run.ts[rows], shares)
+    if not 0 < float(rate) < np.inf:
+        return []
+    # The mean of bent shapes is compressed, and may be far past buckling.
+    state = jax.device_put(run.x0) if equations.stiffening else mean
+
+    def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
+        start = Start(state, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
+        plan = plan_for(equations, 2 * time, solves, state)
+        found = function(equations, run.args, basis, start, plan, *arguments)
+        # A solve that fails leaves the signal without this evidence.
+        return np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
+
+    signals: list[Signal] = []
+    if equations.loads is not None:
+        times = np.array(SCALES, float_dtype()) / float(rate)
+        if (mass := _assembled_mass(equations, training)) is not None:
+            method = _assembled_responses if equations.drive is None else _driven_responses
+            steps = _steps(equations, training, mass, times)
+            responses = list(method(equations, training, basis, steps))
+        else:
+            responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
+        signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
+    if parameters:
+        probes = _probes(training, basis, int(np.clip(RECORD_SIZE // parameters, *PROBES)))
+        time = np.asarray(1 / float(rate), float_dtype())
+        sensitivity = respond(_sensitivity, float(time), len(probes[0]), probes)
+        values = np.stack([np.asarray(real_numbers(each.args)) for each in training.runs])
+        fields = values.min(axis=0), values.max(axis=0), sensitivity, time
+        signals.append(NewParameters(*jax.device_put(fields)))
+    return signals
+
+
+def _assembled_mass(equations: Equations, training: Training) -> sp.csr_array | None:
+    """Return the mass, if the responses are best found from matrices on the host."""
+    at_hand = training.stiffness is not None or equations.stiffening
+    if equations.drive is None and (equations.time_dependent or not at_hand):
+        return None
+    mass = run_once(Equations.mass, equations, training.typical.args)
+    return None if mass.constrains and equations.drive is None else mass.sparse()
+
+
+def _assembled_responses(
+    equations: Equations, training: Training, basis: Basis, steps: Iterator[tuple]
+) -> Iterator[np.ndarray]:
+    """Yield what `_load_response` gives, from matrices on the host, which spares compiling it."""
+    moved, pushed = np.split(np.asarray(run_once(_missed_loads, equations, basis), float), 2)
+    for time, stiffness, mass, solve in steps:
+        velocity = solve(pushed - time * (stiffness @ moved), False)
+        yield _triangle(time * np.vstack([moved + time * velocity, mass @ velocity]))
+
+
+def _driven_responses(
+    equations: Equations, training: Training, basis: Basis, steps: Iterator[tuple]
+) -> Iterator[np.ndarray]:
+    """Yield the same where inputs also move unknowns: what the basis misses of each response."""
+    run, n, drive = training.typical, equations.layout.n, equations.drive
+    assert drive is not None
+    forces, moved = input_effects(equations, run.x0[:n], run.args)
+    # A basis in which a driven unknown stands still misses all that its input does.
+    still = ~np.asarray(basis.matrix)[np.asarray(drive.unknowns)].any(axis=1)
+    lost = np.asarray(drive.gains)[still].any(axis=0)
+    for time, _, _, solve in steps:
+        states = np.pad(moved + time**2 * solve(forces, False), ((0, n), (0, 0)))
+        missed = run_once(Basis.complement, basis, states.astype(float_dtype()))
+        yield _triangle(np.where(lost, states, missed))
+
+
+def _steps(
+    equations: Equations, training: Training, mass: sp.csr_array, times: np.ndarray
+) -> Iterator[tuple]:
+    """Yield each time `τ`, with `K`, `M` and the solve with `M + τ D + τ² K`."""
+    run, stiffness, factors = training.typical, training.stiffness, None
+    if stiffness is None:
+        stiffness = Stiffness(equations, run.args).at(run.x0[: equations.layout.n])
+    damping = 0 * mass if equations.damping is None else equations.damping.sparse()
+    for time in times.astype(float):
+        matrix = unlinked(mass + time * damping + time**2 * stiffness, equations.drive)
+        matrix = matrix.sorted_indices()
+        if factors is not None and np.array_equal(factors.pattern[0], matrix.indices):
+            factors.update(matrix.data)
+        else:
+            factors = Factors(matrix, symmetric=not equations.gyroscopic)
+        yield time, stiffness, mass, factors.solve
+
+
+def _triangle(responses: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(np.nan_to_num(responses), mode="r"), float_dtype())
+
+
+def _missed_loads(equations: Equations, basis: Basis) -> Array:
+    assert equations.loads is not None
+    return basis.complement(jax.vmap(equations.impulse, 1, 1)(equations.loads))
+
+
+def _probes(training: Training, basis: Basis, count: int) -> tuple:
+    """Return snapshots with their times and parameters, and a random direction for each.
+
+    The directions are scaled so that a vector's products with them have the length of the vector,
+    relative to the run's largest state.
+    """
+    rng, probes = np.random.default_rng(0), []
+    runs = training.runs[:count]
+    for number, run in enumerate(runs):
+        own, peak = len(range(number, count, len(runs))), run.peak or 1
+        sample = sample_times([np.asarray(basis.project(run.xs))], own, rng)
+        # A run with fewer states than probes repeats them.
+        rows, weights = (np.resize(x, own) for x in sample)
+        for row, share in zip(rows, weights / (weights.sum() * len(runs)), strict=True):
+            x = np.asarray(run.xs)[row]
+            direction = rng.choice([-1, 1], len(x)) * share**0.5 / peak
+            probes.append((x, run.ts[row], run.args, direction.astype(x.dtype)))
+    return jax.tree.map(lambda *rows: np.stack(rows), *probes)
+
+
+@setup_jit
+def _mean_and_rate(
+    equations: Equations, args: Leaves, norm: Norm, xs: Array, ts: Array, shares: Array
+) -> tuple[Array, Array]:
+    mean = shares @ xs
+
+    def row(pair: tuple[Array, Array]) -> Array:
+        return norm.squares(jnp.stack([equations.field(*pair, args), pair[0] - mean]))[:, 0]
+
+    speed, spread = shares @ over_rows(row, (xs, ts), len(mean))
+    return mean, jnp.sqrt(speed / spread)
+
+
+@setup_jit
+def _load_response(
+    equations: Equations, args: Leaves, basis: Basis, start: Start, plan: Plan
+) -> Array:
+    """Return a small matrix `R` for which `‖R u‖` is the length of the response to `u`."""
+    stepper = FullDynamics(equations, args, None).runge_kutta(BACKWARD_EULER, start, plan)
+    missed = _missed_loads(equations, basis)
+    responses = jax.lax.map(lambda x: stepper.respond(start.dt * x, start.x, start.t), missed.T)
+    return jnp.linalg.qr(responses.T, mode="r")
+
+
+@setup_jit
+def _sensitivity(
+    equations: Equations, args: Leaves, basis: Basis, start: Start, plan: Plan, probes: tuple
+) -> Array:
+    """Return the derivative in the parameters of the response along each probe."""
+    dynamics = FullDynamics(equations, args, None)
+    if equations.drive is not None:
+        at_rest = DrivingForcing(None, equations.drive.gains, start.t, start.t, start.dt)
+        dynamics = DrivenFullDynamics.of(equations, args, at_rest)
+    stepper = dynamics.runge_kutta(BACKWARD_EULER, start, plan)
+
+    def row(probe: tuple) -> Array:
+        x, t, args, direction = probe
+        weights = start.dt * stepper.respond(direction, start.x, start.t, transpose=True)
+
+        def response(args: Leaves) -> Array:
+            return weights @ basis.complement(equations.field(x, t, args)[:, None])[:, 0]
+
+        return real_numbers(jax.tree.leaves(eqx.filter_grad(response)(args)))
+
+    return jax.lax.map(row, probes)

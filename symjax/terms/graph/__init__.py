@@ -1,0 +1,1 @@
+"""Functions as data: graphs of named operations, and the tools that build and evaluate them."""

@@ -1,0 +1,1 @@
+"""Which entries of a graph's values depend on which: the sparsity of the Hessian."""

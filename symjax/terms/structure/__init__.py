@@ -1,0 +1,1 @@
+"""Splitting the graph of an energy into quadratic, local and polynomial terms."""

@@ -1,0 +1,1 @@
+"""From a Python function, through its jaxpr, to a graph."""

@@ -1,0 +1,1 @@
+"""Checking a split against the function that it was read from."""
