@@ -21,11 +21,7 @@ def program(name: str, material: str, tol: float, output: str) -> tuple[int, flo
     scenario = own_load(name, body)
     rom = sj.reduce(body, scenario, tol=tol, norm="q")
     np.save(output, scenario.run(rom).q)
-    return rom.dim, rom.estimated_error, _ran_full(rom)
-
-
-def _ran_full(rom: Any) -> bool:
-    return any(note.startswith("ran the full model") for note in rom.notes)
+    return rom.dim, rom.estimated_error, rom.provenance.ran_full_model
 
 
 def _grown(name: str, material: str, tol: float, expected: Any) -> tuple[Timing, int, str]:
@@ -85,7 +81,7 @@ def estimates() -> Iterator[Row]:
             rom = sj.reduce(body, scenario, tol=tol, norm="q")
             true = error_of_positions(body, scenario.run(rom).q, scenario.run(body).q)
             ratios.append(rom.estimated_error / true)
-            false, ran = false + (true > tol), ran + _ran_full(rom)
+            false, ran = false + (true > tol), ran + rom.provenance.ran_full_model
     furthest = max(*ratios, 1 / min(ratios))
     work = f"The estimate over the true error, in {len(ratios)} scenarios on four meshes"
     text = f"{false} above `tol`; {ran} needed a full run"

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from symjax.errors import SimulationError, warn
+from symjax.errors import warn
 from symjax.integration.run.execution import STEPPED
 from symjax.integration.run.model import Model
 from symjax.integration.scenario import Scenario, attempt
-from symjax.integration.trajectory import Trajectory
+from symjax.integration.trajectory import Trajectory, explain_failure
 
 # A run shorter than this, in seconds, is repeated to time it.
 SHORT_RUN = 0.25
@@ -64,8 +64,4 @@ def timed_attempt(scenario: Scenario, model: Model) -> tuple[Timed, str | None]:
     result = timed(run)
     for message in dict.fromkeys(warnings):
         warn(message)
-    try:
-        result.run.raise_if_failed()
-    except SimulationError as error:
-        return result, str(error).partition(" Pass throw")[0]
-    return result, None
+    return result, explain_failure(result.run)

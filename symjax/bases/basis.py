@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from symjax.compiling import is_traced
 from symjax.geometry.arrays import as_real
 from symjax.geometry.symplectic import defect_tolerance, symplectic_defect, symplectic_extend
+from symjax.spelling import argument
 
 
 class Basis(eqx.Module):
@@ -161,16 +162,16 @@ def check_dim(dim: Any, state_size: int, name: str = "dim") -> int:
         raise TypeError(f"{name} must be an integer, but it is {dim!r}.")
     dim = int(dim)
     if dim < 2:
-        raise ValueError(f"{name}={dim}, but it must be positive and even: at least 2.")
+        raise ValueError(f"{argument(name, dim)}, but it must be positive and even: at least 2.")
     if dim > state_size:
         raise ValueError(
-            f"{name}={dim} is larger than the state, which has {state_size} entries. "
+            f"{argument(name, dim)} is larger than the state, which has {state_size} entries. "
             f"Choose {name} of at most {state_size - state_size % 2}."
         )
     if dim % 2:
         raise ValueError(
-            f"{name}={dim} is odd, but it counts positions and momenta together, so it must be "
-            f"even. Use {dim - 1} or {dim + 1}."
+            f"{argument(name, dim)} is odd, but it counts positions and momenta together, so it "
+            f"must be even. Use {dim - 1} or {dim + 1}."
         )
     return dim
 

@@ -22,6 +22,7 @@ from symjax.bases.data import (
 from symjax.bases.svd import decompose, noise_level
 from symjax.compiling import is_traced
 from symjax.errors import warn
+from symjax.spelling import argument
 
 
 def cotangent_lift(
@@ -131,8 +132,8 @@ def check_span(source: Source, dim: int, columns_per_snapshot: int) -> None:
     count = snapshot_count(source)
     if count is not None and dim > count * columns_per_snapshot:
         raise ValueError(
-            f"dim={dim} is too large for {count} snapshots, which give this method at most "
-            f"{count * columns_per_snapshot} columns. Lower dim or save more snapshots. "
+            f"{argument('dim', dim)} is too large for {count} snapshots, which give this method "
+            f"at most {count * columns_per_snapshot} columns. Lower dim or save more snapshots. "
             "symjax takes one snapshot a row: if yours are columns, pass snapshots.T."
         )
 
@@ -150,7 +151,7 @@ def numerical_rank(singular_values: ArrayLike) -> int:
 def warn_if_completed(rank: int, filled: int, dim: int) -> None:
     """Warn if the data, of this rank, determines fewer than `dim` columns."""
     if filled < dim:
-        enough = f"Use dim={filled + filled % 2}, or add" if filled else "Use"
+        enough = f"Use {argument('dim', filled + filled % 2)}, or add" if filled else "Use"
         warn(
             f"The snapshots have numerical rank {rank}, which fills {filled} of the {dim} columns "
             f"asked for. The rest complete a valid basis but hold no data. {enough} snapshots of "

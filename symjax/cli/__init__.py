@@ -12,6 +12,7 @@ from symjax.cli.parser import UsageError, parse
 from symjax.errors import SimulationError
 from symjax.io.saved.mark import is_saved_file
 from symjax.precision import prefer_float64
+from symjax.spelling import on_command_line
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return deliver(Outcome(code=Exit.BAD_INPUT, error=str(error)), [], "--json" in argv)
     except SystemExit as stop:  # After --help or --version.
         return int(stop.code or 0)
-    with collecting_warnings() as warnings, diverting_stdout():
+    with collecting_warnings() as warnings, diverting_stdout(), on_command_line():
         try:
             outcome = _execute(options)
         except (Exception, KeyboardInterrupt) as error:

@@ -1,8 +1,10 @@
 """Arrays from the files that options name, with errors that name the flags. JAX is not needed."""
 
 import argparse
+import contextlib
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,8 @@ import numpy as np
 from symjax.formats.dofs import Dofs
 from symjax.formats.table import TIME_NAME
 from symjax.io.readers import read_columns
+from symjax.spelling import on_command_line
 
-# An argument of the readers as their messages write it, with or without a value.
-OPTION = re.compile(r"\b(variable|q|p|time|layout|decimal|skip_rows)=('[^']*'|-?\w+)?")
 # The header of a ground motion that is no acceleration.
 NO_ACCELERATION = re.compile(
     r"(?!.*acc).*?(?<![a-z])(vel(?:ocit\w+)?|displ?(?:acements?)?)(?![a-z])", re.I
@@ -39,18 +40,23 @@ def _read_columns(
     # Matrix Market has decimal points, whatever the tables beside it have.
     mark: Any = None if ".mtx" in Path(place.lower()).suffixes else decimal
 
-    def reworded(match: re.Match[str]) -> str:
-        option, value = match[1], (match[2] or "").strip("'")
-        if option == "variable":
-            return f"{flag} {place}:{value}" if value else f"the NAME of {place}:NAME"
-        if option == "skip_rows":
-            return f"a copy without its first {value or 'few'} lines"
-        return _as_flag(match)
+    def variable(name: str) -> str:
+        return f"{flag} {place}:{name}" if name else f"the NAME of {place}:NAME"
 
-    try:
+    def skip_rows(count: str) -> str:
+        return f"a copy without its first {count or 'few'} lines"
+
+    with blaming(flag), on_command_line(variable=variable, skip_rows=skip_rows):
         return read_columns(place, name or None, mark, dofs=dofs)
+
+
+@contextlib.contextmanager
+def blaming(flag: str) -> Iterator[None]:
+    """Name the flag whose file cannot be read."""
+    try:
+        yield
     except (ValueError, OSError) as error:
-        raise ValueError(f"{flag} {OPTION.sub(reworded, str(error))}") from error
+        raise ValueError(f"{flag} {error}") from error
 
 
 def read_dense(spec: str, flag: str, decimal: str | None) -> np.ndarray:
@@ -119,16 +125,3 @@ def snapshot_options(options: argparse.Namespace) -> dict[str, Any]:
         time = int(time)
     names = ("variable", "q", "p", "layout", "decimal", "skip_rows")
     return {name: getattr(options, name) for name in names} | {"time": time}
-
-
-def as_flags(message: str) -> str:
-    """Return a message of `read_snapshots` with flags in place of its arguments."""
-    message = re.sub(r"(layout='\w+'), (?=time=)", r"\1 ", message)
-    return OPTION.sub(_as_flag, message.replace(", or give state_size=", ""))
-
-
-def _as_flag(match: re.Match[str]) -> str:
-    value = "none" if match[2] == "False" else match[2] or ""
-    if re.fullmatch(r"'[\w/]+'", value):
-        value = value.strip("'")
-    return f"--{match[1].replace('_', '-')} {value}".rstrip()

@@ -6,7 +6,6 @@ import enum
 import json
 import math
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -42,35 +41,6 @@ class Outcome:
         self.error = error if self.error is None else f"{self.error}\n{error}"
 
 
-# The library's messages name Python's arguments, where a user here needs the flags.
-AS_FLAGS = (
-    (r" Pass throw=False[^.]*\.", ""),
-    (r"; that model is this error's `best`", ""),
-    (r"Load it with load\(path, system=system\)", "Run it with --system model.py:name"),
-    (r"pass overwrite=True", "pass --overwrite"),
-    (r" For arrays from other programs, use read_snapshots or read_matrix\.", ""),
-    (r"Quadrature\(points=\.\.\.\)", "--points"),
-    (r"a larger dim, a smaller tol or optimise=True", "a larger --dim or a smaller --tol"),
-    (r"integrator=EnergyConserving\(\)", "--integrator conserving"),
-    (r"integrator=GaussLegendre4\(\)", "--integrator gauss4"),
-    (r"integrator=ImplicitMidpoint\(\)", "--integrator midpoint"),
-    (r" \(energy=\)", ""),
-    (r"a function of the coordinates, such as lambda x: .*9\.", "a plane, such as x=0."),
-    (r"\bhyper=None", "--hyper none"),
-    (r'\bhyper="auto"', "--hyper auto"),
-    (r"\b(dim|tol)=(?=[-\d])", r"--\1 "),
-    (r"\bt_end = (?=\d)", "--t-end "),
-    (r"\bdt = (?=\d)", "--dt "),
-    (r"\bt0 = (?=[-\d])", "--t0 "),
-)
-
-
-def with_flags(message: str) -> str:
-    for pattern, flag in AS_FLAGS:
-        message = re.sub(pattern, flag, message)
-    return message
-
-
 def stage(description: str) -> None:
     """Say what is being done, on a terminal only."""
     if sys.stderr.isatty():
@@ -90,7 +60,7 @@ def collecting_warnings() -> Iterator[list[str]]:
     seen: list[str] = []
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if (text := with_flags(str(message))) not in seen:
+        if (text := str(message)) not in seen:
             seen.append(text)
             print(f"symjax: warning: {text}", file=sys.stderr)
 
@@ -116,8 +86,7 @@ def diverting_stdout() -> Iterator[None]:
 
 def deliver(outcome: Outcome, warned: list[str], as_json: bool) -> int:
     """Print an outcome, and return its exit code."""
-    error = outcome.error and with_flags(outcome.error)
-    text = outcome.text
+    error, text = outcome.error, outcome.text
     if as_json:
         ending = {"exit_code": int(outcome.code), "error": error, "warnings": warned}
         text = json.dumps(_finite(outcome.data | ending), indent=2)

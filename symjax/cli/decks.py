@@ -3,25 +3,26 @@
 import argparse
 from pathlib import Path
 
-from symjax.cli.parts import Part, loads_of, supports_of
+from symjax.cli.parts import loads_of, supports_of
 from symjax.cli.settings import Defaults
 from symjax.decks.deck import Deck
 from symjax.decks.steps import Step
+from symjax.solids.solid import Solid
 
 
-def from_deck(options: argparse.Namespace) -> tuple[Part, Defaults]:
+def from_deck(options: argparse.Namespace) -> tuple[Solid, Defaults]:
     """Return the body under a step's loads or under those of the options, and the step's run."""
     deck = Deck(Path(options.deck).expanduser(), options.cards)
     if loads := loads_of(options, deck.mesh):
         fixed = supports_of(options, deck.mesh)
-        return Part(deck.solid(fixed=fixed, loads=loads, damping=options.rayleigh)), {}
+        return deck.solid(fixed=fixed, loads=loads, damping=options.rayleigh), {}
     step = _chosen(deck, options.step)
     if (run := step.scenario) is None:
-        return Part(step.system), {}
+        return step.system, {}
     defaults = {name: getattr(run, name) for name in ("x0", "dt", "t_end", "forcing", "integrator")}
     if options.dt is None and options.t_end is None:
         defaults["save_every"] = run.save_every
-    return Part(step.system), defaults
+    return step.system, defaults
 
 
 def _chosen(deck: Deck, name: str | None) -> Step:

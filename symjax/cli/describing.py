@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symjax.cli.arrays import as_flags, split_spec
+from symjax.cli.arrays import split_spec
 from symjax.cli.conflicts import DECK_SUFFIX, MESH_SUFFIXES
 from symjax.cli.console import Outcome, table
 from symjax.cli.deck_info import describe_deck, is_model
@@ -42,10 +42,10 @@ def describe_file(options: argparse.Namespace) -> Outcome:
         return _of_mesh(Mesh(path))
     try:
         facts = _of_variables(path, name, options)
-    except ValueError as error:
+    except ValueError:
         # Such a file may hold a mesh and no fields.
         if suffix not in MESH_SUFFIXES:
-            raise ValueError(as_flags(str(error))) from error
+            raise
         return _of_mesh(Mesh(path))
     rows = [
         (name or "array", "; ".join(map(_phrase, each.items()))) for name, each in facts.items()

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from symjax.analysis.matrix_structure import MatrixStructure
 from symjax.bases.basis import Basis
 from symjax.cli.console import Outcome, table
 from symjax.cli.parameters import named
 from symjax.cli.settings import run_facts, run_text
-from symjax.cli.structures import Structure
 from symjax.integration.trajectory import Status, Trajectory
 from symjax.io.saved.files import load_file
 from symjax.io.saved.models import needs
@@ -48,7 +48,7 @@ def execute(options: argparse.Namespace) -> Outcome:
 
 
 def _of_structure(options: argparse.Namespace) -> Outcome:
-    structure, dofs = Structure(options.matrices), options.matrices.dofs
+    structure, dofs = MatrixStructure(*options.matrices[:2]), options.matrices.dofs
     rigid, frequencies = structure.frequencies(options.modes or MODES)
     facts = {
         "unknowns": structure.n,

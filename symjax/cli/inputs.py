@@ -1,11 +1,10 @@
 """Saved files and snapshots that options name."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import Any
 
-from symjax.cli.arrays import as_flags, snapshot_options, split_spec
+from symjax.cli.arrays import blaming, snapshot_options, split_spec
 from symjax.io.readers import read_snapshots
 from symjax.io.saved.files import load_file
 from symjax.io.saved.mark import is_saved_file
@@ -29,10 +28,7 @@ def read_runs(options: argparse.Namespace, system: System) -> list[Any]:
             return load_kind(path, "trajectory", system).content
         place, name = split_spec(str(path))
         chosen: dict[str, Any] = snapshot_options(options) | ({"variable": name} if name else {})
-        try:
+        with blaming("--snapshots"):
             return read_snapshots(place, state_size=system.state_size, **chosen)
-        except (ValueError, OSError) as error:
-            message = re.sub(r"state_size=(\d+)", r"the system's \1 entries", str(error))
-            raise ValueError(f"--snapshots {as_flags(message)}") from error
 
     return [run for path in options.snapshots for run in listed(read(path))]

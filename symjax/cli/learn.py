@@ -54,7 +54,7 @@ def execute(options: argparse.Namespace) -> Outcome:
         outcome,
     )
     reports = [compare(recording, rom) for recording in tests if finished]
-    if any(note.startswith("poor") for note in rom.notes) or any(x.poor for x in reports):
+    if rom.provenance.poor or any(x.poor for x in reports):
         outcome.fail(Exit.INACCURATE, "The model is poor. Record more runs, or try a larger --dim.")
     outcome.data = {
         "output": saved and str(saved),

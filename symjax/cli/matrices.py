@@ -16,8 +16,6 @@ from symjax.io.readers import find_dofs, read_dofs
 from symjax.linalg.checks import check_filled
 
 PLACE = re.compile(r"\s*(-?\d+):(\w+)\s*")
-# The start of the note by which `run` knows that a model takes a ground motion.
-GROUND_NOTE = "its input is the acceleration of the ground"
 NO_MAP = (
     "needs the map of nodes and directions, which the stiffness does not have. Name a .dof or "
     ".mapping file with --dofs."
@@ -29,8 +27,8 @@ class Matrices(NamedTuple):
     mass: Any
     damping: Any
     loads: Any
+    influence: np.ndarray | None
     dofs: Dofs | None
-    ground: bool
 
 
 def read_matrices(options: argparse.Namespace) -> Matrices:
@@ -63,15 +61,13 @@ def read_matrices(options: argparse.Namespace) -> Matrices:
             )
     if given.get("load"):
         loads = np.column_stack([_point_loads(text, dofs, n) for text in options.load])
+    influence = None
     if given.get("ground_motion"):
-        shift = _influence(options.direction, dofs, n, options.decimal)
-        masses = np.ones(n) if mass is None else mass
-        masses = masses if masses.ndim == 2 else sparse.diags_array(masses * np.ones(n))
-        loads = -(masses @ shift)
+        influence = _influence(options.direction, dofs, n, options.decimal)
     names = [Path(spec or "").name for spec in (options.stiffness, options.mass)]
     if re.search(r"mass|\.mas\b", names[0], re.I) and re.search(r"stif|\.sti\b", names[1], re.I):
         warn(f"By their names, the stiffness {names[0]} and the mass {names[1]} are swapped.")
-    return Matrices(stiffness, mass, damping, loads, dofs, bool(given.get("ground_motion")))
+    return Matrices(stiffness, mass, damping, loads, influence, dofs)
 
 
 def _point_loads(text: str, dofs: Dofs | None, n: int) -> np.ndarray:

@@ -3,39 +3,24 @@
 import argparse
 from typing import Any
 
-import numpy as np
-
-from symjax.analysis.vibration import modes
 from symjax.cli.groups import as_group
-from symjax.cli.structures import Paced
 from symjax.formats.dofs import as_direction
 from symjax.solids.building import solid
 from symjax.solids.constraints import Fixed
-from symjax.solids.loads import BodyAcceleration, PointLoad, Traction
+from symjax.solids.loads import BodyAcceleration, PointLoad, Traction, ground_acceleration
 from symjax.solids.materials import NeoHookean, PlaneStress, StVenantKirchhoff
 from symjax.solids.mesh import Mesh
 from symjax.solids.solid import Solid
 
 MATERIALS = {"svk": StVenantKirchhoff, "neo-hookean": NeoHookean}
-# A free body has six rigid modes.
-MODES = 8
 
 
-class Part(Paced):
-    def __init__(self, system: Solid) -> None:
-        self.system = system
-
-    @staticmethod
-    def of_mesh(options: argparse.Namespace) -> "Part":
-        mesh, constants = options.body, (options.young, options.poisson, options.density)
-        material: Any = MATERIALS[options.material or "svk"](*constants)
-        material = PlaneStress(material) if options.plane_stress else material
-        fixed, loads = supports_of(options, mesh), loads_of(options, mesh)
-        return Part(solid(mesh, material, fixed=fixed, loads=loads, damping=options.rayleigh))
-
-    def lowest_frequency(self) -> float:
-        frequencies = modes(self.system, min(MODES, self.system.equations.free.sum())).frequencies
-        return float(frequencies[frequencies > 0].min())
+def solid_of(options: argparse.Namespace) -> Solid:
+    mesh, constants = options.body, (options.young, options.poisson, options.density)
+    material: Any = MATERIALS[options.material or "svk"](*constants)
+    material = PlaneStress(material) if options.plane_stress else material
+    fixed, loads = supports_of(options, mesh), loads_of(options, mesh)
+    return solid(mesh, material, fixed=fixed, loads=loads, damping=options.rayleigh)
 
 
 def supports_of(options: argparse.Namespace, mesh: Mesh) -> list[Fixed]:
@@ -47,7 +32,7 @@ def loads_of(options: argparse.Namespace, mesh: Mesh) -> list[Any]:
     if options.ground_motion:
         if not 1 <= (axis := as_direction(options.direction)) <= mesh.dim:
             raise ValueError(f"--direction must be one of {', '.join('xyz'[: mesh.dim])}.")
-        return [BodyAcceleration(-np.eye(3)[axis - 1])]
+        return [ground_acceleration(axis - 1)]
     loads: list[Any] = [
         kind(as_group(text, mesh), vector)
         for kind, given in ((Traction, options.traction), (PointLoad, options.point_load))

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from symjax.cli.arrays import as_flags, read_array, read_table, split_spec
+from symjax.cli.arrays import blaming, read_array, read_table, split_spec
 from symjax.cli.groups import as_group
 from symjax.cli.matrices import read_matrices
 from symjax.formats.abaqus.cards import read_cards
@@ -35,8 +35,5 @@ def read_ahead(options: argparse.Namespace) -> None:
         if not path.exists() or (
             path.is_file() and path.stat().st_size < SMALL and not is_saved_file(path)
         ):
-            try:
-                with open_variables(path, options.decimal, options.skip_rows):
-                    pass
-            except (ValueError, OSError) as error:
-                raise ValueError(f"--snapshots {as_flags(str(error))}") from error
+            with blaming("--snapshots"), open_variables(path, options.decimal, options.skip_rows):
+                pass

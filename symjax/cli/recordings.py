@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from symjax.cli.arrays import as_flags, read_dense, snapshot_options, split_spec
+from symjax.cli.arrays import read_dense, snapshot_options, split_spec
 from symjax.cli.inputs import load_kind
 from symjax.integration.forcing import Table
 from symjax.io.fields import read_fields
@@ -39,23 +39,16 @@ def _read(spec: str, options: argparse.Namespace) -> list[Any]:
         return [load_kind(Path(spec).expanduser(), "trajectory").content]
     (place, name), reading = split_spec(spec), snapshot_options(options)
     reading |= {"variable": name} if name else {}
-    try:
-        found = read_fields(
-            Path(place).expanduser(), *map(reading.get, ("variable", "q", "p", "time"))
-        )
-        if found is None:
-            runs = [
-                (x.ts, np.asarray(x), x.holds) for x in listed(read_snapshots(place, **reading))
-            ]
-        else:
-            if options.holds not in (None, "q") and found[0].holds is None:
-                raise ValueError(
-                    f"{spec} is one field on nodes, so it has no two halves. Give --holds q, or "
-                    "name two fields with --q and --p."
-                )
-            runs = [(run.times, run.states, run.holds) for run in found]
-    except (ValueError, OSError) as error:
-        raise ValueError(as_flags(str(error))) from error
+    found = read_fields(Path(place).expanduser(), *map(reading.get, ("variable", "q", "p", "time")))
+    if found is None:
+        runs = [(x.ts, np.asarray(x), x.holds) for x in listed(read_snapshots(place, **reading))]
+    else:
+        if options.holds not in (None, "q") and found[0].holds is None:
+            raise ValueError(
+                f"{spec} is one field on nodes, so it has no two halves. Give --holds q, or "
+                "name two fields with --q and --p."
+            )
+        runs = [(run.times, run.states, run.holds) for run in found]
     return [_recording(spec, *run, options) for run in runs]
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from symjax.analysis.compare import compare, report_on
+from symjax.analysis.default_run import DefaultRun
+from symjax.analysis.matrix_structure import MatrixStructure
 from symjax.analysis.report import ROUGH
 from symjax.analysis.resolution import step_error
 from symjax.analysis.timing import Timed, timed
@@ -18,14 +20,12 @@ from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.decks import from_deck
 from symjax.cli.info import model_facts
 from symjax.cli.inputs import load_kind, read_runs
-from symjax.cli.matrices import GROUND_NOTE
 from symjax.cli.outputs import check_model_outputs, keep, kept_best
 from symjax.cli.parameters import grid
 from symjax.cli.parser import DEFAULT_DIM, GROUND_TOL, MESH_TOL
-from symjax.cli.parts import Part
+from symjax.cli.parts import solid_of
 from symjax.cli.scripts import Scripts
 from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
-from symjax.cli.structures import Paced, Structure
 from symjax.errors import SimulationError, warn
 from symjax.formats.dofs import Dofs
 from symjax.integration.scenario import Scenario, attempt
@@ -37,6 +37,7 @@ from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.reduce import reduce
 from symjax.reduction.training.data import Training
+from symjax.systems.mechanical import Rayleigh
 from symjax.systems.system import System
 
 FILE_OPTIONS = (
@@ -53,7 +54,7 @@ def execute(options: argparse.Namespace) -> Outcome:
     cases = grid(system.args, options.vary, options.decimal)
     run = _run(options, system, defaults, snapshots, scripts)
     made, dofs = None, options.matrices and options.matrices.dofs
-    if not snapshots and _is_grown(options):
+    if not snapshots and _needs_no_training_run(options):
         snapshots = [run]
     elif not snapshots:
         assert run is not None
@@ -66,7 +67,8 @@ def execute(options: argparse.Namespace) -> Outcome:
     progress = True if "tol" in request else None
     rom = kept_best(lambda: reduce(system, snapshots, **request, progress=progress), outcome)
     if options.ground_motion:
-        rom = rom.noting(f"{GROUND_NOTE}, along {Path(options.direction).name}")
+        note = f"its input is the acceleration of the ground, along {Path(options.direction).name}"
+        rom = rom.recording(ground_motion=True).noting(note)
     if outcome.code == Exit.INTERRUPTED:
         # An earlier model of that name may be better than this unfinished one.
         return conclude(outcome, rom, run, output, overwrite=False, report=False, dofs=dofs)
@@ -74,8 +76,8 @@ def execute(options: argparse.Namespace) -> Outcome:
     return conclude(outcome, rom, run, output, options.overwrite, report, made, dofs)
 
 
-def _is_grown(options: argparse.Namespace) -> bool:
-    """Return whether the model is made from its scenario, with no training run."""
+def _needs_no_training_run(options: argparse.Namespace) -> bool:
+    """Return whether `reduce` is given the scenario itself, and decides on a full run."""
     return (
         bool(options.mesh or options.deck or options.ground_motion) and not options.save_snapshots
     )
@@ -96,7 +98,7 @@ def conclude(
     outcome.data |= {"output": saved and str(saved), "model": model_facts(rom)}
     outcome.data |= {"run": run and run_facts(run), "report": None, "step_error": None}
     blocks = [str(rom.describe())]
-    poor = any(note.startswith("poor") for note in rom.notes)
+    poor = rom.provenance.poor
     if run is not None and report:
         stage("Comparing the two models")
         try:
@@ -147,23 +149,21 @@ def _system(options: argparse.Namespace, scripts: Scripts) -> tuple[System, Defa
     if options.model:
         system, example = scripts.system(options.model)
         return system, {} if example is None else {"x0": example.x0, **example.settings}
-    source: Paced
     if options.deck:
-        source, own = from_deck(options)
+        system, own = from_deck(options)
         if own:
-            return source.system, own
+            return system, own
+        usual = DefaultRun(system)
     elif options.mesh:
-        source = Part.of_mesh(options)
+        usual = DefaultRun(solid_of(options))
     else:
-        source = Structure(options.matrices, options.rayleigh)
-    system = source.system
-    defaults: Defaults = {
-        "x0": getattr(source, "x0", np.zeros(system.state_size)),
-        "dt": source.dt,
-        "t_end": source.t_end,
-    }
+        stiffness, mass, damping, loads, influence, _ = options.matrices
+        damping = Rayleigh(*options.rayleigh) if options.rayleigh else damping
+        usual = MatrixStructure(stiffness, mass, damping, loads, influence)
+    system = usual.system
+    defaults: Defaults = {"x0": usual.x0, "dt": usual.dt, "duration": usual.duration}
     if system.equations.loads is not None and options.forcing != "none" and not options.snapshots:
-        defaults |= {"x0": np.zeros(system.state_size), "forcing": source.forcing}
+        defaults |= {"x0": np.zeros(system.state_size), "forcing": usual.forcing}
     return system, defaults
 
 

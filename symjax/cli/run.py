@@ -13,16 +13,15 @@ import numpy as np
 from symjax.cli.arrays import read_array, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.inputs import load_kind
-from symjax.cli.matrices import GROUND_NOTE, PLACE
+from symjax.cli.matrices import PLACE
 from symjax.cli.outputs import check_apart, keep
 from symjax.cli.parameters import assign
 from symjax.cli.scripts import Scripts
 from symjax.cli.settings import resolve_run, run_facts, run_text
-from symjax.errors import SimulationError
 from symjax.formats.dofs import Dofs
 from symjax.integration.scenario import Scenario
 from symjax.integration.simulate import simulate
-from symjax.integration.trajectory import Status, Trajectory
+from symjax.integration.trajectory import Status, Trajectory, explain_failure
 from symjax.io.atomic import check_target
 from symjax.io.results import WRITERS, Results, write_results
 from symjax.io.saved.files import write_file
@@ -41,7 +40,7 @@ def execute(options: argparse.Namespace) -> Outcome:
     system = None if options.system is None else scripts.system(options.system)[0]
     saved = load_kind(options.file, "model", system)
     rom: ReducedSystem = saved.content
-    if options.ground_motion and not any(note.startswith(GROUND_NOTE) for note in rom.notes):
+    if options.ground_motion and not rom.provenance.ground_motion:
         raise ValueError(
             f"{options.file} was not made with --ground-motion, so its input is another load. "
             "Reduce again with that; or if its loads are -M r, give the record as --forcing."
@@ -67,10 +66,8 @@ def execute(options: argparse.Namespace) -> Outcome:
     trajectory = simulate(rom, dataclasses.replace(run, args=args), throw=False)
     status = Status(int(trajectory.status))
     seconds, outcome = time.perf_counter() - start, Outcome()
-    try:
-        trajectory.raise_if_failed()
-    except SimulationError as error:
-        outcome.fail(Exit.RUN_FAILED, str(error))
+    if (failure := explain_failure(trajectory)) is not None:
+        outcome.fail(Exit.RUN_FAILED, failure)
     results = _results(trajectory, rom, sensors, options.reduced)
 
     def write(path: Path, overwrite: bool) -> None:
@@ -99,7 +96,7 @@ def execute(options: argparse.Namespace) -> Outcome:
             ("run", run_text(run)),
             (results.name, f"{results.shape[0]} x {results.shape[1]}, to t = {results.ts[-1]:g}"),
             ("energy", f"{first:.9g} at the start, {last:.9g} at the end"),
-            ("left the model", None if left_at is None else f"at t = {left_at:.6g}"),
+            ("extrapolates", None if left_at is None else f"from t = {left_at:.6g}"),
             ("time", f"{seconds:.2g} s, with compiling"),
             ("written", written or "nothing" + "; name a file with -o" * (not options.output)),
         ]

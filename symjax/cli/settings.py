@@ -1,24 +1,26 @@
 """The run that a command makes: its flags first, then what its inputs suggest."""
 
 import argparse
+import functools
 import inspect
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from symjax.cli.arrays import read_dense, split_spec
-from symjax.cli.record import SNAPSHOTS, saving_for, suits, times_for, warn_if_aliased, warn_if_cut
 from symjax.cli.scripts import Scripts
 from symjax.integration.forcing import Sine, Table
 from symjax.integration.grid import TimeGrid
+from symjax.integration.load_table import SNAPSHOTS, LoadTable
 from symjax.integration.scenario import Scenario
 from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
+from symjax.spelling import argument
 from symjax.systems.checks import as_vector
 
-# Fields of a `Scenario`. One that is dear to find is given as a method.
+# Fields of a `Scenario`, or a `duration` in place of `t_end`. One that is expensive to find is
+# given as a method.
 Defaults = dict[str, Any]
 
 
@@ -30,57 +32,66 @@ def resolve_run(
     options: argparse.Namespace, defaults: Defaults, model: Any, loads: Any, scripts: Scripts
 ) -> Scenario:
     """Return the checked run of a full or reduced `model` with these `loads`."""
-
-    def setting(name: str) -> Any:
-        value = getattr(options, name)
-        if value is not None:
-            return value
-        return defaults[name]() if inspect.ismethod(defaults.get(name)) else defaults.get(name)
-
-    tabled = options.table is not None
-    needed = ("x0",) if tabled else ("x0", "dt", "t_end")
-    if missing := [x for x in needed if getattr(options, x) is None and x not in defaults]:
-        flags = ", ".join("--" + name.replace("_", "-") for name in missing)
-        raise Incomplete(f"Nothing says what to run. Give {flags}.")
-    dt, t0, t_end = setting("dt"), setting("t0") or 0.0, setting("t_end")
-    if tabled and options.t0 is None:
-        t0 = options.table[0, 0] if options.ground_motion else max(t0, options.table[0, 0])
-    if options.t_end is None and inspect.ismethod(defaults.get("t_end")):
-        # A structure knows only how long to run.
-        t_end += t0
-    if tabled:
-        chosen = all(isinstance(defaults.get(name), float | int) for name in ("dt", "t_end"))
-        if not (chosen and options.forcing and suits(options.table, t0, dt, t_end)):
-            step, end = times_for(options.table, t0, dt, t_end)
-            dt, t_end = options.dt or step, options.t_end or end
-            if options.t_end is not None and options.dt is None and t_end > t0:
-                dt = (t_end - t0) / math.ceil((t_end - t0) / dt - 1e-6)
-            # Sensors and reduced states take little room.
-            small = vars(options).get("sensors") or vars(options).get("reduced")
-            defaults = defaults | {
-                "save_every": saving_for(
-                    options.table, dt, t_end - t0, 1 if small else model.state_size
-                )
-            }
-    forcing = _read_forcing(options, loads) if tabled or options.forcing else setting("forcing")
+    _check_complete(options, defaults)
+    setting = functools.partial(_setting, options, defaults)
+    given = None if options.table is None else LoadTable(options.table)
+    t0, dt, t_end, save_every = _times(options, defaults, given, model.state_size)
+    forcing = _read_forcing(options, loads) if given or options.forcing else setting("forcing")
+    table = None
+    if isinstance(forcing, Table) and len(forcing.times) > 1:
+        table = LoadTable(np.column_stack([forcing.times, forcing.values]))
     if options.t_end is None:
         t_end = t0 + dt * math.ceil((t_end - t0) / dt * (1 - 1e-12))
-        if isinstance(forcing, Table) and len(forcing.times) > 1:
-            t_end -= dt * (t_end > float(np.asarray(forcing.times)[-1]) + 1e-6 * dt)
+        t_end -= dt * bool(table and t_end > table.times[-1] + 1e-6 * dt)
     steps = TimeGrid.of(dt, t_end, t0).steps
-    _check_span(forcing, t0, t_end)
-    if options.x0 is None:
-        x0 = setting("x0")
-    else:
-        x0 = _read_start(options.x0, model, scripts, options.decimal)
-    if tabled and options.t0 is None and not np.any(x0):
-        warn_if_cut(options.table, t0)
-    save_every = setting("save_every") or max(1, steps // SNAPSHOTS)
-    if options.save_every is None and isinstance(forcing, Table):
-        warn_if_aliased(np.column_stack([forcing.times, forcing.values]), save_every * dt)
+    save_every = save_every or max(1, steps // SNAPSHOTS)
+    if table:
+        table.check_covers(t0, t_end)
+        if options.save_every is None:
+            table.warn_if_aliased(save_every * dt)
+    x0 = _read_start(options.x0, model, scripts, options.decimal) if options.x0 else setting("x0")
+    if given and options.t0 is None and not np.any(x0):
+        given.warn_if_cut(t0)
     integrator = INTEGRATORS[options.integrator]() if options.integrator else setting("integrator")
-    times = {"dt": dt, "t0": t0, "t_end": t_end, "save_every": save_every}
+    times: Defaults = {"dt": dt, "t0": t0, "t_end": t_end, "save_every": save_every}
     return Scenario(x0, **times, integrator=integrator, forcing=forcing)
+
+
+def _setting(options: argparse.Namespace, defaults: Defaults, name: str) -> Any:
+    if (value := vars(options).get(name)) is not None:
+        return value
+    return defaults[name]() if inspect.ismethod(defaults.get(name)) else defaults.get(name)
+
+
+def _check_complete(options: argparse.Namespace, defaults: Defaults) -> None:
+    known = {*defaults, *["t_end"] * ("duration" in defaults)}
+    needed = ("x0", "dt", "t_end") if options.table is None else ("x0",)
+    if missing := [x for x in needed if getattr(options, x) is None and x not in known]:
+        raise Incomplete(f"Nothing says what to run. Give {', '.join(map(argument, missing))}.")
+
+
+def _times(
+    options: argparse.Namespace, defaults: Defaults, table: LoadTable | None, state_size: int
+) -> tuple[float, float, float, int | None]:
+    """Return `t0`, `dt`, `t_end` and `save_every`. A load `table` may overrule the defaults."""
+    t0, dt, t_end, save_every = (
+        _setting(options, defaults, name) for name in ("t0", "dt", "t_end", "save_every")
+    )
+    t0 = t0 or 0.0
+    if table and options.t0 is None:
+        t0 = table.times[0] if options.ground_motion else max(t0, table.times[0])
+    if t_end is None and "duration" in defaults:
+        t_end = t0 + _setting(options, defaults, "duration")
+    saved = all(isinstance(defaults.get(name), float | int) for name in ("dt", "t_end"))
+    if table is None or (saved and options.forcing and table.suits(t0, dt, t_end)):
+        return t0, dt, t_end, save_every
+    step, end = table.step_and_end(t0, dt, t_end)
+    dt, t_end = options.dt or step, options.t_end or end
+    if options.t_end is not None and options.dt is None and t_end > t0:
+        dt = (t_end - t0) / math.ceil((t_end - t0) / dt - 1e-6)
+    # Sensors and reduced states take little room.
+    size = 1 if vars(options).get("sensors") or vars(options).get("reduced") else state_size
+    return t0, dt, t_end, options.save_every or table.save_every(dt, t_end - t0, size)
 
 
 def _read_start(spec: str, model: Any, scripts: Scripts, decimal: str | None) -> np.ndarray:
@@ -129,17 +140,6 @@ def _read_forcing(options: argparse.Namespace, loads: Any) -> Sine | Table | Non
             f"{1 + inputs} columns: times that increase, then a value for each load."
         )
     return Table(jnp.asarray(values[:, 0], float), jnp.asarray(scale * values[:, 1:], float))
-
-
-def _check_span(forcing: Callable[..., Any] | None, t0: float, t_end: float) -> None:
-    if not isinstance(forcing, Table) or len(forcing.times) == 1:
-        return
-    first, last = np.asarray(forcing.times)[[0, -1]]
-    if first > t0 or last < t_end - 1e-6 * (t_end - t0):
-        raise ValueError(
-            f"The forcing is known from t = {first:g} to {last:g}, but the run goes from {t0:g} to "
-            f"{t_end:g}. Give --forcing a table that covers the run, or shorten it with --t-end."
-        )
 
 
 def run_facts(run: Scenario) -> dict[str, Any]:

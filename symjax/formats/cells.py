@@ -9,6 +9,7 @@ import numpy as np
 
 from symjax.formats.text import Line
 from symjax.formats.variable import Refusal
+from symjax.spelling import argument
 
 FINITE = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 NUMBER = re.compile(rf"{FINITE}|[-+]?(?:nan|inf(?:inity)?)", re.I | re.A)
@@ -57,13 +58,15 @@ def parse_numbers(body: Sequence[Line], separator: str | None, decimal: str | No
             found = f"holds {row[column][:40]!r}, which is not a number"
             raise Refusal(
                 f"line {line.number}, column {column + 1} {found if row[column] else 'is empty'}. "
-                "Correct the cell or remove the line; skip_rows= passes over a table's top lines."
+                f"Correct the cell or remove the line; {argument('skip_rows')} passes over a "
+                "table's top lines."
             )
         if len(row) != width:
             raise Refusal(
                 f"line {line.number} has {len(row) - margin} values, but line {body[0].number} "
                 f"has {width - margin}. If the file is truncated, export it again; if the "
-                "first lines are not data, remove them or, in a table, pass skip_rows=."
+                "first lines are not data, remove them or, in a table, pass "
+                f"{argument('skip_rows')}."
             )
         values.append(np.array(numbers))
     return np.stack(values)
@@ -115,7 +118,7 @@ def _decimal_mark(body: Sequence[Line], rows: list[list[str]], separator: str | 
         doubt = doubt or doubtful.get(".")
     if doubt:
         raise Refusal(
-            f"the mark in {doubt} may separate decimals or thousands. Pass decimal=',' or "
-            "decimal='.' to name the file's decimal mark."
+            f"the mark in {doubt} may separate decimals or thousands. Name the file's decimal "
+            f"mark with {argument('decimal', ',')} or {argument('decimal', '.')}."
         )
     return mark

@@ -10,6 +10,7 @@ from symjax.formats.cells import FINITE, parse_numbers, split_cells
 from symjax.formats.text import Line, check_last_number, split_lines
 from symjax.formats.triplets import headed_triplets
 from symjax.formats.variable import Refusal, SnapshotBlock, Variable
+from symjax.spelling import argument
 
 # A number, or what stands in for one: a damaged first row must not pass for a header.
 VALUE = re.compile(
@@ -136,7 +137,8 @@ def _check_commas(body: Sequence[Line], above: Sequence[Line]) -> None:
     if pairs or any(re.search(r"\d,0\d", line.text) for line in body):
         raise Refusal(
             f"the commas in {body[0].text[:40]!r} on line {body[0].number} may separate columns "
-            "or decimals. Pass decimal='.' for columns, or decimal=',' for one column of decimals."
+            f"or decimals. Pass {argument('decimal', '.')} for columns, or "
+            f"{argument('decimal', ',')} for one column of decimals."
         )
 
 
@@ -159,8 +161,8 @@ def _check_first_row(body: Sequence[Line], separator: str | None) -> None:
     if (from_zero and not _is_count(second, len(first))) or from_one:
         raise Refusal(
             f"line {body[0].number} counts {first[0]}, {first[1]}, ..., so it may number the "
-            f"columns or be data. Pass skip_rows={body[0].number} to drop it, or "
-            f"skip_rows={body[0].number - 1} to keep it."
+            f"columns or be data. Pass {argument('skip_rows', body[0].number)} to drop it, or "
+            f"{argument('skip_rows', body[0].number - 1)} to keep it."
         )
 
 
@@ -199,7 +201,7 @@ def _column_names(
         if line.text and len(cells) == width and any(VALUE.fullmatch(cell) for cell in cells):
             raise Refusal(
                 f"line {line.number} mixes numbers and text: {line.text[:60]!r}. Correct it, or "
-                f"if it is not data, pass skip_rows={line.number}."
+                f"if it is not data, pass {argument('skip_rows', line.number)}."
             )
         symbols = sum(bool(re.fullmatch(r"\w\w?|\S*\d\S*", cell)) for cell in cells)
         # Prose can have as many words as the table has columns.
@@ -216,6 +218,6 @@ def _column_names(
         elif line.text and line is above[-1] and symbols + 1 >= len(cells) > 3 and not headers:
             raise Refusal(
                 f"line {line.number} names {len(cells)} columns, but the rows have {width} values. "
-                f"Correct the header, or if it is none, pass skip_rows={line.number}."
+                f"Correct the header, or if it is none, pass {argument('skip_rows', line.number)}."
             )
     return max(headers)[-1] if headers else None

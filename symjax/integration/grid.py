@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.compiling import float_dtype, is_traced
+from symjax.spelling import argument
 
 # A run has room for this many saved states, or this many numbers if that is less. More room comes
 # in multiples of 4, and past the last number it is exactly what is needed.
@@ -39,7 +40,7 @@ class TimeGrid:
         if not (np.ndim(t0) == 0 and -math.inf < t0 < math.inf):
             raise ValueError(f"t0 must be a finite number, not {t0}.")
         if not (np.ndim(t_end) == 0 and t0 <= t_end < math.inf):
-            least = f"before t0 = {t0}" if t0 else "negative"
+            least = f"before {argument('t0', t0)}" if t0 else "negative"
             raise ValueError(
                 f"t_end is the last time, so a number that is not {least}, not {t_end}."
             )
@@ -50,8 +51,8 @@ class TimeGrid:
         start, step = (np.asarray(x, float_dtype()) for x in (t0, dt))
         if np.spacing(abs(start)) > 1e-3 * step:
             raise ValueError(
-                f"{start.dtype} cannot resolve steps of dt = {dt} at t0 = {t0}. Count the time "
-                "from a later origin."
+                f"{start.dtype} cannot resolve steps of {argument('dt', dt)} at "
+                f"{argument('t0', t0)}. Count the time from a later origin."
             )
         return TimeGrid(start, step, _count_steps(dt, t_end, t0), int(save_every))
 
@@ -106,8 +107,9 @@ def _count_steps(dt: Any, t_end: Any, t0: Any) -> int:
     if abs(ratio - round(ratio)) <= rounding:
         return round(ratio)
     fewer, more = (float(t0) + count * float(dt) for count in (math.floor(ratio), math.ceil(ratio)))
-    start, span = (f" from t0 = {t0}", "(t_end - t0)") if t0 else ("", "t_end")
+    start, span = (f" from {argument('t0', t0)}", "(t_end - t0)") if t0 else ("", "t_end")
     raise ValueError(
-        f"t_end = {t_end} is {ratio:.10g} steps of dt = {dt}{start}, not a whole number. Use "
-        f"t_end = {fewer:.12g} or {more:.12g}, or dt = {span} / {math.ceil(ratio)}."
+        f"{argument('t_end', t_end)} is {ratio:.10g} steps of {argument('dt', dt)}{start}, not a "
+        f"whole number. Use {argument('t_end', fewer)} or {more:.12g}, or dt = {span} / "
+        f"{math.ceil(ratio)}."
     )

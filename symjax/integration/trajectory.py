@@ -13,6 +13,7 @@ from symjax.errors import SimulationError
 from symjax.integration.forcing import Forcing
 from symjax.integration.integrators import ImplicitRungeKutta
 from symjax.integration.sensors import as_sensors
+from symjax.spelling import either
 from symjax.systems.phase_space import Layout
 
 
@@ -136,67 +137,10 @@ class Trajectory(eqx.Module):
 
     def raise_if_failed(self) -> None:
         """Raise `SimulationError` if the run, or any member of a batch of runs, failed."""
-        status, times = np.asarray(self.status), np.asarray(self.failure_time)
-        if not status.any():
-            return
-        failed = [tuple(map(int, index)) for index in np.argwhere(status)]
-        cause = Cause(np.broadcast_to(self.cause, status.shape)[failed[0]])
-        message = self._explain(Status(status[failed[0]]), cause, times[failed[0]])
-        if status.ndim:
-            names = [index[0] if status.ndim == 1 else index for index in failed]
-            shown = ", ".join(map(str, names[:10])) + ", ..." * (len(names) > 10)
-            message = (
-                f"{len(names)} of {status.size} runs failed: {shown}. Member {names[0]}: {message}"
+        if (failure := explain_failure(self)) is not None:
+            raise SimulationError(
+                failure + either(" Pass throw=False to get the trajectory and its status.")
             )
-        raise SimulationError(f"{message} Pass throw=False to get the trajectory and its status.")
-
-    def _explain(self, status: Status, cause: Cause, time: float) -> str:
-        if cause is Cause.ENERGY_AT_START:
-            return (
-                "H is NaN or infinite at x0, so no step size helps. Check that x0 lies where H is "
-                "defined: no two particles in one place, no root or logarithm of a negative number."
-            )
-        if cause is Cause.FORCE_AT_START:
-            return (
-                "The force is NaN or infinite at x0, though H is finite, so no step size helps. "
-                "The usual cause is a root of zero, such as a particle's distance to itself. "
-                "Masking the result is not enough: leave those entries out, or replace them before "
-                "the root, as in jnp.sqrt(jnp.where(mask, squares, 1))."
-            )
-        if cause is Cause.FORCING:
-            return (
-                f"The forcing is NaN or infinite by t = {time:.6g}, so no step size helps. Check "
-                "u(t), and any table that it reads."
-            )
-        if cause is Cause.DOMAIN:
-            unplaced = "an element turned inside out. Run outside jit and vmap to learn where."
-            return f"At t = {time:.6g}, {self.violation or unplaced}"
-        implicit = getattr(self.integrator, "implicit", False)
-        if status is Status.NOT_CONVERGED:
-            message = (
-                f"The implicit solve did not converge in the step from t = {time:.6g}. Use a "
-                f"smaller dt than {self.dt:.6g}, and check that H and its gradient stay finite."
-            )
-            if self.states.dtype == np.float32:
-                message += " A stiff system may need float64: set JAX_ENABLE_X64=1."
-        else:
-            message = (
-                f"The state blew up by t = {time:.6g}. Use a smaller dt than {self.dt:.6g}"
-                f"{'' if implicit else ' or an implicit integrator'}, and check that H is finite "
-                "and bounded below."
-            )
-        if isinstance(self.integrator, ImplicitRungeKutta):
-            message += (
-                f" On a stiff nonlinear structure {type(self.integrator).__name__} can feed energy "
-                "into the highest modes; integrator=EnergyConserving() cannot."
-            )
-        if self.basis is not None and not self.basis.symplectic:
-            message += (
-                " A basis that is not symplectic can be unstable at any dt: use a symplectic one."
-            )
-        elif self.basis is not None:
-            message += " The run may have left what the model was trained on: see estimate_error."
-        return message
 
     @property
     def state_size(self) -> int:
@@ -218,3 +162,70 @@ class Trajectory(eqx.Module):
     def _read(self, matrix: Array, offset: Array | None) -> Array:
         values = jnp.einsum("...td,...od->...to", self.states, matrix)
         return values if offset is None else values + offset[..., None, :]
+
+
+def explain_failure(run: Trajectory) -> str | None:
+    """Say why a run, or a member of a batch, failed; `None` if none did."""
+    status, times = np.asarray(run.status), np.asarray(run.failure_time)
+    if not status.any():
+        return None
+    failed = [tuple(map(int, index)) for index in np.argwhere(status)]
+    cause = Cause(np.broadcast_to(run.cause, status.shape)[failed[0]])
+    message = _explain(run, Status(status[failed[0]]), cause, times[failed[0]])
+    if status.ndim:
+        names = [index[0] if status.ndim == 1 else index for index in failed]
+        shown = ", ".join(map(str, names[:10])) + ", ..." * (len(names) > 10)
+        message = (
+            f"{len(names)} of {status.size} runs failed: {shown}. Member {names[0]}: {message}"
+        )
+    return message
+
+
+def _explain(run: Trajectory, status: Status, cause: Cause, time: float) -> str:
+    if cause is Cause.ENERGY_AT_START:
+        return (
+            "H is NaN or infinite at x0, so no step size helps. Check that x0 lies where H is "
+            "defined: no two particles in one place, no root or logarithm of a negative number."
+        )
+    if cause is Cause.FORCE_AT_START:
+        return (
+            "The force is NaN or infinite at x0, though H is finite, so no step size helps. "
+            "The usual cause is a root of zero, such as a particle's distance to itrun. "
+            "Masking the result is not enough: leave those entries out, or replace them before "
+            "the root, as in jnp.sqrt(jnp.where(mask, squares, 1))."
+        )
+    if cause is Cause.FORCING:
+        return (
+            f"The forcing is NaN or infinite by t = {time:.6g}, so no step size helps. Check "
+            "u(t), and any table that it reads."
+        )
+    if cause is Cause.DOMAIN:
+        unplaced = "an element turned inside out. Run outside jit and vmap to learn where."
+        return f"At t = {time:.6g}, {run.violation or unplaced}"
+    implicit = getattr(run.integrator, "implicit", False)
+    if status is Status.NOT_CONVERGED:
+        message = (
+            f"The implicit solve did not converge in the step from t = {time:.6g}. Use a "
+            f"smaller dt than {run.dt:.6g}, and check that H and its gradient stay finite."
+        )
+        if run.states.dtype == np.float32:
+            message += " A stiff system may need float64: set JAX_ENABLE_X64=1."
+    else:
+        message = (
+            f"The state blew up by t = {time:.6g}. Use a smaller dt than {run.dt:.6g}"
+            f"{'' if implicit else ' or an implicit integrator'}, and check that H is finite "
+            "and bounded below."
+        )
+    if isinstance(run.integrator, ImplicitRungeKutta):
+        message += (
+            f" On a stiff nonlinear structure {type(run.integrator).__name__} can feed energy "
+            "into the highest modes; "
+            f"{either('integrator=EnergyConserving()', '--integrator conserving')} cannot."
+        )
+    if run.basis is not None and not run.basis.symplectic:
+        message += (
+            " A basis that is not symplectic can be unstable at any dt: use a symplectic one."
+        )
+    elif run.basis is not None:
+        message += " The run may go beyond the model's training data: see estimate_error."
+    return message

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from symjax.spelling import either
+
 
 def check_target(path: Path, overwrite: bool) -> None:
     """Raise an `OSError` if `path` may not or cannot be written."""
@@ -75,4 +77,5 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _exists(path: Path) -> FileExistsError:
-    return FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    overwrite = either("overwrite=True", "--overwrite")
+    return FileExistsError(f"{path} exists. Choose another name, or pass {overwrite}.")

@@ -7,6 +7,7 @@ import numpy as np
 from symjax.formats.detect import open_variables
 from symjax.formats.variable import Refusal, SnapshotBlock, Variable
 from symjax.io.selection import choose_states, find_variable, time_candidates
+from symjax.spelling import argument
 
 
 def read_fields(
@@ -49,7 +50,7 @@ def _runs(values: np.ndarray, ts: np.ndarray | None) -> list[np.ndarray]:
     if sum(fitting) != 1:
         raise Refusal(
             f"the array of shape {values.shape} must have its times along one of its first two "
-            "axes, and which is unclear. Save the times beside it and name them with time=, or "
-            "save each run as (times, nodes, axes)."
+            "axes, and which is unclear. Save the times beside it and name them with "
+            f"{argument('time')}, or save each run as (times, nodes, axes)."
         )
     return [values] if fitting[0] else list(values)

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from symjax.formats.variable import Refusal
+from symjax.spelling import argument, either
 
 Layout: TypeAlias = Literal["rows", "columns"]
 LAYOUTS: tuple[Layout, Layout] = ("rows", "columns")
@@ -61,7 +62,9 @@ def orient(
         if time is None and guess_time and table.shape[1] > 1 and increases(table[:, 0]):
             readings.append(Interpretation(way, table, 0))
     if not readings:
-        raise Refusal(f"time={time} lies outside an array of shape {matrix.shape}. Count from 0.")
+        raise Refusal(
+            f"{argument('time', time)} lies outside an array of shape {matrix.shape}. Count from 0."
+        )
     fitting = [
         reading
         for reading in readings
@@ -78,11 +81,15 @@ def orient(
     options = "\n".join(
         f"  {_options(reading, fitting)}: {_describe(reading, parts)}" for reading in fitting
     )
-    hint = ", or give state_size=" if state_size is None else ""
+    hint = either(", or give state_size=") if state_size is None else ""
     raise Refusal(
         f"the array of shape {matrix.shape} can be read in {len(fitting)} ways. Pass one of "
         f"these{hint}:\n{options}"
     )
+
+
+def expected_size(state_size: int | None) -> str:
+    return either(f"state_size={state_size}", f"the system's {state_size} entries")
 
 
 def increases(values: np.ndarray) -> bool:
@@ -122,9 +129,11 @@ def _evident(readings: list[Interpretation], trust_parity: bool) -> Interpretati
 
 
 def _options(reading: Interpretation, rivals: list[Interpretation]) -> str:
-    text = f"layout={reading.layout!r}"
+    text = argument("layout", reading.layout)
     if sum(rival.layout == reading.layout for rival in rivals) > 1:
-        text += f", time={False if reading.time is None else reading.time}"
+        text += either(", ", " ") + argument(
+            "time", False if reading.time is None else reading.time
+        )
     return text
 
 
@@ -143,9 +152,9 @@ def _mismatch(
     state_size: int | None,
     count: int | None,
 ) -> str:
-    wanted = [f"state_size={state_size}"] if state_size is not None else []
+    wanted = [expected_size(state_size)] if state_size is not None else []
     if count is not None:
-        wanted.append(f"the {count} times in the file (time=False ignores them)")
+        wanted.append(f"the {count} times in the file ({argument('time', False)} ignores them)")
     return (
         f"the array of shape {matrix.shape} holds "
         f"{' or '.join(_describe(reading, parts) for reading in readings)}, which does not fit "

@@ -17,6 +17,7 @@ from symjax.io.orientation import LAYOUTS
 from symjax.io.selection import choose_matrix
 from symjax.io.series import files_in, join
 from symjax.io.snapshots import SnapshotRequest, extract_snapshots
+from symjax.spelling import argument
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -80,7 +81,10 @@ def read_snapshots(
     _check_names(variable=variable, q=q, p=p)
     _check_count("state_size", state_size, least=1)
     if (q is None) != (p is None) or (q is not None and (variable is not None or q == p)):
-        raise ValueError("Pass either variable=, or both q= and p= with different names.")
+        raise ValueError(
+            f"Pass either {argument('variable')}, or both {argument('q')} and {argument('p')} with "
+            "different names."
+        )
     if layout not in (None, *LAYOUTS):
         raise ValueError(
             f"layout is {layout!r}. Pass 'rows' or 'columns', whichever are snapshots."

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from symjax.formats.table import TIME_NAME
 from symjax.formats.variable import Refusal, Variable, listing
+from symjax.spelling import argument
 
 
 def _choices(variables: dict[str, Variable]) -> str:
@@ -31,9 +32,12 @@ def find_variable(variables: dict[str, Variable], name: str, option: str) -> str
     if len(alike := [x for x in variables if x.lower() == name.lower()]) == 1:
         return alike[0]
     if "" in variables:
-        raise Refusal(f"it holds one array without a name, so no {name!r}. Leave out {option}=.")
+        raise Refusal(
+            f"it holds one array without a name, so no {name!r}. Leave out {argument(option)}."
+        )
     raise Refusal(
-        f"it has no variable {name!r}. Pass one of these as {option}=: {_choices(variables)}."
+        f"it has no variable {name!r}. Pass one of these as {argument(option)}: "
+        f"{_choices(variables)}."
     )
 
 
@@ -43,14 +47,14 @@ def _only(variables: dict[str, Variable], candidates: Sequence[str], remedy: str
         raise Refusal(
             f"it holds {_choices(variables)}, and {unread[0]!r} cannot be read: "
             f"{variables[unread[0]].obstacle} If you want {candidates[0]!r}, pass "
-            f"variable={candidates[0]!r}."
+            f"{argument('variable', candidates[0])}."
         )
     if len(candidates) == 1:
         return candidates[0]
     if candidates:
         raise Refusal(
             f"it holds several arrays: {_choices({name: variables[name] for name in candidates})}. "
-            f"Pick one, as in variable={candidates[0]!r}{remedy}."
+            f"Pick one, as in {argument('variable', candidates[0])}{remedy}."
         )
     obstacles = [variable.obstacle for variable in variables.values() if variable.obstacle]
     if len(variables) == 1:
@@ -99,7 +103,8 @@ def choose_states(
     halves = [name for name in variables if _leaf(name).lower() in ("q", "p")]
     if len(halves) > 1:  # Vectors q and p beside a matrix leave the choice open.
         candidates = list(dict.fromkeys(candidates + halves))
-    return [_only(variables, candidates, ", or positions and momenta with q= and p=")]
+    remedy = f", or positions and momenta with {argument('q')} and {argument('p')}"
+    return [_only(variables, candidates, remedy)]
 
 
 def time_candidates(variables: dict[str, Variable], states: Sequence[str]) -> list[str]:
@@ -128,7 +133,7 @@ def time_column(names: Sequence[str], time: str | None) -> int | None:
     if time is not None:
         if time not in names:
             raise Refusal(
-                f"it has no column {time!r}. Pass one of these as time=: "
+                f"it has no column {time!r}. Pass one of these as {argument('time')}: "
                 f"{listing(map(repr, names))}."
             )
         return names.index(time)
@@ -136,7 +141,7 @@ def time_column(names: Sequence[str], time: str | None) -> int | None:
     if len(found) > 1:
         raise Refusal(
             f"the columns {listing(repr(names[i]) for i in found)} may each hold the times. "
-            f"Pick one, as in time={names[found[0]]!r}."
+            f"Pick one, as in {argument('time', names[found[0]])}."
         )
     return found[0] if found else None
 
@@ -150,14 +155,16 @@ def state_columns(names: Sequence[str], q: str | None, p: str | None) -> list[in
     if not positions or keys[0] != keys[1] or len(set(keys[0])) != len(keys[0]):
         raise Refusal(
             f"the columns {q or 'q'}... and {p or 'p'}... do not pair up one to one among "
-            f"{listing(map(repr, names))}. Correct the header, or pass the stems as q= and p=."
+            f"{listing(map(repr, names))}. Correct the header, or pass the stems as "
+            f"{argument('q')} and {argument('p')}."
         )
     columns = [column for _, column in positions + momenta]
     others = [repr(names[i]) for i in sorted(set(range(len(names))) - set(columns))]
     if others and q is None:
         raise Refusal(
-            f"beside positions and momenta it has the columns {listing(others)}. Pass q='q' and "
-            "p='p' to leave them out, and time= if one of them holds the times."
+            f"beside positions and momenta it has the columns {listing(others)}. Pass "
+            f"{argument('q', 'q')} and {argument('p', 'p')} to leave them out, and "
+            f"{argument('time')} if one of them holds the times."
         )
     return columns
 

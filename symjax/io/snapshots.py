@@ -9,7 +9,7 @@ from symjax.errors import warn
 from symjax.formats.cells import FINITE
 from symjax.formats.limits import check_dense
 from symjax.formats.variable import Refusal, SnapshotBlock, Variable, listing
-from symjax.io.orientation import Layout, increases, orient
+from symjax.io.orientation import Layout, expected_size, increases, orient
 from symjax.io.selection import (
     choose_states,
     find_variable,
@@ -18,6 +18,7 @@ from symjax.io.selection import (
     time_column,
     velocity_columns,
 )
+from symjax.spelling import argument
 
 SNAPSHOT_NAME = re.compile(r"(?:t|time|step|snap|snapshot|state|frame)[ _]*[\d.]+", re.I)
 TIME_LABEL = re.compile(rf"(?:t|time) *= *({FINITE}) *s?", re.I)
@@ -63,7 +64,10 @@ def _own_runs(halves: list[Variable], request: SnapshotRequest) -> list[Snapshot
     blocks = []
     for first, *others in zip(*(half.read_runs() for half in halves), strict=True):
         if others and others[0].states.shape != first.states.shape:
-            raise Refusal("q= and p= name fields of different sizes. Pass two of one size.")
+            raise Refusal(
+                f"{argument('q')} and {argument('p')} name fields of different sizes. Pass two of "
+                "one size."
+            )
         states = np.hstack([first.states, *(x.states for x in others)])
         blocks.append(
             SnapshotBlock(
@@ -80,8 +84,8 @@ def _from_headed(
 ) -> SnapshotBlock:
     if table.trimmed and request.time_position is not None:
         raise Refusal(
-            f"time={request.time} is unclear, since columns that hold no data are left out. "
-            f"Pass one of these as time=: {listing(map(repr, names))}."
+            f"{argument('time', request.time)} is unclear, since columns that hold no data are "
+            f"left out. Pass one of these as {argument('time')}: {listing(map(repr, names))}."
         )
     block = _from_table(_matrix(table), names, request)
     if (
@@ -92,7 +96,7 @@ def _from_headed(
     ):
         warn(
             "The unnamed first column skips numbers, so it is taken for the times. Head it `t` if "
-            "that is right, or pass time=False if it only numbers the rows."
+            f"that is right, or pass {argument('time', False)} if it only numbers the rows."
         )
         return block._replace(times=table.index)
     return block
@@ -111,14 +115,14 @@ def _checked(block: SnapshotBlock, request: SnapshotRequest) -> SnapshotBlock:
     if request.state_size not in (None, size):
         raise Refusal(
             f"its snapshots have {size} entries, which does not fit "
-            f"state_size={request.state_size}. Check that the file belongs to this system."
+            f"{expected_size(request.state_size)}. Check that the file belongs to this system."
         )
     if block.times is not None and not increases(block.times):
         at = int(np.argmax(np.diff(block.times) <= 0)) + 1
         raise Refusal(
             f"the times do not increase: {block.times[at]:g} follows {block.times[at - 1]:g} at "
             f"snapshot {at}. Keep one run in a file; if these are not the times, name the right "
-            "ones with time=, or pass time=False."
+            f"ones with {argument('time')}, or pass {argument('time', False)}."
         )
     return block
 
@@ -147,7 +151,7 @@ def _from_arrays(
     if first.shape != matrices[-1].shape:
         raise Refusal(
             f"{names[0]!r} has shape {first.shape}, but {names[1]!r} has {matrices[1].shape}. "
-            "Pass two variables of one shape as q= and p=."
+            f"Pass two variables of one shape as {argument('q')} and {argument('p')}."
         )
     times = _time_variable(variables, names, request.time)
     layout = request.layout
@@ -189,7 +193,8 @@ def _time_variable(
         names = [find_variable(variables, time, "time")]
         if variables[names[0]].rank > 1:
             raise Refusal(
-                f"{time!r} has shape {variables[names[0]].shape}. Pass a vector as time=."
+                f"{time!r} has shape {variables[names[0]].shape}. Pass a vector as "
+                f"{argument('time')}."
             )
     else:
         names = time_candidates(variables, states) if time is None else []
@@ -197,7 +202,7 @@ def _time_variable(
     if any(not np.array_equal(found[0], other) for other in found[1:]):
         raise Refusal(
             f"{listing(map(repr, names))} may each hold the times. Pick one, as in "
-            f"time={names[0]!r}, or pass time=False."
+            f"{argument('time', names[0])}, or pass {argument('time', False)}."
         )
     return found[0] if found else None
 
@@ -217,7 +222,8 @@ def _from_table(
     if request.time_position is not None:
         if not -len(names) <= request.time_position < len(names):
             raise Refusal(
-                f"time={request.time} lies outside its {len(names)} columns. Count from 0."
+                f"{argument('time', request.time)} lies outside its {len(names)} columns. Count "
+                "from 0."
             )
         clock: int | None = request.time_position % len(names)
     elif request.time is False:

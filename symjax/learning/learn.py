@@ -32,6 +32,7 @@ from symjax.learning.result import model_of, monitored
 from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
 from symjax.progress import SearchLog
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.spelling import argument, either
 
 # Without `dim` or `tol`, the search aims at this error, with at most so many pairs.
 AIM, MOST_PAIRS = 1e-3, 30
@@ -131,9 +132,9 @@ def learn(
     rom = warned_if_poor(rom, verdict, tol, any(getattr(x, "holds", "") is None for x in data))
     if tol is not None and not verdict.error <= tol:
         raise ToleranceError(
-            f"The least error on held-back data is {verdict.error:.3g}, above tol={tol:g}; without "
-            f"their noise it is about {verdict.motion:.2g}. Loosen tol, or record more runs; that "
-            "model is this error's `best`.",
+            f"The least error on held-back data is {verdict.error:.3g}, above "
+            f"{argument('tol', tol)}; without their noise it is about {verdict.motion:.2g}. Loosen "
+            "tol, or record more runs" + either("; that model is this error's `best`.", "."),
             rom,
             verdict.error,
         )
@@ -165,8 +166,9 @@ def _sizes(
         return range(shapes.fewest(tol / 2 if tol else AIM / 3, most), most + 1)
     if pairs > shapes.rank:
         warn(
-            f"The data are too poor for dim={2 * pairs}: they move in only {shapes.rank} shapes, "
-            f"so the model has dim={2 * shapes.rank}. For more, add runs from other starts."
+            f"The data are too poor for {argument('dim', 2 * pairs)}: they have the rank "
+            f"{shapes.rank}, so the model has {argument('dim', 2 * shapes.rank)}. For more, add "
+            "runs from other starts."
         )
     pairs = min(pairs, shapes.rank)
     return range(pairs, pairs + 1)

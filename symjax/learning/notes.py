@@ -9,6 +9,7 @@ from symjax.learning.data.schemes import FLOW
 from symjax.learning.fitting.candidates import Candidate
 from symjax.learning.models.ansatz import Inertia
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.spelling import either
 
 # A model this far from its held-back data, beyond their noise, has not captured them.
 POOR = 0.1
@@ -61,10 +62,11 @@ def scheme_note(problem: Problem) -> str:
     shift = max(pace([run.samples[:, [i]] for run in problem.runs]) for i in large) ** 2 / 12
     doubt = f"if finer steps made them, its main frequencies are up to {100 * shift:.1g}% too high"
     if shift > SHIFT:
+        finer = either("integrator=GaussLegendre4()", "--integrator gauss4")
+        midpoint = either("integrator=ImplicitMidpoint()", "--integrator midpoint")
         warn(
             "The data do not show how they were integrated, so the model assumes one midpoint "
-            f"step between samples; {doubt}. In that case pass integrator=GaussLegendre4(), and "
-            "otherwise integrator=ImplicitMidpoint()."
+            f"step between samples; {doubt}. In that case pass {finer}, and otherwise {midpoint}."
         )
     return f"{note}; {doubt}"
 
@@ -90,12 +92,16 @@ def warned_if_poor(
             f"period, but misses whole runs by {verdict.error:.0%}. If the motion is chaotic, no "
             "model does better; otherwise record for longer, or raise dim."
         )
-        return rom.noting("poor over long runs: it follows its data only for a while")
+        return rom.recording(poor=True).noting(
+            "poor over long runs: it follows its data only for a while"
+        )
     found = f"misses them by {verdict.error:.0%}" if np.isfinite(verdict.error) else "fails on them"
     warn(
         f"The learned model is poor: run on the data, with some held back, it {found}. They may "
         "not be Hamiltonian, as when a load or a parameter acts that was not recorded; or be "
         "chaotic, or too short; or have entries in very unlike units; or need a larger dim; or "
-        "have an energy that softens, as no bounded quartic can (energy=)." + f" {HALVED}" * halved
+        f"have an energy that softens, as no bounded quartic can{either(' (energy=)')}."
+        + f" {HALVED}"
+        * halved
     )
-    return rom.noting("poor: it does not follow its data")
+    return rom.recording(poor=True).noting("poor: it does not follow its data")

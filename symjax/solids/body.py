@@ -15,13 +15,11 @@ from symjax.solids.mesh import Mesh, place
 from symjax.solids.regions import Regions
 from symjax.solids.terms import resized
 from symjax.systems.drive import Driven
+from symjax.systems.mass import TRACE_MASS
 from symjax.systems.mechanical import Rayleigh
 from symjax.systems.supports import Supports
 
 AXES = "xyz"
-# An unknown with no mass of its own, such as a node between two springs, gets this share of the
-# mean, so that the mass has an inverse.
-TRACE_MASS = 1e-8
 
 
 class BodyTerm(Protocol):

@@ -8,6 +8,7 @@ import numpy as np
 
 from symjax.formats.meshes.data import MeshData
 from symjax.formats.variable import listing
+from symjax.spelling import either
 
 
 @dataclasses.dataclass(eq=False)
@@ -95,10 +96,11 @@ class Groups:
 
     @property
     def hint(self) -> str:
-        return (
-            f"It has {listing(self.names) or 'no groups'}. A group may also be a function of the "
-            "coordinates, such as lambda x: x[:, 0] < 1e-9."
+        other = either(
+            "a function of the coordinates, such as lambda x: x[:, 0] < 1e-9",
+            "a plane, such as x=0",
         )
+        return f"It has {listing(self.names) or 'no groups'}. A group may also be {other}."
 
     def _name(self, group: Any) -> str:
         if not isinstance(group, str):

@@ -145,3 +145,8 @@ class Spin(Piece):
         matrix = sp.csr_array(mass @ sp.kron(sp.eye_array(len(points)), square))
         matrix.eliminate_zeros()
         return MatrixTerm(matrix, -matrix @ (points[:, :dim] - point[:dim]).ravel())
+
+
+def ground_acceleration(axis: int) -> BodyAcceleration:
+    """Return the inertial load in a frame whose acceleration along an axis is the input."""
+    return BodyAcceleration(-np.eye(3)[axis])

@@ -8,10 +8,14 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
-from symjax.linalg.matrices import Inverse, Matrix, definiteness, symmetric_part
+from symjax.errors import warn
+from symjax.linalg.matrices import Inverse, Matrix, asymmetry, definiteness, symmetric_part
+from symjax.spelling import either
 
 # An entry of a recovered mass is rounding below this many `eps`, relative to the diagonal.
 ROUNDING = 200
+# A singular mass is made definite by this share of its diagonal.
+TRACE_MASS = 1e-8
 
 
 class Mass(eqx.Module):
@@ -173,6 +177,19 @@ def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array | None = None) -> Mass
         )
     rows = jax.device_put(np.flatnonzero(massless).astype(np.int32))
     return CondensedMass(Matrix.of(matrix), inverse, Matrix.of(stiffness), rows, Inverse.of(block))
+
+
+def regularised(mass: sp.csr_array) -> sp.csr_array:
+    """Give a trace of inertia to motions that have none, as reduced integration leaves some."""
+    heavy = mass.diagonal() != 0
+    block = mass[heavy][:, heavy]
+    if not heavy.any() or asymmetry(block) is not None or definiteness(block) != "singular":
+        return mass
+    warn(
+        f"Some motions have no inertia in {either('the mass', '--mass')}, so {TRACE_MASS:g} times "
+        "its diagonal was added. That leaves the lower modes as they are."
+    )
+    return sp.csr_array(mass + TRACE_MASS * sp.diags_array(mass.diagonal()))
 
 
 def from_inverse(inverse: np.ndarray) -> sp.csr_array | None:

@@ -13,7 +13,7 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import symjax as sj
-from symjax.cli.record import times_for
+from symjax.integration.load_table import LoadTable
 from tests.helpers import commands_under
 
 # Two masses of 2 on springs of 50, at the nodes 7 and 9, which also turn.
@@ -90,7 +90,7 @@ def test_the_estimate_of_the_steps_error_is_that_of_the_midpoint_rule():
     ],
 )
 def test_default_times_follow_a_table(table, usual, expected):
-    assert_allclose(times_for(np.array(table, float), 0, *usual), expected, rtol=1e-4)
+    assert_allclose(LoadTable(np.array(table, float)).step_and_end(0, *usual), expected, rtol=1e-4)
 
 
 def test_a_unit_row_does_not_set_the_default_run_but_can_move(cli):

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import io, sparse
 
 import symjax as sj
+from symjax.analysis.matrix_structure import MatrixStructure
 from symjax.cli.matrices import read_matrices
 from symjax.cli.parser import parse
-from symjax.cli.structures import Structure
 from tests.helpers import commands_under
 
 PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
@@ -36,7 +36,7 @@ def matrices(cli):
 
 
 def structure(arguments):
-    return Structure(read_matrices(parse(["reduce", *arguments.split()])))
+    return MatrixStructure(*read_matrices(parse(["reduce", *arguments.split()]))[:2])
 
 
 @pytest.fixture
@@ -78,7 +78,7 @@ def test_default_run_of_a_free_chain(n):
     free = structure("--stiffness free.mtx")
     period = 2 * np.pi / (20 * np.sin(np.pi / (2 * n)))
     assert period / 500 < free.dt() <= period / 200
-    assert 10 * period <= free.t_end() < 11 * period
+    assert 10 * period <= free.duration() < 11 * period
     q, lowest = free.x0()[:n], np.cos(np.pi * (np.arange(n) + 0.5) / n)
     assert abs(q @ lowest) > 0.999 * np.linalg.norm(q) * np.linalg.norm(lowest)
 
@@ -92,7 +92,7 @@ def test_default_run_of_a_real_structure(data):
         mode = solve(mass @ mode / np.linalg.norm(mode))
     square = mode @ (stiffness @ mode) / (mode @ (mass @ mode))
     real = structure(f"--stiffness {files[0]} --mass {files[1]}")
-    assert real.t_end() == np.ceil(20 * np.pi / np.sqrt(square)) and real.dt() == 0.01
+    assert real.duration() == np.ceil(20 * np.pi / np.sqrt(square)) and real.dt() == 0.01
     assert_allclose(np.abs(real.x0()).max(), np.abs(static).max())
 
 

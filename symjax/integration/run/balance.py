@@ -1,7 +1,7 @@
 """Telling a blow-up from true growth, by the power balance.
 
-The energy changes by `dH/dt = ∂H/∂t + q̇ᵀ B u - q̇ᵀ D q̇`. A run has blown up when it holds far more
-than its start, the first term and the most that the second can supply account for.
+The energy changes by `dH/dt = ∂H/∂t + q̇ᵀ B u - q̇ᵀ D q̇`. A run has blown up when it holds far
+more than its start, the first term and the most that the second can supply account for.
 
 An implicit Runge-Kutta method on finite elements goes unstable slowly, and fails long after its
 result is wrong. There the work of the loads is metered, and the balance must hold far more closely.

@@ -1,8 +1,8 @@
 """Runs of models with driven unknowns, as runs of time-dependent models that have none.
 
-The steps are taken with `x̃`, in which the driven unknowns rest at zero. The true state is `x̃` plus
-the `lifts` of their position and velocity. Those carry no momentum into the other unknowns, so a
-support may start with a jump of velocity, and its acceleration is never needed.
+The steps are taken with `x̃`, in which the driven unknowns rest at zero. The true state is `x̃`
+plus the `lifts` of their position and velocity. Those carry no momentum into the other unknowns, so
+a support may start with a jump of velocity, and its acceleration is never needed.
 """
 
 import dataclasses

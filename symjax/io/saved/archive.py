@@ -13,6 +13,7 @@ import numpy as np
 
 from symjax.formats.limits import GIB, MAX_DEFLATE_RATIO, memory
 from symjax.io.saved.mark import FIRST_NAME, MANIFEST, is_saved_file
+from symjax.spelling import either
 
 DTYPES = (
     "bool",
@@ -162,7 +163,5 @@ def _members(path: Path, stream: BinaryIO) -> zipfile.ZipFile:
         raise damaged("it is truncated, or its table of contents is broken")
     if head.startswith(b"version https://git-lfs"):
         raise Unloadable("this is a Git LFS pointer, not the data. Run 'git lfs pull'.")
-    raise Unloadable(
-        "this is not a file that symjax saved. For arrays from other programs, use "
-        "read_snapshots or read_matrix."
-    )
+    hint = either(" For arrays from other programs, use read_snapshots or read_matrix.")
+    raise Unloadable(f"this is not a file that symjax saved.{hint}")

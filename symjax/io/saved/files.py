@@ -27,9 +27,10 @@ from symjax.io.saved.trajectories import decode_trajectory, encode_trajectory, l
 from symjax.io.saved.witness import encode_witness
 from symjax.reduction.model.provenance import Annex
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.spelling import either
 from symjax.systems.system import System
 
-VERSION = 5
+VERSION = 6
 
 Content: TypeAlias = Basis | Trajectory | ReducedSystem
 
@@ -220,7 +221,5 @@ def _decode(document: Entry, system: System | None) -> SavedFile:
 
 def _needs_system(names: list[str]) -> str:
     parts = ", ".join("the energy as a whole" if name == "H" else f"`{name}`" for name in names)
-    return (
-        f"this model needs its system, since a file cannot hold {parts}. Load it with "
-        "load(path, system=system)."
-    )
+    remedy = either("Load it with load(path, system=system)", "Run it with --system model.py:name")
+    return f"this model needs its system, since a file cannot hold {parts}. {remedy}."

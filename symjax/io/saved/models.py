@@ -40,6 +40,12 @@ from symjax.terms.graph.local import Density
 from symjax.terms.graph.program import Graph
 from symjax.terms.structure.sums import Outer
 
+# Flags of the provenance, each with the start of the note that stood for it before format 6.
+FACTS = {
+    "poor": "poor",
+    "ran_full_model": "ran the full model",
+    "ground_motion": "its input is the acceleration of the ground",
+}
 READS = ("q", "p", "qp")
 # Of a learned model's steps between two samples. `learn` itself takes far fewer.
 MOST_SUBSTEPS = 64
@@ -107,6 +113,7 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "learned": rom.provenance.learned and rom.provenance.learned._asdict(),
         "monitor": encode_monitor(rom),
         "notes": list(rom.notes),
+        "facts": {name: bool(getattr(rom.provenance, name)) for name in FACTS},
     }
 
 
@@ -121,8 +128,10 @@ def decode_model(entry: Entry) -> ReducedSystem:
         raise entry["basis"].fault(f"has {len(basis.matrix)} rows, not {layout.size}")
     args, structure = decode_args(entry["args"]), _decode_structure(entry, layout, basis.dim)
     energy = _decode_energy(entry, structure, [leaf.shape for leaf in array_leaves(args)])
+    notes = tuple(each.text() for each in entry["notes"].members())
     provenance = Provenance(
-        notes=tuple(each.text() for each in entry["notes"].members()),
+        notes=notes,
+        **_decode_facts(entry, notes),
         criterion=_decode_criterion(entry.optional("norm"), layout),
         training_residual=entry["training_residual"].maybe(Entry.real),
         estimated_error=entry.optional("estimated_error").maybe(Entry.real),
@@ -130,6 +139,12 @@ def decode_model(entry: Entry) -> ReducedSystem:
     )
     rom = ReducedSystem(basis, energy, structure, provenance, args, system=None)
     return with_monitor(rom, entry.optional("monitor"))
+
+
+def _decode_facts(entry: Entry, notes: tuple[str, ...]) -> dict[str, Any]:
+    if "facts" in entry:
+        return {name: entry["facts"][name].flag() for name in FACTS}
+    return {name: any(x.startswith(start) for x in notes) for name, start in FACTS.items()}
 
 
 def _decode_learned(entry: Entry) -> Learned:

@@ -10,6 +10,7 @@ from symjax.learning.data.problem import ASTRAY, Problem
 from symjax.learning.data.schemes import FLOW
 from symjax.learning.fitting.candidates import Candidate, ansatz_of, best_regularised, fitted
 from symjax.learning.models.ansatz import Form, Inertia
+from symjax.spelling import argument
 
 # A richer form must take the score below this share of the plainer one's.
 GAIN = 0.8
@@ -34,9 +35,9 @@ class FormSearch:
         plain = Form(degree=max(x for x in self.degrees if x <= 2))
         if (count := self._count(plain)) > self.numbers / 2:
             raise ValueError(
-                f"The data are too short for dim={2 * self.problem.pairs}: even a linear model has "
-                f"{count} unknowns, and there are {self.numbers} numbers to fit. Record for "
-                "longer, or lower dim."
+                f"The data are too short for {argument('dim', 2 * self.problem.pairs)}: even a "
+                f"linear model has {count} unknowns, and there are {self.numbers} numbers to fit. "
+                "Record for longer, or lower dim."
             )
         self._fit(plain)
         # Damping, an offset and a nonlinearity may each hide what the others gain, so the richest

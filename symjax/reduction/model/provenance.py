@@ -75,6 +75,9 @@ class Provenance(eqx.Module):
         monitor: What tells when a run has left what the model holds; `None` in a trial.
         training_residual: The largest value of `estimate_error`'s indicator in training.
         estimated_error: Its error on the runs that it was made for.
+        poor: Whether it fails to follow even those runs.
+        ran_full_model: Whether `reduce` simulated the full model to make it.
+        ground_motion: Whether its one input is the acceleration of the ground.
         incomplete: Says that the monitor lacks a record of the training, if it should have one.
         learned: `None` for a projection of a system.
         learned_energy: The user's module, with its fitted arrays.
@@ -86,6 +89,9 @@ class Provenance(eqx.Module):
     monitor: Monitor | None = None
     training_residual: Deferred | float | None = eqx.field(static=True, default=None)
     estimated_error: float | None = eqx.field(static=True, default=None)
+    poor: bool = eqx.field(static=True, default=False)
+    ran_full_model: bool = eqx.field(static=True, default=False)
+    ground_motion: bool = eqx.field(static=True, default=False)
     incomplete: Reminder | None = eqx.field(static=True, default=None)
     learned: Learned | None = eqx.field(static=True, default=None)
     learned_energy: Any = None

@@ -20,6 +20,10 @@ class Unreadable(Exception):
         self.node = node
 
 
+class VariableIndices(Unreadable):
+    """A node reads places that are not known beforehand."""
+
+
 def is_move(builder: Builder, index: int) -> bool:
     """Return whether a node only copies entries, from places that are known beforehand."""
     node = builder.nodes[index]

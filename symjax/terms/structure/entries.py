@@ -18,7 +18,7 @@ from symjax.terms.graph import host, indexing
 from symjax.terms.graph.builder import Builder
 from symjax.terms.graph.fingerprint import CUSTOM_CALLS
 from symjax.terms.graph.host import positions
-from symjax.terms.graph.indexing import Unreadable
+from symjax.terms.graph.indexing import Unreadable, VariableIndices
 from symjax.terms.graph.operations import BLOCKWISE, ELEMENTWISE, MOVES, REDUCTIONS
 from symjax.terms.sparsity.links import LINKED, links, support
 from symjax.terms.structure.factoring import Factoring
@@ -81,7 +81,9 @@ class EntryStep:
         if node.op == "gather" and not builder.labels[node.operands[0]].degree:
             return self.look_up(index, columns)
         if node.op in MOVES:
-            raise Unreadable(index, "uses indices that depend on the state or on the parameters")
+            raise VariableIndices(
+                index, "uses indices that depend on the state or on the parameters"
+            )
         if name in CUSTOM_CALLS:
             raise Unreadable(index, "calls a custom_jvp or custom_vjp that cannot be followed")
         if name == "scan":

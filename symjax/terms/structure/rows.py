@@ -17,7 +17,7 @@ from jaxtyping import Array
 from symjax.compiling import float_dtype
 from symjax.terms.graph.builder import Builder
 from symjax.terms.graph.entrywise import entrywise, pays
-from symjax.terms.graph.indexing import Unreadable
+from symjax.terms.graph.indexing import Unreadable, VariableIndices
 from symjax.terms.graph.labels import Degree
 from symjax.terms.graph.local import Density, LocalTerm
 from symjax.terms.graph.operations import REDUCTIONS
@@ -168,7 +168,9 @@ class _Walk:
             if factorable and length > SHORT and reads > NARROW and self.factoring(index):
                 raise Unreadable(index, "is better read in its factored form")
         except Unreadable as obstacle:
-            if not factorable or (self.factoring(index) is None and "indices" in str(obstacle)):
+            if not factorable or (
+                self.factoring(index) is None and isinstance(obstacle, VariableIndices)
+            ):
                 raise
             step, length = EntryStep(builder), 0
             rule = step.factored(self.factoring, index, columns)

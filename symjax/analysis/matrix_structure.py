@@ -1,89 +1,63 @@
-"""A structure from its files, and the run that suits it."""
+"""A linear structure as another program exported it, and the run that suits it."""
 
 import functools
 import math
-from collections.abc import Sequence
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from symjax.cli.matrices import Matrices
+from symjax.analysis.default_run import DefaultRun
 from symjax.errors import warn
 from symjax.formats.variable import listing
-from symjax.integration.forcing import Sine
 from symjax.linalg.checks import unit_rows
 from symjax.linalg.eigen import lowest_modes
-from symjax.linalg.matrices import as_sparse, asymmetry, definiteness, symmetric_part
-from symjax.systems.mechanical import MechanicalSystem
+from symjax.linalg.matrices import as_sparse, definiteness, symmetric_part
+from symjax.spelling import argument, either
+from symjax.systems.mass import regularised
 from symjax.systems.structural import structural_system
 from symjax.systems.supports import Supports
 
-PERIODS, STEPS_PER_PERIOD = 10, 200
-# The default forcing's frequency, as a share of the lowest natural one.
-DRIVE = 0.7
 # A mode is rigid if its strain energy is this small beside that of its unknowns moved one by one.
 RIGID = 1e-11
 MAX_RIGID_MODES = 200
-# A singular mass gets this share of its diagonal more.
-TRACE = 1e-8
 
 
-class Paced:
-    """A `system` whose default times and forcing follow from its lowest frequency."""
+class MatrixStructure(DefaultRun):
+    """The `structural_system` of exported matrices, whose mass may be singular.
 
-    system: MechanicalSystem
+    Args:
+        influence: For a ground motion, the displacement `r` of each unknown under a unit shift of
+            the ground. The load is then `-M r` times the ground's acceleration, and `q` is
+            relative to the ground.
+    """
 
-    def lowest_frequency(self) -> float:
-        raise NotImplementedError
-
-    @functools.cached_property
-    def period(self) -> float:
-        return 1 / self.lowest_frequency()
-
-    def dt(self) -> float:
-        """Return the largest of 1, 2 or 5 times a power of ten that resolves the longest period."""
-        limit = self.period / STEPS_PER_PERIOD
-        exponent = math.floor(math.log10(limit))
-        steps = (float(f"{digit}e{exponent}") for digit in (5, 2))
-        return next((step for step in steps if step <= limit), float(f"1e{exponent}"))
-
-    def t_end(self) -> float:
-        """Return ten of the longest periods, rounded up to two digits."""
-        duration = PERIODS * self.period
-        exponent = math.floor(math.log10(duration)) - 1
-        return float(f"{math.ceil(duration / 10.0**exponent)}e{exponent}")
-
-    def forcing(self) -> Sine:
-        """Return a unit sine on every load, off resonance but near enough to excite a mode."""
-        inputs = self.system.equations.loads.shape[1]  # type: ignore[union-attr]
-        return Sine(jnp.ones(inputs), float(f"{DRIVE / self.period:.2g}"))
-
-
-class Structure(Paced):
-    """The system of some matrices, with any Rayleigh damping."""
-
-    def __init__(self, matrices: Matrices, rayleigh: Sequence[float] | None = None) -> None:
-        stiffness, (mass, damping, loads) = (
-            as_sparse(matrices.stiffness, "--stiffness"),
-            matrices[1:4],
-        )
+    def __init__(
+        self,
+        stiffness: Any,
+        mass: Any = None,
+        damping: Any = None,
+        loads: Any = None,
+        influence: np.ndarray | None = None,
+    ) -> None:
+        stiffness = as_sparse(stiffness, either("stiffness", "--stiffness"))
         self.n = stiffness.shape[0]
-        masses = _definite(as_sparse(1.0 if mass is None else mass, "--mass", self.n))
-        if rayleigh:
-            damping = rayleigh[0] * masses + rayleigh[1] * stiffness
+        given = as_sparse(1.0 if mass is None else mass, either("mass", "--mass"), self.n)
+        masses = regularised(given)
         # The default run is that of the unknowns that no support holds.
         self.free = ~Supports.of(stiffness, masses, None).held
         self.unit_rows = unit_rows(stiffness, masses) & self.free
         self.free &= ~self.unit_rows
-        if matrices.ground:
+        if influence is not None:
             # Supports move with the ground, so relative to it they feel no load.
-            loads = loads * self.free
-        self.system = structural_system(
-            stiffness, None if mass is None else masses, damping=damping, loads=loads
+            loads = -(given @ influence) * self.free
+        super().__init__(
+            structural_system(
+                stiffness, None if mass is None else masses, damping=damping, loads=loads
+            )
         )
-        self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "--stiffness")
+        self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "stiffness")
         self.mass = masses[self.free][:, self.free]
 
     def lowest_frequency(self) -> float:
@@ -91,7 +65,8 @@ class Structure(Paced):
             rows = listing(map(str, np.flatnonzero(self.unit_rows)))
             warn(
                 f"The rows {rows} of the stiffness and the mass are alike and coupled to nothing, "
-                "as supports are, so they do not set the default run. --x0 or a load moves them."
+                f"as supports are, so they do not set the default run. {argument('x0')} or a load "
+                "moves them."
             )
         return math.sqrt(self._spectrum[0]) / (2 * math.pi)
 
@@ -150,21 +125,9 @@ class Structure(Paced):
             count *= 3
 
 
-def _definite(mass: sparse.csr_array) -> sparse.csr_array:
-    """Give a trace of inertia to motions that have none, as reduced integration leaves some."""
-    heavy = mass.diagonal() != 0
-    block = mass[heavy][:, heavy]
-    if not heavy.any() or asymmetry(block) is not None or definiteness(block) != "singular":
-        return mass
-    warn(
-        f"Some motions have no inertia in --mass, so {TRACE:g} times its diagonal was added. That "
-        "leaves the lower modes as they are."
-    )
-    return sparse.csr_array(mass + TRACE * sparse.diags_array(mass.diagonal()))
-
-
 def _no_default(reason: str) -> ValueError:
+    times = ", ".join(map(argument, ("x0", "dt", "t_end")))
     return ValueError(
         f"This structure has no default run: {reason}. Check that the export is whole. To reduce "
-        "it all the same, give --x0, --dt, --t-end and, with loads, --forcing."
+        f"it all the same, give {times} and, with loads, {argument('forcing')}."
     )
