@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symjax.analysis.flow import Flow, checked_leaves, sensor_matrix
+from symjax.analysis.linearisation.reduced import reduced_mass
 from symjax.reduction.model.reduced_system import ReducedSystem
 
 
@@ -43,7 +44,7 @@ def reduced_matrices(rom: ReducedSystem, *, args: Any = None) -> ReducedMatrices
             "basis mixes q and p. Use state_space; or reduce from scenarios, or with "
             "basis=cotangent_lift(snapshots, dim)."
         )
-    mass = np.linalg.inv(flow.jacobian[:k, k:])
+    mass = reduced_mass(rom, flow.args)[0]
     loads = np.zeros((k, 0)) if flow.loads is None else flow.loads[k:]
     damping, stiffness = -flow.jacobian[k:, k:] @ mass, -flow.jacobian[k:, :k]
     mass, stiffness = ((x + x.T) / 2 for x in (mass, stiffness))

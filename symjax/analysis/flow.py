@@ -1,6 +1,7 @@
 """The vector field of a small model about its state of rest, for work on the host."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array
 
 from symjax.analysis.leaving import has_left
 from symjax.analysis.linearisation.choice import host_leaves
+from symjax.analysis.rest import RestSearch
 from symjax.compiling import float_dtype, run_compiled
 from symjax.errors import SimulationError
 from symjax.geometry.symplectic import apply_poisson
@@ -28,7 +30,6 @@ from symjax.systems.system import System
 
 # The dense Jacobians of a full model are affordable up to this size of its state.
 MOST_ENTRIES = 200
-ITERATIONS = 50
 
 
 def checked_leaves(model: Any, args: Any, purpose: str) -> Leaves:
@@ -92,8 +93,16 @@ class Flow:
             self.lift, self.origin = self.ties[:, self.kept], start * self.kept
             loads = None if loads is None else np.vstack([0 * np.asarray(loads), loads])
         self.loads = None if loads is None else np.asarray(loads, float)[self.kept]
-        self.size, self.level = int(self.kept.sum()), 0.0
-        self.jacobian, self.level = self._settle()
+        self.size, self.rest_energy = int(self.kept.sum()), 0.0
+        try:
+            search = RestSearch(_Roots(self), np.zeros(self.size), max_jacobians=50)
+            self.origin[self.kept] = search.run(self.origin[self.kept])[0]
+        except (SimulationError, ValueError) as error:
+            raise SimulationError(
+                "No state of rest was found near the start. Pass one as about=, such as that of "
+                "equilibrium(model)."
+            ) from error
+        _, (self.jacobian,), (self.rest_energy,) = self(np.zeros((1, self.size)))
 
     @functools.cached_property
     def rigid(self) -> int:
@@ -115,28 +124,10 @@ class Flow:
         field, jacobian, energy = (
             np.asarray(x, float)[: len(ys)] for x in run_compiled(_evaluate, *given)
         )
-        return field[:, self.kept], jacobian[:, self.kept][:, :, self.kept], energy - self.level
-
-    def _settle(self) -> tuple[np.ndarray, float]:
-        """Move the origin to rest by Newton's method, and return the Jacobian and energy there."""
-        moved = np.zeros(self.size)
-        for _ in range(ITERATIONS):
-            (field,), (jacobian,), (energy,) = self(np.zeros((1, self.size)))
-            if not np.isfinite(jacobian).all():
-                break
-            # Balancing keeps the units of q and p from deciding which directions are free.
-            balanced, (scales, _) = scipy.linalg.matrix_balance(
-                jacobian, permute=False, separate=True
-            )
-            step = np.linalg.lstsq(balanced, field / scales)[0]
-            reach = max(np.abs(x / scales).max() for x in (moved, self.origin[self.kept]))
-            if np.abs(step).max() <= np.finfo(float_dtype()).eps ** 0.6 * reach:
-                return jacobian, float(energy)
-            self.origin[self.kept] -= scales * step
-            moved -= scales * step
-        raise SimulationError(
-            "No state of rest was found near the start. Pass one as about=, such as that of "
-            "equilibrium(model)."
+        return (
+            field[:, self.kept],
+            jacobian[:, self.kept][:, :, self.kept],
+            energy - self.rest_energy,
         )
 
     def has_left(self, ys: np.ndarray, frequency: float, u: np.ndarray | None) -> bool:
@@ -145,6 +136,27 @@ class Flow:
         return isinstance(model, ReducedSystem) and has_left(
             model, self.args, self.origin, zs, frequency, u
         )
+
+
+class _Roots:
+    """A flow as `RestSearch` sees it. Its energy may be indefinite, so any root will do."""
+
+    def __init__(self, flow: Flow) -> None:
+        self.flow, self.scales = flow, np.ones(flow.size)
+
+    def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return 0.0, self.flow(x[None] - self.flow.origin[self.flow.kept])[0][0]
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        return self.flow(x[None] - self.flow.origin[self.flow.kept])[1][0]
+
+    def inverse(self, hessian: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], bool]:
+        # Balancing keeps the units of q and p from deciding which directions are free.
+        balanced, (self.scales, _) = scipy.linalg.matrix_balance(hessian, False, separate=True)
+        return lambda field: self.scales * np.linalg.lstsq(balanced, field / self.scales)[0], True
+
+    def length(self, x: np.ndarray) -> float:
+        return float(np.abs(x / self.scales).max())
 
 
 def _check_small(system: System) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from symjax.analysis.flow import Flow
 from symjax.compiling import float_dtype
 from symjax.errors import warn
-from symjax.integration.tableau import gauss_collocation
+from symjax.integration.steps.collocation import GaussStep
 
 # An odd number of stages, times an odd number of steps, takes the multipliers of very stiff modes
 # to -1. At +1 they would resonate with every orbit.
@@ -104,8 +104,8 @@ class Continuation:
     def __init__(self, flow: Flow, push: np.ndarray, conditions: Sequence[Condition]) -> None:
         self.flow, self.conditions = flow, conditions
         self.steps = steps = (flow.batch - 1) // STAGES
-        abscissae, self.values, self.slopes = gauss_collocation(STAGES)
-        phases = 2 * np.pi * (np.arange(steps)[:, None] + abscissae) / steps
+        self.step = GaussStep(STAGES)
+        phases = 2 * np.pi * (np.arange(steps)[:, None] + self.step.points) / steps
         self.pushes = np.sin(phases)[..., None] * push
         self.nodes = (STAGES * np.arange(steps)[:, None] + np.arange(STAGES + 1)) % (STAGES * steps)
         # The error after a step of this size is about its square.
@@ -138,7 +138,7 @@ class Continuation:
         """
         size, steps, scales = self.flow.size, self.steps, orbit.scales
         nodes, dt = orbit.states[self.nodes], 1 / (orbit.frequency * steps)
-        stages = (self.values @ nodes).reshape(-1, size)
+        stages = (self.step.values @ nodes).reshape(-1, size)
         fields, jacobians, energies = self.flow(np.vstack([orbit.states[:1], stages]))
         # From here on, each entry of the state is in units of its scale.
         units, orbit = scales[:size], orbit._replace(energy=float(energies[0]))
@@ -146,20 +146,10 @@ class Continuation:
         pushes = np.exp(orbit.parameters[LOAD]) * self.pushes / units
         uphill = energy_gradient(free)
         motion = dt * (free + pushes + orbit.parameters[DRIFT] * uphill)
-        in_stage = dt * (jacobians[1:] * units / units[:, None]).reshape(
-            steps, STAGES, size, 1, size
-        )
-        in_nodes = (
-            self.slopes[:, None, :, None] * np.eye(size)[:, None]
-            - self.values[:, None, :, None] * in_stage
-        )
-        in_nodes = in_nodes.reshape(steps, STAGES * size, -1)
-        others = [-motion, -dt * pushes, -dt * uphill, self.slopes @ nodes / units - motion]
-        sources = np.concatenate(
-            [in_nodes[..., :size], np.stack(others, -1).reshape(steps, -1, 4)], -1
-        )
-        responses = -np.linalg.solve(in_nodes[..., size:], sources)
-
+        in_state = -dt * (jacobians[1:] * units / units[:, None]).reshape(steps, STAGES, size, size)
+        defects = self.step.derivatives @ nodes / units - motion
+        columns = np.stack([-motion, -dt * pushes, -dt * uphill, defects], -1).reshape(steps, -1, 4)
+        responses = self.step.responses(self.step.jacobian(in_state), columns)
         # `maps[n]` takes the change of `point`, followed by a 1, to that of the same at step n.
         maps = np.tile(np.eye(size + 4), (steps + 1, 1, 1))
         for step, response in enumerate(responses):

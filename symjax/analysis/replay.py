@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from symjax.analysis.linearisation.reduced import reduced_mass
 from symjax.analysis.report import Report
 from symjax.analysis.timing import timed_attempt
 from symjax.errors import warn
@@ -18,6 +18,7 @@ from symjax.reduction.model.criterion import Sensors, relative_error
 from symjax.reduction.model.provenance import Learned
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.validity.data_range import follows_parameters
+from symjax.systems.parameters import array_leaves, override
 
 # Velocities that were not recorded are fitted to so many of the first samples.
 RUN_UP = 10
@@ -164,7 +165,8 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
     def coordinates(q: np.ndarray) -> np.ndarray:
         return np.asarray(rom.basis.project(np.hstack([q, 0 * q])), float)[..., :k]
 
-    a, (mass, drift) = coordinates(recording.q[:RUN_UP]), _reduced_mass(rom, recording.args)
+    a = coordinates(recording.q[:RUN_UP])
+    mass, drift = reduced_mass(rom, array_leaves(override(rom.args, recording.args)))
 
     def state(velocity: np.ndarray) -> np.ndarray:
         return np.asarray(rom.basis.lift(np.r_[a[0], mass @ (velocity - drift)]))
@@ -189,13 +191,3 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
             break
         velocity = velocity - nudges @ np.linalg.lstsq(slopes, now, rcond=FAINT)[0]
     return state(velocity)
-
-
-def _reduced_mass(rom: ReducedSystem, args: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the reduced mass, and the velocity that a reference with momentum adds."""
-    k = rom.dim // 2
-    at_rest, *moving = (
-        np.asarray(rom.vector_field(jax.device_put(z), args))[:k]
-        for z in [np.zeros(2 * k), *np.eye(2 * k)[k:]]
-    )
-    return np.linalg.pinv((moving - at_rest).T), at_rest

@@ -14,6 +14,7 @@ from symjax.compiling import is_traced
 from symjax.geometry.arrays import as_real
 from symjax.geometry.symplectic import defect_tolerance, symplectic_defect, symplectic_extend
 from symjax.spelling import argument
+from symjax.systems.checks import as_vector
 
 
 class Basis(eqx.Module):
@@ -62,7 +63,7 @@ class Basis(eqx.Module):
                 f"Only a canonical symplectic basis can be extended, and this one ({self.method}) "
                 "is not. Use with_reference(x0), which makes any basis hold x0."
             )
-        x0 = as_state(x0, "x0", self.matrix.shape[0])
+        x0 = as_vector(x0, self.matrix.shape[0], "x0", single=True)
         offset = x0 if self.reference is None else x0 - self.reference
         matrix = symplectic_extend(self.matrix, offset)
         if matrix.shape == self.matrix.shape:
@@ -78,7 +79,7 @@ class Basis(eqx.Module):
     def with_reference(self, x_ref: ArrayLike | None) -> "Basis":
         """Return the same columns about the state `x_ref`; `None` stands for zero."""
         if x_ref is not None:
-            x_ref = as_state(x_ref, "reference", self.matrix.shape[0])
+            x_ref = as_vector(x_ref, self.matrix.shape[0], "reference", single=True)
         return _replace(self, reference=x_ref)
 
     def complement(self, columns: Array) -> Array:
@@ -129,18 +130,6 @@ def _as_rows(values: ArrayLike, name: str, size: int, meaning: str) -> Array:
             f"symjax takes one state a row{f': pass {name}.T' if transposed else ''}."
         )
     return rows
-
-
-def as_state(values: Any, name: str, size: int) -> Float[Array, " size"]:
-    """Return `values` as one finite state of `size` entries."""
-    state = as_real(values, name)
-    if state.shape != (size,):
-        raise ValueError(
-            f"{name} has shape {state.shape}, but a state has shape ({size},). "
-            "Pass one state [q; p]."
-        )
-    _check_finite(state, name)
-    return state
 
 
 def _check_finite(values: Array, name: str) -> None:
@@ -197,7 +186,7 @@ def as_basis(basis: Basis | ArrayLike, state_size: int) -> Basis:
     _check_finite(matrix, "basis")
     reference, dual = basis.reference, basis.dual
     if reference is not None:
-        reference = as_state(reference, "reference", state_size)
+        reference = as_vector(reference, state_size, "reference", single=True)
     if dual is None and not basis.symplectic:
         dual = jnp.linalg.pinv(matrix).T
     if dual is not None:

@@ -11,12 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from symjax.bases.basis import as_state
 from symjax.bases.sharding import summarise, tall_qr
 from symjax.bases.snapshots import as_snapshots, split_parts
 from symjax.bases.streaming import Stream, is_streamed
 from symjax.compiling import is_traced
 from symjax.geometry.symplectic import symplectic_inverse
+from symjax.systems.checks import as_vector
 
 Source = Array | Stream
 Reference = Literal["mean", "initial"] | ArrayLike | None
@@ -108,12 +108,14 @@ def _reference_state(source: Source, reference: Reference) -> Array | None:
     if reference is None:
         return None
     if not isinstance(reference, str):
-        return as_state(reference, "reference", state_size(source)).astype(source.dtype)
+        return as_vector(reference, state_size(source), "reference", single=True).astype(
+            source.dtype
+        )
     if reference == "mean":
         return fold(source, View(), _add_rows, None) / snapshot_count(source)
     if reference == "initial":
         if isinstance(source, Stream):
-            return as_state(source.first, "The first snapshot", source.size)
+            return as_vector(source.first, source.size, "The first snapshot", single=True)
         return summarise(_first_row, source)
     raise ValueError(f'reference must be None, "mean", "initial" or a state, not {reference!r}.')
 

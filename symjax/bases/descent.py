@@ -1,4 +1,7 @@
-"""The compiled loop of `nlp_psd`: preconditioned descent on the projection error."""
+"""The compiled loop of `nlp_psd`: preconditioned descent on the projection error.
+
+It drives any optax optimiser, and runs inside `jit` and on any device, which `linalg.lbfgs` cannot.
+"""
 
 import collections
 import functools

@@ -23,7 +23,7 @@ def host_pod(rows: Any, count: int | None = None, least: int = 0) -> tuple[np.nd
             vectors follow its rounding errors, and those of `truncated_svd` are fixed.
     """
     if count is None or rows.size * min(rows.shape) <= HOST_WORK:
-        data = np.asarray(rows)
+        data: Any = np.asarray(rows)
         # The triangle has the same singular values and right vectors, and no left ones are needed.
         data = np.linalg.qr(data, mode="r") if len(data) > data.shape[1] else data
         _, values, vectors = scipy.linalg.svd(data, full_matrices=count is None)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from symjax.formats.cells import FINITE
 from symjax.formats.text import Line
+from symjax.formats.triangles import mirrored_entries
 from symjax.formats.triplets import entries_of
 from symjax.formats.variable import Refusal, Variable
 
@@ -156,20 +157,15 @@ def _matrix(
     if not re.fullmatch(FINITE, factor, re.I) or not 0 < abs(float(factor)) < math.inf:
         raise Refusal(f"{block.place} has SCALE FACTOR={factor}. Give a number other than zero.")
 
-    def square(values: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((values, tuple(places.T)), shape=(size, size))
-
-    matrix = square(float(factor) * values)
+    values = float(factor) * values
     if kind == "UNSYMMETRIC":
-        return matrix
-    listed = square(np.ones(len(values))).sign()
-    twice = matrix.multiply(listed.T)
-    scales = np.sqrt(np.abs(matrix.diagonal()))
-    differences = (twice - twice.T).tocoo()
+        return sparse.csr_array((values, tuple(places.T)), shape=(size, size))
+    matrix = mirrored_entries(places, values, size)[0]
+    scales, differences = np.sqrt(np.abs(matrix.diagonal())), (matrix - matrix.T).tocoo()
     rows, columns = differences.coords
     if (np.abs(differences.data) > AGREEMENT * scales[rows] * scales[columns]).any():
         raise Refusal(
             f"{block.place} is symmetric, but lists different values on the two sides of the "
             "diagonal. Add TYPE=UNSYMMETRIC, or list one side."
         )
-    return matrix + (matrix - twice).T
+    return matrix

@@ -9,6 +9,7 @@ from scipy import sparse
 from symjax.formats.fortran import FORMAT, Format
 from symjax.formats.limits import check_sparse
 from symjax.formats.text import Line, check_last_number
+from symjax.formats.triangles import mirrored_entries
 from symjax.formats.variable import Refusal, Variable, damaged
 
 # The counts of lines; the kind and the sizes; and the Fortran formats.
@@ -68,13 +69,13 @@ def harwell_boeing_variables(text: str, header: re.Match[str]) -> dict[str, Vari
         sparse.csc_array((block(2, count), indices, starts), (rows, columns))
     ).read()
     if mirror := MIRROR.get(symmetry):
-        if rows != columns or (
-            sparse.triu(matrix, 1).count_nonzero() and sparse.tril(matrix, -1).count_nonzero()
-        ):
+        (*places, values), both_sides = sparse.find(matrix), True
+        if rows == columns:
+            matrix, both_sides = mirrored_entries(np.column_stack(places), values, rows, mirror)
+        if both_sides:
             raise Refusal(
                 "it declares a symmetry, but lists more than one triangle. Export it again."
             )
-        matrix = matrix + mirror * (sparse.triu(matrix, 1) + sparse.tril(matrix, -1)).T
     variables = {"matrix": dataclasses.replace(Variable.of(matrix), main=True)}
     if len(sides) > 1 and sides[0][0] in "Ff":
         variables["rhs"] = Variable.of(block(3, rows * int(sides[1])).reshape(-1, rows).T)

@@ -13,6 +13,7 @@ from scipy import sparse
 from symjax.formats.cells import parse_numbers
 from symjax.formats.limits import check_dense, check_sparse
 from symjax.formats.text import Line, check_last_number, split_lines
+from symjax.formats.triangles import mirrored_entries
 from symjax.formats.variable import Refusal, Variable, damaged
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+((?:matrix|vector)\b.*)", re.I | re.M)
@@ -114,13 +115,14 @@ def _sparse_matrix(
     matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
     if not mirror:
         return matrix
-    off_diagonal = sparse.csr_array(sparse.tril(matrix, k=-1) + sparse.triu(matrix, k=1))
-    present = off_diagonal.astype(bool)
-    if present.multiply(present.T).count_nonzero():
+    present = values != 0
+    places = np.column_stack([rows, columns])[present]
+    whole, both_sides = mirrored_entries(places, values[present], shape[0], mirror)
+    if both_sides:
         raise Refusal(
             "the banner declares a symmetry, but entries are listed on both sides of the "
             "diagonal and would count twice. Write 'general' in the banner, or list one triangle."
         )
     if mirror < 0 and matrix.diagonal().any():
         raise Refusal("a skew-symmetric matrix has a zero diagonal. Correct the banner.")
-    return matrix + mirror * off_diagonal.T
+    return whole

@@ -9,6 +9,7 @@ from scipy import sparse
 from symjax.formats.cells import parse_numbers
 from symjax.formats.limits import check_sparse
 from symjax.formats.text import Line, check_last_number, split_lines
+from symjax.formats.triangles import mirrored_entries
 from symjax.formats.variable import Refusal, Variable
 
 SUFFIXES = (".mtx", ".sti", ".mas")
@@ -85,8 +86,6 @@ def _square(places: np.ndarray, values: np.ndarray) -> sparse.csr_array:
 
 def _symmetric(places: np.ndarray, values: np.ndarray) -> sparse.csr_array:
     """Return the matrix, and mirror it unless it lists an entry on both sides of the diagonal."""
-    matrix, off = _square(places, values), places[:, 0] != places[:, 1]
-    listed = _square(places, off.astype(float))
-    if listed.multiply(listed.T).count_nonzero():
-        return matrix
-    return matrix + _square(places, values * off).T
+    matrix = _square(places, values)
+    whole, both_sides = mirrored_entries(places, values, matrix.shape[0])
+    return matrix if both_sides else whole

@@ -22,6 +22,11 @@ def apply_poisson(x: ArrayLike) -> Float[Array, "2n ..."]:
     return jnp.concatenate([x[n:], -x[:n]])
 
 
+def poisson_matrix(dim: int) -> np.ndarray:
+    """Return `J = [0, I; -I, 0]`, on the host."""
+    return np.eye(dim, k=dim // 2) - np.eye(dim, k=-dim // 2)
+
+
 def as_paired_columns(matrix: ArrayLike) -> Float[Array, "2n 2k"]:
     """Return `matrix` as a real array, if it has the shape of a symplectic matrix."""
     matrix = as_real(matrix, "the matrix")

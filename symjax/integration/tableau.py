@@ -1,7 +1,6 @@
 """The coefficients of an implicit Runge-Kutta method."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -102,17 +101,3 @@ def mix(weights: np.ndarray, stages: Array) -> Array:
         (w.item() * x for w, x in zip(weights[1:], stages[1:], strict=True)),
         weights[0].item() * stages[0],
     )
-
-
-@functools.cache
-def gauss_collocation(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the Gauss points of a unit step, and what gives values and slopes there.
-
-    Both matrices act on a polynomial's values at `stages + 1` equidistant nodes, from 0 to 1.
-    """
-    points, powers = (np.polynomial.legendre.leggauss(stages)[0] + 1) / 2, np.arange(stages + 1)
-    inverse, monomials = (
-        np.linalg.inv((powers[:, None] / stages) ** powers),
-        points[:, None] ** powers,
-    )
-    return points, monomials @ inverse, (powers * monomials / points[:, None]) @ inverse

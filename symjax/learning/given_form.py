@@ -15,7 +15,7 @@ from symjax.compiling import float_dtype, on_device, run_compiled
 from symjax.learning.data.problem import FitErrors, Problem
 from symjax.learning.fitting import descent
 from symjax.learning.fitting.descent import GivenEnergy, Steps, Unknowns
-from symjax.learning.fitting.search import GAIN
+from symjax.learning.fitting.search import FormSearch
 from symjax.learning.models.grid import Grid, Run
 from symjax.learning.result import basis_of
 from symjax.progress import SearchLog
@@ -38,25 +38,25 @@ def fitted_energy(
     model = _model(problem, module, mass)
     changes = jax.tree.map(jnp.zeros_like, eqx.filter(model.module, eqx.is_inexact_array))
     unknowns = Unknowns(
-        changes, jnp.asarray(FIRST_ROOT), jnp.zeros((problem.pairs, len(problem.units.inputs)))
+        changes, jnp.asarray(FIRST_ROOT), jnp.zeros((problem.half_dim, len(problem.units.inputs)))
     )
     grid = _grid(problem, problem.training)
     data = model, *on_device((grid.guess[grid.nodes], Steps(grid.dt, grid.inputs, grid.weights)))
-    unknowns = run_compiled(descent.descend, descent.step_error, unknowns, np.False_, *data)
+    unknowns = descent.EnergyFit().run(descent.step_error, unknowns, False, *data)
     trials = []
     for length in LENGTHS:
         unknowns = _through_simulation(problem, model, unknowns, length, problem.kept)
         damped, undamped = (
-            (_judged(problem, model, x), length, x)
+            (_evaluated(problem, model, x), length, x)
             for x in (unknowns, unknowns._replace(root=0 * unknowns.root))
         )
-        trials.append(damped if damped[0].score < GAIN * undamped[0].score else undamped)
-        log.tried(f"dim {2 * problem.pairs}, the given energy", trials[-1][0].error)
-    verdict, length, unknowns = min(trials, key=lambda trial: trial[0].score)
+        trials.append(damped if damped[0].score < FormSearch.gain * undamped[0].score else undamped)
+        log.tried(f"dim {2 * problem.half_dim}, the given energy", trials[-1][0].error)
+    errors, length, unknowns = min(trials, key=lambda trial: trial[0].score)
     whole = _through_simulation(problem, model, unknowns, length, [len(x.ts) for x in problem.runs])
-    if _judged(problem, model, whole).error <= verdict.error:
+    if _evaluated(problem, model, whole).error <= errors.error:
         unknowns = whole
-    return _reduced(problem, model, unknowns, mass), verdict
+    return _reduced(problem, model, unknowns, mass), errors
 
 
 def _model(problem: Problem, module: Any, mass: sp.csr_array | None) -> GivenEnergy:
@@ -81,11 +81,11 @@ def _model(problem: Problem, module: Any, mass: sp.csr_array | None) -> GivenEne
     def args_of(numbers: jax.Array) -> tuple:
         return () if args is None else (eqx.combine(unravel(numbers), rest),)
 
-    basis, shapes = basis_of(problem, np.eye(problem.pairs), False), problem.subspace.first.lift
+    basis, shapes = basis_of(problem, np.eye(problem.half_dim), False), problem.subspace.first.lift
     drag = shapes.T @ (shapes if mass is None else mass @ shapes)
     numbers = (
         np.r_[problem.subspace.reference, 0 * problem.subspace.reference],
-        np.asarray(basis.matrix) * np.repeat(units[:2], problem.pairs),
+        np.asarray(basis.matrix) * np.repeat(units[:2], problem.half_dim),
         math.prod(units[:3]),
         drag,
     )
@@ -118,19 +118,19 @@ def _descended(
         model,
         *on_device((steps, samples[nodes], weights[nodes] * (np.diff(nodes, prepend=-1) > 0))),
     )
-    return run_compiled(descent.descend, descent.run_error, start, np.bool_(starts_only), *data)
+    return descent.EnergyFit().run(descent.run_error, start, starts_only, *data)
 
 
-def _judged(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> FitErrors:
+def _evaluated(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> FitErrors:
     unknowns = _descended(problem, model, unknowns, problem.run_ups, starts_only=True)
     grid = _grid(problem, problem.trial_runs)
     (steps, nodes), states = _side_by_side(grid), np.zeros_like(grid.guess)
     states[nodes] = run_compiled(descent.simulated, unknowns, model, on_device(steps))
-    return problem.verdict(states[grid.sampled])
+    return problem.errors(states[grid.sampled])
 
 
 def _grid(problem: Problem, runs: Sequence[Run]) -> Grid:
-    return Grid(runs, [run.parameters for run in runs], problem.scheme, 2 * problem.pairs)
+    return Grid(runs, [run.parameters for run in runs], problem.scheme, 2 * problem.half_dim)
 
 
 def _side_by_side(grid: Grid) -> tuple[Steps, np.ndarray]:
@@ -163,7 +163,7 @@ def _reduced(
     grid = _grid(problem, problem.runs)
     zs = grid.guess[grid.sampled[:: max(1, len(grid.sampled) // SNAPSHOTS)]]
     snapshots = np.asarray(model.reference) + zs @ np.asarray(model.lift).T
-    basis = basis_of(problem, np.eye(problem.pairs), False)
-    rom = reduce(system, snapshots, basis=basis, hyper="auto" if problem.pairs < n else None)
+    basis = basis_of(problem, np.eye(problem.half_dim), False)
+    rom = reduce(system, snapshots, basis=basis, hyper="auto" if problem.half_dim < n else None)
     note = "learned through the simulation: the given energy" + ", damped" * bool(rate)
     return rom.recording(notes=(note, *rom.notes), learned_energy=module, training_residual=None)

@@ -35,9 +35,9 @@ from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.spelling import argument, either
 
 # Without `dim` or `tol`, the search aims at this error, with at most so many pairs.
-AIM, MOST_PAIRS = 1e-3, 30
+AIM, MOST_MODES = 1e-3, 30
 # With a `tol`, at most so many.
-MOST_PAIRS_FOR_TOL = 50
+MOST_MODES_FOR_TOL = 50
 
 
 def learn(
@@ -83,36 +83,36 @@ def learn(
     check_alike(runs)
     n, dependence = runs[0].q.shape[1], ParameterDependence(runs)
     mass = None if mass is None else _as_mass(mass, n)
-    pairs = None if dim is None else check_dim(dim, 2 * n) // 2
+    half_dim = None if dim is None else check_dim(dim, 2 * n) // 2
     known = evident_scheme(data, runs, mass) if integrator is None else given_scheme(integrator)
-    shapes = Shapes(runs, mass, pairs or (MOST_PAIRS_FOR_TOL if tol else MOST_PAIRS))
+    shapes = Shapes(runs, mass, half_dim or (MOST_MODES_FOR_TOL if tol else MOST_MODES))
     inertia, velocities = _inertia(runs[0], mass), mass is None and runs[0].p is None
 
-    def problem(pairs: int) -> Problem:
+    def problem(half_dim: int) -> Problem:
         return Problem(
-            runs, shapes.subspace(pairs), dependence, inertia, known or MIDPOINT, known is None
+            runs, shapes.subspace(half_dim), dependence, inertia, known or MIDPOINT, known is None
         )
 
-    def finished(rom: ReducedSystem, problem: Problem, verdict: FitErrors) -> ReducedSystem:
-        notes = scheme_note(problem), error_note(problem, verdict)
-        return monitored(rom, problem, verdict, tol, velocities).noting(*notes)
+    def finished(rom: ReducedSystem, problem: Problem, errors: FitErrors) -> ReducedSystem:
+        notes = scheme_note(problem), error_note(problem, errors)
+        return monitored(rom, problem, errors, tol, velocities).noting(*notes)
 
     def polynomial(candidate: Candidate) -> ReducedSystem:
         rom = model_of(candidate, velocities).noting(
             form_note(candidate), *parameter_notes(candidate, tol)
         )
-        return finished(rom, candidate.problem, candidate.verdict)
+        return finished(rom, candidate.problem, candidate.errors)
 
     def report(candidate: Candidate) -> None:
-        what = f"dim {2 * candidate.problem.pairs}, {candidate.form}"
-        log.tried(what, candidate.verdict.error, functools.partial(polynomial, candidate))
+        what = f"dim {2 * candidate.problem.half_dim}, {candidate.form}"
+        log.tried(what, candidate.errors.error, functools.partial(polynomial, candidate))
 
     leading = problem(min(shapes.clear, LEADING))
-    check_oscillates(leading.runs, leading.pairs)
+    check_oscillates(leading.runs, leading.half_dim)
     if (stride := stride_for(leading)) > 1:
         runs, known = thinned(runs, stride), FLOW
         shapes = Shapes(runs, mass, shapes.most)
-    sizes = _sizes(shapes, dependence, pairs, tol)
+    sizes = _sizes(shapes, dependence, half_dim, tol)
     # A trial may overflow, and is then rejected. Its matrices are too small for threads to pay.
     with (
         SearchLog("learning", progress) as log,
@@ -122,21 +122,21 @@ def learn(
         if energy is None:
             dependence.check()
             best = completed(least_within(problem, sizes, tol or AIM, report))
-            rom, verdict = polynomial(best), best.verdict
+            rom, errors = polynomial(best), best.errors
         else:
             from symjax.learning.given_form import fitted_energy
 
             chosen = problem(sizes[0]).whole
-            rom, verdict = fitted_energy(chosen, energy, mass, log)
-            rom = finished(rom, chosen, verdict)
-    rom = warned_if_poor(rom, verdict, tol, any(getattr(x, "holds", "") is None for x in data))
-    if tol is not None and not verdict.error <= tol:
+            rom, errors = fitted_energy(chosen, energy, mass, log)
+            rom = finished(rom, chosen, errors)
+    rom = warned_if_poor(rom, errors, tol, any(getattr(x, "holds", "") is None for x in data))
+    if tol is not None and not errors.error <= tol:
         raise ToleranceError(
-            f"The least error on held-back data is {verdict.error:.3g}, above "
-            f"{argument('tol', tol)}; without their noise it is about {verdict.motion:.2g}. Loosen "
+            f"The least error on held-back data is {errors.error:.3g}, above "
+            f"{argument('tol', tol)}; without their noise it is about {errors.motion:.2g}. Loosen "
             "tol, or record more runs" + either("; that model is this error's `best`.", "."),
             rom,
-            verdict.error,
+            errors.error,
         )
     return rom
 
@@ -155,20 +155,20 @@ def _inertia(recording: Recording, mass: sp.csr_array | None) -> Inertia:
 
 
 def _sizes(
-    shapes: Shapes, dependence: ParameterDependence, pairs: int | None, tol: float | None
+    shapes: Shapes, dependence: ParameterDependence, half_dim: int | None, tol: float | None
 ) -> range:
     """Return the numbers of pairs that may be tried."""
-    if pairs is None:
+    if half_dim is None:
         # More would give even a linear model nearly as many unknowns as there are numbers.
         supported = sum(map(len, shapes.times)) // (6 + 6 * len(dependence.varying))
         most = max(1, min(shapes.clear, shapes.most, supported))
         # The dynamics add an error of their own to that of the shapes.
         return range(shapes.fewest(tol / 2 if tol else AIM / 3, most), most + 1)
-    if pairs > shapes.rank:
+    if half_dim > shapes.rank:
         warn(
-            f"The data are too poor for {argument('dim', 2 * pairs)}: they have the rank "
+            f"The data are too poor for {argument('dim', 2 * half_dim)}: they have the rank "
             f"{shapes.rank}, so the model has {argument('dim', 2 * shapes.rank)}. For more, add "
             "runs from other starts."
         )
-    pairs = min(pairs, shapes.rank)
-    return range(pairs, pairs + 1)
+    half_dim = min(half_dim, shapes.rank)
+    return range(half_dim, half_dim + 1)

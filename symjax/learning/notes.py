@@ -57,7 +57,7 @@ def scheme_note(problem: Problem) -> str:
     note = f"it follows the data by ImplicitMidpoint at dt = {dt:.6g}"
     if not problem.assumed:
         return note
-    spreads = np.vstack([run.samples for run in problem.runs])[:, : problem.pairs].std(axis=0)
+    spreads = np.vstack([run.samples for run in problem.runs])[:, : problem.half_dim].std(axis=0)
     large = np.flatnonzero(spreads >= spreads.max() / 10)
     shift = max(pace([run.samples[:, [i]] for run in problem.runs]) for i in large) ** 2 / 12
     doubt = f"if finer steps made them, its main frequencies are up to {100 * shift:.1g}% too high"
@@ -71,31 +71,31 @@ def scheme_note(problem: Problem) -> str:
     return f"{note}; {doubt}"
 
 
-def error_note(problem: Problem, verdict: FitErrors) -> str:
+def error_note(problem: Problem, errors: FitErrors) -> str:
     held = "the end of each run" + (
         "" if all(problem.kept) else f" and all of run {np.argmin(problem.kept)}"
     )
     noise = max(part.noise for part in problem.subspace.recorded) ** 0.5
-    of_noise = f", where the noise is about {noise:.2g}" * (noise > verdict.error / 3)
-    return f"error {verdict.error:.2g} with {held} held back{of_noise}"
+    of_noise = f", where the noise is about {noise:.2g}" * (noise > errors.error / 3)
+    return f"error {errors.error:.2g} with {held} held back{of_noise}"
 
 
 def warned_if_poor(
-    rom: ReducedSystem, verdict: FitErrors, tol: float | None, halved: bool
+    rom: ReducedSystem, errors: FitErrors, tol: float | None, halved: bool
 ) -> ReducedSystem:
     """`halved` says that the snapshots did not tell what they hold, and were split in two."""
-    if verdict.motion <= max(POOR, tol or 0):
+    if errors.motion <= max(POOR, tol or 0):
         return rom
-    if verdict.short < verdict.error / 10 < np.inf:
+    if errors.short < errors.error / 10 < np.inf:
         warn(
-            f"The learned model follows its held-back data to {verdict.short:.1g} for about a "
-            f"period, but misses whole runs by {verdict.error:.0%}. If the motion is chaotic, no "
+            f"The learned model follows its held-back data to {errors.short:.1g} for about a "
+            f"period, but misses whole runs by {errors.error:.0%}. If the motion is chaotic, no "
             "model does better; otherwise record for longer, or raise dim."
         )
         return rom.recording(poor=True).noting(
             "poor over long runs: it follows its data only for a while"
         )
-    found = f"misses them by {verdict.error:.0%}" if np.isfinite(verdict.error) else "fails on them"
+    found = f"misses them by {errors.error:.0%}" if np.isfinite(errors.error) else "fails on them"
     warn(
         f"The learned model is poor: run on the data, with some held back, it {found}. They may "
         "not be Hamiltonian, as when a load or a parameter acts that was not recorded; or be "

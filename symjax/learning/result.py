@@ -8,13 +8,14 @@ import numpy as np
 
 from symjax.bases.basis import Basis
 from symjax.compiling import on_device
+from symjax.geometry.symplectic import poisson_matrix
 from symjax.learning.data.problem import FitErrors, Problem
 from symjax.learning.fitting.candidates import Candidate
 from symjax.learning.models.ansatz import Inertia
 from symjax.learning.models.squares import SumOfSquares
 from symjax.reduction.model.criterion import Criterion, Positions
 from symjax.reduction.model.energy import ReducedEnergy
-from symjax.reduction.model.monitor import TOLERANCE, Monitor, Signal
+from symjax.reduction.model.monitor import Monitor, Signal, tolerance_for
 from symjax.reduction.model.polynomial import PolynomialTerm, places, product_count
 from symjax.reduction.model.provenance import Learned, Provenance
 from symjax.reduction.model.quadratic import Quadratic
@@ -35,7 +36,7 @@ PARAMETER_MARGIN = 0.05
 def model_of(candidate: Candidate, velocities: bool) -> ReducedSystem:
     """Return the model, without notes or checks. Its state is `[q; v]` if it holds `velocities`."""
     problem, ansatz = candidate.problem, candidate.ansatz
-    k, units, model = problem.pairs, problem.units, ansatz.matrices(candidate.unknowns)
+    k, units, model = problem.half_dim, problem.units, ansatz.matrices(candidate.unknowns)
     dissipation = np.kron(np.diag([0, 1]), model.damping) * units.second / units.first
     loads = (
         np.vstack([0 * model.loads, model.loads]) * units.second * units.frequency / units.inputs
@@ -43,13 +44,15 @@ def model_of(candidate: Candidate, velocities: bool) -> ReducedSystem:
     basis = basis_of(problem, model.inverse_mass, velocities)
     structure = Structure(
         Layout.of(len(basis.matrix), True),
-        on_device(np.kron([[0, 1], [-1, 0]], np.eye(k)) - dissipation),
+        on_device(poisson_matrix(2 * k) - dissipation),
         on_device(loads) if loads.size else None,
         on_device(np.zeros((len(basis.matrix), 0))),
         ansatz.form.damped,
     )
     separable, quartic = ansatz.form.separable, bool(ansatz.form.nonlinear)
-    energy = ReducedEnergy(_terms(candidate), separable, separable, False, stiffening=quartic)
+    energy = ReducedEnergy(
+        _terms(candidate), separable, separable, False, geometrically_nonlinear=quartic
+    )
     return ReducedSystem(basis, energy, structure, Provenance(), problem.recordings[0].args, None)
 
 
@@ -70,7 +73,7 @@ def basis_of(problem: Problem, inverse_mass: np.ndarray, velocities: bool) -> Ba
 
 def _terms(candidate: Candidate) -> tuple[Term, ...]:
     problem, ansatz = candidate.problem, candidate.ansatz
-    k, units, model = problem.pairs, problem.units, ansatz.matrices(candidate.unknowns)
+    k, units, model = problem.half_dim, problem.units, ansatz.matrices(candidate.unknowns)
     scales, level = np.repeat(units[:2], k), math.prod(units[:3])
     leaves = array_leaves(problem.recordings[0].args)
 
@@ -111,17 +114,20 @@ def _in_all_products(squares: SumOfSquares, matrix: np.ndarray, values: int) -> 
 
 
 def monitored(
-    rom: ReducedSystem, problem: Problem, verdict: FitErrors, tol: float | None, velocities: bool
+    rom: ReducedSystem, problem: Problem, errors: FitErrors, tol: float | None, velocities: bool
 ) -> ReducedSystem:
     """Return the model with its error, and with what tells when a run leaves its data."""
-    tolerance, dependence = max(TOLERANCE, 1.5 * (tol or 0)), problem.dependence
-    a = np.vstack([run.samples[:, : problem.pairs] for run in problem.runs]) * problem.units.first
+    tolerance, dependence = tolerance_for(tol), problem.dependence
+    a = (
+        np.vstack([run.samples[:, : problem.half_dim] for run in problem.runs])
+        * problem.units.first
+    )
     slack = MARGINS[rom.is_linear] * np.ptp(a, axis=0) / 2
     # A coordinate that holds next to nothing may grow until it matters.
     slack += tolerance / 3 * problem.units.first
     missed = max(part.missed.max() for part in problem.subspace.recorded) ** 0.5
     duration = max(np.ptp(x.ts) for x in problem.recordings)
-    motion = min(verdict.motion, 1.0)
+    motion = min(errors.motion, 1.0)
     level = min(motion, problem.subspace.error)
     signals: list[Signal] = [
         NewStart(on_device(1.25 * missed)),
@@ -135,7 +141,7 @@ def monitored(
     return rom.recording(
         criterion=Criterion() if len(problem.subspace.recorded) == 2 else Positions(),
         monitor=Monitor.of(rom.frame, tuple(signals), tolerance),
-        estimated_error=verdict.error,
+        estimated_error=errors.error,
         learned=Learned(
             velocities, problem.scheme.stages, problem.scheme.substeps, rom.system is None
         ),

@@ -1,7 +1,8 @@
 """Sparse direct solvers on NumPy arrays. `benchmarks/solvers.py` has the race that chose them."""
 
+import contextlib
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,24 @@ class Cholmod(Cholesky):
         self.upper = np.flatnonzero(entries.col >= entries.row)
         places = (cvxopt.matrix(x[self.upper].astype(np.int64)) for x in (entries.col, entries.row))
         self.matrix = cvxopt.spmatrix(1.0, *places, matrix.shape)
-        self.factors = cvxopt.cholmod.symbolic(self.matrix)
+        with self._own_options():
+            self.factors = cvxopt.cholmod.symbolic(self.matrix)
+
+    @contextlib.contextmanager
+    def _own_options(self) -> Iterator[None]:
+        """The options are global, and only the supernodal `LLᵀ` refuses an indefinite matrix."""
+        cholmod = self.cvxopt.cholmod
+        theirs, cholmod.options = cholmod.options, {"supernodal": 2}
+        try:
+            yield
+        finally:
+            cholmod.options = theirs
 
     def update(self, values: np.ndarray) -> bool:
         self.matrix.V = self.cvxopt.matrix(values[self.upper])
         try:
-            self.cvxopt.cholmod.numeric(self.matrix, self.factors)
+            with self._own_options():
+                self.cvxopt.cholmod.numeric(self.matrix, self.factors)
         except ArithmeticError:
             return False
         return True

@@ -14,10 +14,10 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sp
-from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Inexact, Int, UInt32
 
 from symjax.compiling import is_traced
+from symjax.errors import warn
 from symjax.linalg.direct import Factors
 
 # Factors are kept for matrices with this many entries in all, which is about 1 GB; and always for
@@ -81,13 +81,24 @@ def _key(arrays: tuple) -> np.ndarray:
 
 
 def _call(function: Callable[..., np.ndarray], like: Any, *arrays: Any) -> Array:
-    """Call a NumPy function of the arrays, which `pure_callback` would copy at each solve."""
+    """Call a NumPy function of the arrays: in place, since `pure_callback` copies them all."""
+
+    def call(*buffers: Any) -> np.ndarray:
+        with _lock:
+            return np.asarray(function(*map(np.asarray, buffers)), like.dtype)
 
     def in_place(context: Any, result: Any, *buffers: Any) -> None:
-        with _lock:
-            np.asarray(result)[...] = function(*map(np.asarray, buffers))
+        np.asarray(result)[...] = call(*buffers)
 
     result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    try:
+        from jax.experimental.buffer_callback import buffer_callback
+    except ImportError:
+        warn(
+            "This version of JAX has no buffer_callback, so each sparse solve copies its matrix. "
+            "Results are the same, but large full models run slower. Upgrade symjax."
+        )
+        return jax.pure_callback(call, result, *arrays, vmap_method="sequential")
     return buffer_callback(in_place, result, vmap_method="sequential")(*arrays)
 
 

@@ -29,6 +29,7 @@ from symjax.systems.stiffness import Stiffness
 from symjax.systems.structural import linear_equations
 from symjax.systems.supports import Supports
 from symjax.terms.graph.program import Graph
+from symjax.terms.structure.split import Split
 
 # A part is in balance if its net load is below this share of the sum of the sizes.
 BALANCE = 1e-6
@@ -114,6 +115,9 @@ class Solid(MechanicalSystem):
         self.equations = dataclasses.replace(
             self.equations, length=length, domain=domain, turning=body.turning
         )
+
+    def _is_geometrically_nonlinear(self, potential: Split) -> bool:
+        return bool(potential.terms)
 
     @property
     def points(self) -> np.ndarray:

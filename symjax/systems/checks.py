@@ -20,8 +20,8 @@ from symjax.linalg.matrices import (
 from symjax.systems.phase_space import Layout
 
 
-def as_vector(value: Any, size: int, name: str, hint: str = "") -> Array:
-    """Check one real vector, and return it in the working precision."""
+def as_vector(value: Any, size: int, name: str, hint: str = "", single: bool = False) -> Array:
+    """Check one real vector. It gets the working precision, but may stay `single` if it is."""
     traced = is_traced(value)
     array = jnp.asarray(value) if traced else np.asarray(value)
     if array.dtype.kind not in "fiub":
@@ -29,14 +29,15 @@ def as_vector(value: Any, size: int, name: str, hint: str = "") -> Array:
     if array.shape != (size,):
         hint = " For several at once, use jax.vmap." if array.shape[1:] == (size,) else hint
         raise ValueError(f"{name} has shape {array.shape}, but it must have {size} entries.{hint}")
+    dtype = array.dtype if single and array.dtype == np.float32 else float_dtype()
     if traced:
-        return jnp.asarray(array, float_dtype())
+        return jnp.asarray(array, dtype)
     if not np.isfinite(array).all():
         first = np.flatnonzero(~np.isfinite(array))[0]
         raise ValueError(f"{name} holds NaN or infinite values, the first at index {first}.")
-    if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
         return value
-    return jax.device_put(array.astype(float_dtype()))
+    return jax.device_put(array.astype(dtype))
 
 
 def as_state(layout: Layout, x: Any, name: str) -> Array:

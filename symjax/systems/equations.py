@@ -49,7 +49,8 @@ class Equations(eqx.Module):
         assembly: The Hessian of a potential on that pattern, where it has elements.
         length: That of an `Assembly`, where it is known.
         exportable: Whether a run under `jit` must not call the host, as `jax.export` demands.
-        stiffening: Whether it is of finite elements with a mass, whose stiffness changes much.
+        geometrically_nonlinear: Whether it is a structure whose stiffness changes much as it bends
+            and turns. That is a fact of the physics, whatever the size or the solver.
         held: Which positions are supports, or are removed by a constraint, if any are.
         ties: Gives the held positions from the others, if they are not all zero.
         drive: The positions that the inputs dictate, if there are any.
@@ -77,7 +78,7 @@ class Equations(eqx.Module):
     length: Float[Array, ""] | None = None
     held: Bool[np.ndarray, " n"] | None = None
     exportable: bool = eqx.field(static=True, default=True)
-    stiffening: bool = eqx.field(static=True, default=False)
+    geometrically_nonlinear: bool = eqx.field(static=True, default=False)
     turning: bool = eqx.field(static=True, default=False)
     ties: Matrix | None = None
     drive: Drive | None = None
@@ -171,7 +172,10 @@ def with_pattern(
 ) -> Equations:
     """Prepare sparse steps, given which nodes a step `links`, and the `split` of a potential."""
     band = equations.band
-    if links is None or _is_narrow(band):
+    # A Jacobian that is renewed often is worth assembling on a narrow band too. On strips, the
+    # calls to the host outweigh that up to about 60 unknowns.
+    renewed = equations.geometrically_nonlinear and band.size > DENSE_SIZE // 2
+    if links is None or (_is_narrow(band) and not renewed):
         return equations
     copies = band.size // links.shape[0]
     if not fits_on_host(band, links.nnz * copies**2):

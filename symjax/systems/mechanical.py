@@ -125,11 +125,11 @@ class MechanicalSystem(HamiltonianSystem):
             linear=not found.split.terms,
             time_dependent=timed,
             exportable=False,
+            geometrically_nonlinear=self._is_geometrically_nonlinear(found.split),
             drive=drive,
             **supports.fields,
         )
         equations = with_pattern(equations, links, found.split)
-        equations = dataclasses.replace(equations, stiffening=equations.assembly is not None)
         if isinstance(damping, Rayleigh):
             given = damping.matrix(matrix, lambda: Stiffness(equations, leaves).at(np.zeros(n)))
             given = supports.released(given, False)
@@ -139,6 +139,11 @@ class MechanicalSystem(HamiltonianSystem):
             self.equations = with_frequency(self.equations, leaves)
         self.potential, self.split = found.split, _with_kinetic(found.split, kinetic, leaves)
         self.original, self.graph, self.notes = found.original, found.energy, supports.notes
+
+    def _is_geometrically_nonlinear(self, potential: Split) -> bool:
+        """Return whether its elements couple several strains, as `u' + w'² / 2` or `FᵀF` do."""
+        shapes = (term.local.index.shape for term in potential.terms if term.local is not None)
+        return any(points > 1 and strains > 1 for points, strains in shapes)
 
     @property
     def traced_split(self) -> Split:

@@ -134,7 +134,7 @@ def watched():
     system = sj.mechanical_system(lambda q: jnp.sum(q**4), np.full(N, 2.0))
     rom = sj.reduce(system, None, basis=UNIFORM, hyper=None, norm=np.eye(2, N))
     return dataclasses.replace(
-        rom, hamiltonian=dataclasses.replace(rom.hamiltonian, stiffening=True)
+        rom, hamiltonian=dataclasses.replace(rom.hamiltonian, geometrically_nonlinear=True)
     )
 
 

@@ -40,6 +40,6 @@ def test_model_with_its_monitor_and_default_run():
 
 def test_model_with_its_norm_and_its_kind_of_step():
     rom = sj.load(FOLDER / "watched.symjax")
-    assert rom.hamiltonian.stiffening
+    assert rom.hamiltonian.geometrically_nonlinear
     assert rom.criterion(None).square(jnp.arange(1.0, 9), None) == 1 + 2**2
     assert_allclose(rom.vector_field([1.4, -0.6]), [-0.3, -(1.4**3)])

@@ -1,11 +1,13 @@
 """What `modes` and `equilibrium` need of a model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
+from symjax.linalg.eigen import shifted_cholesky
 from symjax.systems.checks import as_vector
 from symjax.systems.drive import Drive
 from symjax.systems.parameters import Leaves
@@ -50,6 +52,14 @@ class Linearisation:
 
     def hessian(self, x: np.ndarray) -> sp.csr_array:
         raise NotImplementedError
+
+    def inverse(self, hessian: sp.csr_array) -> tuple[Callable[[np.ndarray], np.ndarray], bool]:
+        """Where the stiffness is not positive definite, it is shifted by the mass."""
+        solve, _, stable = shifted_cholesky(hessian, self.metric)
+        return solve, stable
+
+    def length(self, x: np.ndarray) -> float:
+        return float(np.sqrt(x @ (self.metric @ x)))
 
     def admits(self, x: np.ndarray) -> bool:
         """Return whether the model is defined there."""

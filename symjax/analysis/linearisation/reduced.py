@@ -14,7 +14,7 @@ from symjax.compiling import (
     float_dtype,
     run_once,
 )
-from symjax.geometry.symplectic import apply_poisson
+from symjax.geometry.symplectic import apply_poisson, poisson_matrix
 from symjax.linalg.eigen import lowest_modes, shifted_cholesky, turning_modes
 from symjax.reduction.model.equations import ReducedEquations
 from symjax.reduction.model.reduced_system import ReducedSystem
@@ -69,7 +69,7 @@ class StateLinearisation(Linearisation):
     def _structure(self) -> np.ndarray:
         """Return `J`, with any Coriolis force."""
         if not self.rom.structure.turning:
-            return np.asarray(apply_poisson(np.eye(self.rom.dim)), float)
+            return poisson_matrix(self.rom.dim)
         matrix = np.asarray(self.rom.structure.matrix, float)
         return (matrix - matrix.T) / 2
 
@@ -81,7 +81,7 @@ class PositionLinearisation(StateLinearisation):
         super().__init__(rom, args)
         z, k = super().enter(None), rom.dim // 2
         self.momenta, self.motions, self.origin = z[k:], np.eye(k), np.zeros(k)
-        mass = np.linalg.inv(super().hessian(z).toarray()[k:, k:].astype(float))
+        mass = reduced_mass(rom, args)[0]
         self.metric = sp.csr_array((mass + mass.T) / 2)
 
     def enter(self, state: Any) -> np.ndarray:
@@ -139,6 +139,21 @@ class DrivenLinearisation(PositionLinearisation):
         force = self.motions.T @ (StateLinearisation.hessian(self, before)[:k, :k] @ change)
         shift = shifted_cholesky(self.hessian(x), self.metric).solve(force)
         return self._coordinates(before[:k] + change - self.motions @ shift)
+
+
+def reduced_mass(rom: ReducedSystem, args: Leaves) -> tuple[np.ndarray, np.ndarray]:
+    """Return `M` and `v` of `ȧ = M⁻¹ b + v`, for the state `(a, b)` of a block-diagonal basis."""
+    inverse, drift = (np.asarray(x, float) for x in run_once(_velocity, rom.equations, args))
+    return np.linalg.pinv(inverse), drift
+
+
+def _velocity(equations: ReducedEquations, args: Leaves) -> tuple[Array, Array]:
+    dynamics, zero = equations.dynamics(args), jnp.zeros(equations.basis.dim // 2)
+
+    def velocity(b: Array) -> Array:
+        return dynamics.field(jnp.concatenate([zero, b]), jnp.zeros(()))[: len(b)]
+
+    return jax.jacfwd(velocity)(zero), velocity(zero)
 
 
 def _energy(equations: ReducedEquations, z: Array, args: Leaves) -> tuple[Array, Array]:

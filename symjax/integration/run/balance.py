@@ -89,7 +89,9 @@ class MeteredStep(Stepper):
 
 def closely_metered(dynamics: Dynamics, integrator: Any) -> bool:
     return (
-        dynamics.stiffening and dynamics.hamiltonian and isinstance(integrator, ImplicitRungeKutta)
+        dynamics.geometrically_nonlinear
+        and dynamics.hamiltonian
+        and isinstance(integrator, ImplicitRungeKutta)
     )
 
 

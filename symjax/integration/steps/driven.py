@@ -119,8 +119,8 @@ class DrivenDynamics(Dynamics):
         return self.free.quartic
 
     @property
-    def stiffening(self) -> bool:
-        return self.free.stiffening
+    def geometrically_nonlinear(self) -> bool:
+        return self.free.geometrically_nonlinear
 
     @property
     def time_dependent(self) -> bool:
@@ -135,7 +135,9 @@ class DrivenDynamics(Dynamics):
         return self.free.workspace
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:
-        strategy = Strategy.NEWTON if self.stiffening else Strategy.of(plan.newton_fallback)
+        strategy = (
+            Strategy.NEWTON if self.geometrically_nonlinear else Strategy.of(plan.newton_fallback)
+        )
         return dense_step(self, tableau, start, strategy, ELEMENT_SLACK)
 
 

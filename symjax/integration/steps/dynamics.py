@@ -48,8 +48,8 @@ class Dynamics(eqx.Module):
         return self.quadratic
 
     @property
-    def stiffening(self) -> bool:
-        """Whether it is made of finite elements, whose stiffness changes much along a motion."""
+    def geometrically_nonlinear(self) -> bool:
+        """Whether its stiffness changes so much that steps need new Jacobians."""
         return False
 
     @property

@@ -59,8 +59,8 @@ class FullDynamics(Dynamics):
         return self.equations.linear
 
     @property
-    def stiffening(self) -> bool:
-        return self.equations.stiffening
+    def geometrically_nonlinear(self) -> bool:
+        return self.equations.geometrically_nonlinear
 
     @property
     def domain(self) -> Domain | None:
@@ -115,7 +115,7 @@ def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> So
     band, pattern, stiffness = equations.band, equations.pattern, equations.frequency * dt / 2
     if stiffness <= (GENTLE if equations.mechanical else GENTLE**2):
         return "substitution"
-    if host and equations.stiffening:
+    if host and equations.geometrically_nonlinear and equations.assembly is not None:
         return "host"
     width, solves, steps = band.width, 1 if equations.constant_jacobian else 3, max(steps, 1)
     costs: dict[Solver, float] = {"krylov": 120 * math.hypot(1, min(stiffness, 1e6))}

@@ -134,11 +134,11 @@ class SemilinearDynamics(Dynamics):
         return dense_step(self, tableau, start, Strategy.of(plan.newton_fallback))
 
 
-class StiffeningDynamics(SemilinearDynamics):
+class NewtonDynamics(SemilinearDynamics):
     """A model whose stiffness changes too much for that of the start to be of use."""
 
     @property
-    def stiffening(self) -> bool:
+    def geometrically_nonlinear(self) -> bool:
         return True
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> Stepper:

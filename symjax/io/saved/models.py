@@ -90,7 +90,7 @@ def encode_model(rom: ReducedSystem) -> dict[str, Any]:
         "separable": bool(energy.separable),
         "mechanical": bool(energy.mechanical),
         "time_dependent": bool(energy.time_dependent),
-        "stiffening": bool(energy.stiffening),
+        "stiffening": bool(energy.geometrically_nonlinear),
         "damped": bool(structure.damped),
         "basis": encode_basis(rom.basis),
         "args": encode_args(rom.args),
@@ -216,8 +216,10 @@ def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> Re
     terms += [_decode_polynomial(each, parameters, columns) for each in polynomials]
     terms += [DeferredTerm.of(_decode_exact(x, inputs)) for x in entry["interpolated"].members()]
     separable, mechanical = entry["separable"].flag(), entry["mechanical"].flag()
-    stiffening = bool(entry.optional("stiffening").maybe(Entry.flag))
-    return ReducedEnergy(tuple(terms), separable, mechanical, time_dependent, stiffening)
+    geometrically_nonlinear = bool(entry.optional("stiffening").maybe(Entry.flag))
+    return ReducedEnergy(
+        tuple(terms), separable, mechanical, time_dependent, geometrically_nonlinear
+    )
 
 
 def _encode_quadratic(quadratic: Quadratic) -> dict[str, Any]:

@@ -3,18 +3,11 @@
 from typing import Any
 
 from symjax.io.saved.entries import Entry
-from symjax.reduction.model.monitor import (
-    Drift,
-    MissedLoad,
-    MissedStart,
-    Monitor,
-    NewParameters,
-    Signal,
-    Tail,
-)
+from symjax.reduction.model.monitor import MissedStart, Monitor, Signal
 from symjax.reduction.model.provenance import Reminder
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.validity.data_range import NewStart, OutsideData, OutsideParameters, PoorFit
+from symjax.reduction.validity.signals import Drift, MissedLoad, NewParameters, Tail
 from symjax.systems.parameters import array_leaves
 
 SIGNALS: dict[str, Any] = {

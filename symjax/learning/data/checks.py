@@ -103,9 +103,9 @@ def check_pace(angle: float) -> None:
         )
 
 
-def check_oscillates(runs: Sequence[Run], pairs: int) -> None:
+def check_oscillates(runs: Sequence[Run], half_dim: int) -> None:
     """Refuse data that relax as heat does, and warn of those that never swing back."""
-    if _relaxes(runs, pairs):
+    if _relaxes(runs, half_dim):
         raise ValueError(
             "These data are not Hamiltonian: they follow an equation of first order that decays "
             "and swings only if it is driven, as diffusion does, so there is no inertia to learn. "
@@ -123,11 +123,11 @@ def _turns_back(x: np.ndarray) -> bool:
     return bool(min(rise, fall) > 0.1 * np.ptp(x))
 
 
-def _relaxes(runs: Sequence[Run], pairs: int) -> bool:
+def _relaxes(runs: Sequence[Run], half_dim: int) -> bool:
     """Fit `ȧ = A a + B u + c` to the positions alone, and look at the modes of `A` that matter."""
     rates, causes = [], []
     for run in runs:
-        a, middles = run.samples[:, :pairs], (run.ts[1:] + run.ts[:-1]) / 2
+        a, middles = run.samples[:, :half_dim], (run.ts[1:] + run.ts[:-1]) / 2
         rates.append(np.diff(a, axis=0) / np.diff(run.ts)[:, None])
         causes.append(
             np.column_stack([(a[1:] + a[:-1]) / 2, run.forcing(middles), 0 * middles + 1])
@@ -136,9 +136,9 @@ def _relaxes(runs: Sequence[Run], pairs: int) -> bool:
     matrix = np.linalg.lstsq(cause, rate)[0]
     if np.linalg.norm(rate - cause @ matrix) > 0.05 * np.linalg.norm(rate):
         return False
-    values, shapes = np.linalg.eig(matrix[:pairs].T)
-    amplitudes = np.linalg.lstsq(shapes, cause[:, :pairs].T)[0].std(axis=1)
-    values = values[amplitudes > 0.01 * np.linalg.norm(cause[:, :pairs].std(axis=0))]
+    values, shapes = np.linalg.eig(matrix[:half_dim].T)
+    amplitudes = np.linalg.lstsq(shapes, cause[:, :half_dim].T)[0].std(axis=1)
+    values = values[amplitudes > 0.01 * np.linalg.norm(cause[:, :half_dim].std(axis=0))]
     dying = -values.real > np.abs(values.imag)
     # One swing that lasts while all else dies out is that of a drive which was not recorded.
     driven = (

@@ -78,8 +78,8 @@ class Problem:
     longest: float = LONGEST
 
     @property
-    def pairs(self) -> int:
-        return self.subspace.pairs
+    def half_dim(self) -> int:
+        return self.subspace.half_dim
 
     @functools.cached_property
     def units(self) -> Units:
@@ -127,7 +127,7 @@ class Problem:
         """Return the run of median size, if the others cover its motion and its inputs."""
         if len(self.runs) < 3:
             return None
-        rows = [np.hstack([x.samples[:, : self.pairs], x.forcing(x.ts)]) for x in self.runs]
+        rows = [np.hstack([x.samples[:, : self.half_dim], x.forcing(x.ts)]) for x in self.runs]
         spare = int(np.argsort([_size([x.samples]) for x in self.runs])[len(rows) // 2])
         others = np.vstack(rows[:spare] + rows[spare + 1 :])
         moments = [x.T @ x / len(x) for x in (rows[spare], others)]
@@ -187,17 +187,17 @@ class Problem:
         """The `score` of a perfect model, which the shapes and the noise leave."""
         noise = max(part.noise_within for part in self.subspace.recorded) ** 0.5
         return math.hypot(
-            self.verdict(np.vstack([run.samples for run in self.trial_runs])).score, noise
+            self.errors(np.vstack([run.samples for run in self.trial_runs])).score, noise
         )
 
-    def verdict(self, states: np.ndarray) -> FitErrors:
+    def errors(self, states: np.ndarray) -> FitErrors:
         """Judge a model by its states at the samples of all `stretches`, in rows."""
         if not np.isfinite(states).all():
             return FitErrors()
-        halves = [self._verdict_on(states, half) for half in range(len(self.subspace.recorded))]
+        halves = [self._errors_in(states, half) for half in range(len(self.subspace.recorded))]
         return FitErrors(*np.max(halves, axis=0).tolist())
 
-    def _verdict_on(self, states: np.ndarray, half: int) -> FitErrors:
+    def _errors_in(self, states: np.ndarray, half: int) -> FitErrors:
         part, count = self.subspace.recorded[half], len(self.long_stretches)
         squares = self._squared_errors(states, half)
         held = [x[s.held - s.start :] for x, s in zip(squares, self.stretches, strict=True)]
@@ -216,7 +216,7 @@ class Problem:
         """Return the relative ones at the samples of each stretch, with what the shapes miss."""
         part, columns = (
             self.subspace.recorded[half],
-            slice(half * self.pairs, (half + 1) * self.pairs),
+            slice(half * self.half_dim, (half + 1) * self.half_dim),
         )
         missed = np.split(part.missed, np.cumsum([len(run.ts) for run in self.runs])[:-1])
         simulated = np.split(states, np.cumsum([x.stop - x.start for x in self.stretches])[:-1])

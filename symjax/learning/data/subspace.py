@@ -1,14 +1,14 @@
 """The few shapes that hold recorded motion, and the coordinates of the data in them."""
 
-import bisect
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
+from symjax.bases.dim_search import DimSearch
+from symjax.bases.host_pod import host_pod
 from symjax.learning.data.checks import LEADING, noise
 from symjax.learning.data.recording import Recording, is_far, starts_undeformed
 
@@ -52,7 +52,7 @@ class Subspace(NamedTuple):
     singular_values: np.ndarray
 
     @property
-    def pairs(self) -> int:
+    def half_dim(self) -> int:
         return self.first.lift.shape[1]
 
     @property
@@ -102,21 +102,22 @@ class Shapes:
             self.rank if clear.all() else max(1, int(np.flatnonzero(clear).max(initial=0)) + 1)
         )
 
-    def subspace(self, pairs: int) -> Subspace:
-        """Return the one of `pairs` shapes that misses the least."""
+    def subspace(self, half_dim: int) -> Subspace:
+        """Return the one of `half_dim` shapes that misses the least."""
         found = []
         for shapes, values in self.decompositions:
-            if len(values) >= pairs:
+            if len(values) >= half_dim:
                 found += [
-                    self._with(shapes[:, :pairs], x, values) for x in self._lifts(shapes[:, :pairs])
+                    self._with(shapes[:, :half_dim], x, values)
+                    for x in self._lifts(shapes[:, :half_dim])
                 ]
         # Errors that differ by rounding must not decide, or units would.
         return min(found, key=lambda each: round(np.log(max(each.error, ROUNDING)), 2))
 
     def fewest(self, error: float, most: int) -> int:
         """Return the fewest pairs, up to `most`, whose shapes miss no more than an `error`."""
-        return 1 + bisect.bisect(
-            range(1, most), False, key=lambda k: self.subspace(k).error <= error
+        return (
+            DimSearch(resolution=0).bisected(self.subspace, 0, self.subspace(most), error).half_dim
         )
 
     def _blends(self) -> list[np.ndarray]:
@@ -136,19 +137,13 @@ class Shapes:
 
     def _decomposed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return shapes that are orthonormal in the mass, and their singular values."""
-        weighted, count = rows * self.weights, min(*rows.shape, max(LEADING, self.most + SPARE))
-        tall = len(rows) > rows.shape[1]
-        gram = weighted.T @ weighted if tall else weighted @ weighted.T
-        squares, vectors = scipy.linalg.eigh(
-            gram, subset_by_index=(len(gram) - count, len(gram) - 1)
-        )
-        vectors = vectors[:, squares > ROUNDING**2 * squares[-1]]
-        span = np.linalg.qr(vectors if tall else weighted.T @ vectors)[0] / self.weights[:, None]
+        vectors, values = host_pod(rows * self.weights, max(LEADING, self.most + SPARE))
+        span = vectors[:, values > ROUNDING * values[0]] / self.weights[:, None]
         inertias, turn = np.linalg.eigh(span.T @ self._weighed(span))
         moving = inertias > ROUNDING * inertias[-1]
         span = span @ turn[:, moving] / np.sqrt(inertias[moving])
-        _, values, turn = np.linalg.svd(rows @ self._weighed(span), full_matrices=False)
-        shapes = span @ turn.T
+        turn, values = host_pod(rows @ self._weighed(span))
+        shapes = span @ turn
         return shapes * np.sign(
             np.sum(shapes**3, axis=0) + 1e-9 * np.abs(shapes).max() ** 3
         ), values

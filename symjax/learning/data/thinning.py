@@ -17,11 +17,11 @@ FAINT = 1e-3
 
 def stride_for(problem: Problem) -> int:
     """Return how many samples one may stand for."""
-    runs = [np.hstack([x.samples[:, : problem.pairs], x.forcing(x.ts)]) for x in problem.runs]
+    runs = [np.hstack([x.samples[:, : problem.half_dim], x.forcing(x.ts)]) for x in problem.runs]
     spreads, most = np.max([x.std(axis=0) for x in runs], axis=0), sum(map(len, runs)) // FEWEST
     if most < 2:
         return 1
-    moving = np.flatnonzero(spreads > FAINT * spreads[: problem.pairs].max())
+    moving = np.flatnonzero(spreads > FAINT * spreads[: problem.half_dim].max())
     fastest = max(pace([x[:, [i]] for x in runs]) for i in moving)
     return max(1, min(int(ANGLE / fastest), most, min(map(len, runs)) // 50))
 

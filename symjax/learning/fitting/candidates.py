@@ -34,15 +34,23 @@ class Candidate(NamedTuple):
     unknowns: np.ndarray
     regularisation: float
     simulated: bool
-    verdict: FitErrors
+    errors: FitErrors
 
     @property
     def form(self) -> Form:
         return self.ansatz.form
 
     @property
+    def half_dim(self) -> int:
+        return self.problem.half_dim
+
+    @property
+    def error(self) -> float:
+        return self.errors.error
+
+    @property
     def score(self) -> float:
-        return max(self.verdict.score, EXACT)
+        return max(self.errors.score, EXACT)
 
     @property
     def perfect(self) -> bool:
@@ -83,10 +91,10 @@ def best_regularised(candidate: Candidate) -> Candidate:
 def completed(candidate: Candidate) -> Candidate:
     """Return the candidate fitted to the held-back data too, but with its errors from before."""
     if (problem := candidate.problem.whole) is not candidate.problem:
-        candidate = _judged(candidate._replace(problem=problem))
+        candidate = _evaluated(candidate._replace(problem=problem))
     whole = _staged(candidate, candidate.problem.runs, LONG * candidate.simulated)
-    better = whole.verdict.error <= max(candidate.verdict.error, EXACT)
-    return whole._replace(verdict=candidate.verdict) if better else candidate
+    better = whole.errors.error <= max(candidate.errors.error, EXACT)
+    return whole._replace(errors=candidate.errors) if better else candidate
 
 
 def _staged(start: Candidate, runs: Sequence[Run], horizons: Sequence[float]) -> Candidate:
@@ -97,10 +105,10 @@ def _staged(start: Candidate, runs: Sequence[Run], horizons: Sequence[float]) ->
     stages: list[Objective] = [Shooting(ansatz, grid, x) for x in horizons]
     for objective in stages or [LeastSquares(ansatz, grid)]:
         fit = improved(objective, fit, start.regularisation)
-    return _judged(start._replace(unknowns=fit.unknowns, simulated=bool(horizons)))
+    return _evaluated(start._replace(unknowns=fit.unknowns, simulated=bool(horizons)))
 
 
-def _judged(candidate: Candidate) -> Candidate:
+def _evaluated(candidate: Candidate) -> Candidate:
     """Simulate the problem's stretches, each from the start that best fits its first samples."""
     problem, ansatz, unknowns = candidate[:3]
     runs, grid = problem.trial_runs, _grid(problem, ansatz.form, problem.run_ups)
@@ -109,18 +117,20 @@ def _judged(candidate: Candidate) -> Candidate:
         fit = Shooting(ansatz, grid, horizon).settled(fit)[0]
     starts = fit.states[grid.nodes[grid.firsts[:-1], 0]]
     states = simulate(_grid(problem, ansatz.form, runs), ansatz, ansatz.matrices(unknowns), starts)
-    return candidate._replace(verdict=problem.verdict(states))
+    return candidate._replace(errors=problem.errors(states))
 
 
 def _grid(problem: Problem, form: Form, runs: Sequence[Run]) -> Grid:
     weights = [np.array(problem.dependence.weights(form.degree, x.parameters)) for x in runs]
-    return Grid(runs, weights, problem.scheme, 2 * problem.pairs)
+    return Grid(runs, weights, problem.scheme, 2 * problem.half_dim)
 
 
 def _affordable(problem: Problem, ansatz: Ansatz, runs: Sequence[Run]) -> Sequence[Run]:
     """Return the runs, or pieces of them that keep within the budget."""
-    rows = 2 * problem.pairs * problem.scheme.stages * problem.scheme.substeps
-    steps = max(BUDGET // (rows * ansatz.coefficients.shape[0]), 5 * ansatz.size // problem.pairs)
+    rows = 2 * problem.half_dim * problem.scheme.stages * problem.scheme.substeps
+    steps = max(
+        BUDGET // (rows * ansatz.coefficients.shape[0]), 5 * ansatz.size // problem.half_dim
+    )
     share = steps / sum(len(run.ts) for run in runs)
     if share >= 1:
         return runs

@@ -1,19 +1,20 @@
-"""Fitting the arrays of a user's energy with optax, in the scaled coordinates of a problem."""
+"""Fitting the arrays of a user's energy, in the scaled coordinates of a problem."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from symjax.compiling import run_compiled
 from symjax.learning.models.grid import Scheme
+from symjax.linalg.lbfgs import lbfgs
 
-ITERATIONS = 400
-# The descent ends when so many iterations in a row lower the logarithm of the error by less.
-PATIENCE, PROGRESS = 10, 1e-3
 # The chord iterations that solve a step.
 CHORDS = 5
 
@@ -71,7 +72,7 @@ class GivenEnergy(eqx.Module):
             push = unknowns.loads @ u - force - unknowns.root**2 * self.drag @ velocity
             return jnp.concatenate([velocity, push])
 
-        values, slopes = (jnp.asarray(x) for x in self.scheme.interpolation)
+        values, slopes = (jnp.asarray(x) for x in (self.scheme.values, self.scheme.derivatives))
         return slopes @ nodes - step.dt * jax.vmap(field)(values @ nodes, step.inputs)
 
     def simulate(self, unknowns: Unknowns, start: Array, steps: Steps) -> Array:
@@ -110,37 +111,46 @@ def run_error(
     return jnp.sum(weights[..., None] * (states - samples) ** 2) / weights.sum()
 
 
-def descend(
-    error: Callable[..., Array], start: Unknowns, starts_only: Array, *data: Any
-) -> Unknowns:
-    """Return the best unknowns that L-BFGS finds for the logarithm of an error."""
+@dataclasses.dataclass(frozen=True)
+class EnergyFit:
+    """L-BFGS on the logarithm of an error.
 
-    def loss(unknowns: Unknowns) -> Array:
-        held = start._replace(starts=unknowns.starts)
-        unknowns = jax.tree.map(lambda x, y: jnp.where(starts_only, x, y), held, unknowns)
-        value = error(unknowns, *data)
-        return jnp.where(
-            jnp.isfinite(value), jnp.log(value + jnp.finfo(value.dtype).eps ** 1.5), jnp.inf
-        )
+    Attributes:
+        steps: A cap.
+        patience, progress: It ends once so many steps together gain less than this.
+    """
 
-    optimiser = optax.lbfgs(memory_size=30)
+    steps: int = 400
+    patience: int = 10
+    progress: float = 1e-3
 
-    def iterate(carry: tuple) -> tuple:
-        count, idle, least, best, unknowns, state = carry
-        value, gradient = jax.value_and_grad(loss)(unknowns)
-        best = jax.tree.map(lambda x, y: jnp.where(value < least, x, y), unknowns, best)
-        idle = jnp.where(value < least - PROGRESS, 0, idle + 1)
-        updates, state = optimiser.update(
-            gradient, state, unknowns, value=value, grad=gradient, value_fn=loss
-        )
-        return (
-            count + 1,
-            idle,
-            jnp.fmin(value, least),
-            best,
-            optax.apply_updates(unknowns, updates),
-            state,
-        )
+    def run(
+        self, error: Callable[..., Array], start: Unknowns, starts_only: bool, *data: Any
+    ) -> Unknowns:
+        """Return the best unknowns. With `starts_only`, the model stays as it is."""
+        first, unravel = ravel_pytree(start)
+        free = np.arange(len(first)) >= starts_only * (len(first) - np.size(start.starts))
+        values: list[float] = []
 
-    first = 0, 0, jnp.asarray(jnp.inf), start, start, optimiser.init(start)
-    return jax.lax.while_loop(lambda x: (x[0] < ITERATIONS) & (x[1] < PATIENCE), iterate, first)[3]
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            given = error, point.astype(first.dtype), start, data
+            value, gradient = run_compiled(_logarithm_and_gradient, *given)
+            return float(value), np.asarray(gradient, float) * free
+
+        def has_stalled(_: np.ndarray, value: float) -> bool:
+            values.append(value)
+            earlier = values[-1 - self.patience] if len(values) > self.patience else np.inf
+            return value > earlier - self.progress
+
+        end = lbfgs(loss, np.asarray(first, float), self.steps, has_stalled)[0]
+        return unravel(jnp.asarray(end, first.dtype))
+
+
+def _logarithm_and_gradient(
+    error: Callable[..., Array], point: Array, like: Unknowns, data: tuple
+) -> tuple[Array, Array]:
+    def logarithm(point: Array) -> Array:
+        value = error(ravel_pytree(like)[1](point), *data)
+        return jnp.log(value + jnp.finfo(value.dtype).eps ** 1.5)
+
+    return jax.value_and_grad(logarithm)(point)

@@ -65,8 +65,8 @@ class LeastSquares(Objective):
             grid.points(grid.guess[grid.nodes]),
             np.repeat(grid.dt, grid.scheme.stages)[:, None],
         )
-        still = np.zeros((len(self.dt), ansatz.pairs))
-        self.rows = [ansatz.features(self.at, row, still) for row in range(2 * ansatz.pairs)]
+        still = np.zeros((len(self.dt), ansatz.half_dim))
+        self.rows = [ansatz.features(self.at, row, still) for row in range(2 * ansatz.half_dim)]
         self.gram = np.zeros((ansatz.coefficients.shape[0],) * 2)
         for columns, values in self.rows:
             values *= self.dt
@@ -141,7 +141,7 @@ class Shooting(Objective):
 
     def _features(self, model: Operators, states: np.ndarray) -> np.ndarray:
         """Return the Jacobian of the defects in the coefficients, with one column to spare."""
-        ansatz, k, at = self.ansatz, self.ansatz.pairs, self.grid.points(states[self.grid.nodes])
+        ansatz, k, at = self.ansatz, self.ansatz.half_dim, self.grid.points(states[self.grid.nodes])
         accelerations = (at.rates - ansatz.residual(model, at))[:, k:]
         dt = np.repeat(self.grid.dt, self.grid.scheme.stages)[:, None]
         features = np.zeros((len(dt), 2 * k, ansatz.coefficients.shape[0] + 1))
@@ -207,20 +207,20 @@ def improved(objective: Objective, fit: Fit, regularisation: float) -> Fit:
     def score(fit: Fit, cost: float) -> float:
         return weight / 2 * np.log(cost + count * ROUNDING) + divergence(ansatz.cones, fit.unknowns)
 
-    (fit, cost), caution = objective.settled(fit), 1e-9
+    (fit, cost), damping = objective.settled(fit), 1e-9
     for _ in range(ITERATIONS if np.isfinite(cost) else 0):
         gram, slope = (weight / (cost + count * ROUNDING) * x for x in objective.linearised(fit))
         before, scales = score(fit, cost), np.diag(gram.diagonal())
         scales[loads, loads] += np.eye(len(gram[loads]))
         for _ in range(6):
-            unknowns = minimise(gram + caution * scales, slope, ansatz.cones, fit.unknowns)
+            unknowns = minimise(gram + damping * scales, slope, ansatz.cones, fit.unknowns)
             trial, reached = objective.settled(Fit(unknowns, fit.states))
             if score(trial, reached) < before:
                 break
-            caution = max(30 * caution, 1e-9)
+            damping = max(30 * damping, 1e-9)
         else:
             break
-        fit, cost, caution = trial, reached, caution / 10
+        fit, cost, damping = trial, reached, damping / 10
         if before - score(fit, cost) < weight / 2 * STALLED:
             break
     return fit

@@ -6,36 +6,42 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from symjax.bases.dim_search import DimSearch
 from symjax.learning.data.problem import ASTRAY, Problem
 from symjax.learning.data.schemes import FLOW
 from symjax.learning.fitting.candidates import Candidate, ansatz_of, best_regularised, fitted
 from symjax.learning.models.ansatz import Form, Inertia
 from symjax.spelling import argument
 
-# A richer form must take the score below this share of the plainer one's.
-GAIN = 0.8
-# No richer form is tried for a score within this factor of the floor, or this share of the aim.
-NEAR, NEGLIGIBLE = 1.25, 0.03
-# The first quartic that is tried has at most so many unknowns, and none more than the second.
-FIRST_UNKNOWNS, MOST_UNKNOWNS = 700, 2400
-# The search over sizes ends after so many in a row that gain nothing.
-PATIENCE = 2
-
 
 class FormSearch:
-    """The forms that were fitted to one problem. `report` hears of each."""
+    """The forms that were fitted to one problem. `report` hears of each.
+
+    Attributes:
+        gain: A richer form must take the score below this share of the plainer one's.
+        near, negligible: No richer form is tried for a score within this factor of the floor that
+            the noise sets, or below this share of the aim.
+        first_unknowns, max_unknowns: Caps on the first quartic that is tried, and on any. A fit
+            costs as their cube.
+    """
+
+    gain: float = 0.8
+    near: float = 1.25
+    negligible: float = 0.03
+    first_unknowns: int = 700
+    max_unknowns: int = 2400
 
     def __init__(self, problem: Problem, aim: float, report: Callable[[Candidate], None]) -> None:
         self.problem, self.report, self.tried = problem, report, dict[Form, Candidate]()
-        self.aim, self.enough = aim, max(NEAR * problem.floor, NEGLIGIBLE * aim)
+        self.aim, self.enough = aim, max(self.near * problem.floor, self.negligible * aim)
         self.degrees = problem.dependence.degrees(np.flatnonzero(problem.kept))
-        self.numbers = problem.pairs * sum(problem.kept)
+        self.numbers = problem.half_dim * sum(problem.kept)
 
     def from_scratch(self) -> Candidate:
         plain = Form(degree=max(x for x in self.degrees if x <= 2))
         if (count := self._count(plain)) > self.numbers / 2:
             raise ValueError(
-                f"The data are too short for {argument('dim', 2 * self.problem.pairs)}: even a "
+                f"The data are too short for {argument('dim', 2 * self.problem.half_dim)}: even a "
                 f"linear model has {count} unknowns, and there are {self.numbers} numbers to fit. "
                 "Record for longer, or lower dim."
             )
@@ -66,14 +72,14 @@ class FormSearch:
     @property
     def winner(self) -> Candidate:
         """The plainest candidate that none clearly beats."""
-        bar = min(x.score for x in self.tried.values()) / GAIN
+        bar = min(x.score for x in self.tried.values()) / self.gain
         good = [x for x in self.tried.values() if x.score <= bar or self._suffices(x)]
         return min(good, key=lambda x: (not x.form.separable, x.ansatz.size))
 
     def _suffices(self, candidate: Candidate) -> bool:
         """Return whether no form could do much better: in short runs, if long ones go astray."""
-        verdict = candidate.verdict
-        chaotic = verdict.error > ASTRAY and verdict.short <= min(self.enough, ASTRAY / 1000)
+        errors = candidate.errors
+        chaotic = errors.error > ASTRAY and errors.short <= min(self.enough, ASTRAY / 1000)
         return chaotic or candidate.score <= self.enough
 
     def _plainer(self, form: Form) -> Iterator[Form]:
@@ -88,7 +94,7 @@ class FormSearch:
             yield dataclasses.replace(form, degree=form.degree + 1)
             # Where the widest quartic failed, a narrow one is the easier to fit.
             more = 2 if form.nonlinear else (self._widest(form).nonlinear + 1) // 2
-            yield _widened(form, min(more, self.problem.pairs - form.nonlinear))
+            yield _widened(form, min(more, self.problem.half_dim - form.nonlinear))
 
     def _with_best_scheme(self, best: Candidate) -> Candidate:
         """Return the same form on finer steps, if those fit far better than the assumed ones."""
@@ -106,41 +112,50 @@ class FormSearch:
 
     def _is_open(self, form: Form) -> bool:
         known = form in self.tried or form.degree not in self.degrees
-        return not known and self._fits(form, MOST_UNKNOWNS)
+        return not known and self._fits(form, self.max_unknowns)
 
     def _widest(self, form: Form) -> Form:
-        while self._fits(wider := _widened(form, 1), FIRST_UNKNOWNS):
+        while self._fits(wider := _widened(form, 1), self.first_unknowns):
             form = wider
         return form
 
     def _fits(self, form: Form, most: int) -> bool:
         linear = self._count(dataclasses.replace(form, nonlinear=0))
         within = self._count(form) <= min(linear + most, self.numbers / 2)
-        return form.nonlinear <= self.problem.pairs and within
+        return form.nonlinear <= self.problem.half_dim and within
 
     def _count(self, form: Form) -> int:
         pieces = len(self.problem.dependence.weights(form.degree, self.problem.runs[0].parameters))
-        return form.unknowns(self.problem.inertia, self.problem.pairs, pieces)
+        return form.unknowns(self.problem.inertia, self.problem.half_dim, pieces)
 
     def _fit(self, form: Form) -> None:
         self.tried[form] = fitted(self.problem, ansatz_of(self.problem, form))
         self.report(self.tried[form])
 
 
-def _widened(form: Form, pairs: int) -> Form:
-    return dataclasses.replace(form, nonlinear=form.nonlinear + pairs)
+def _widened(form: Form, half_dim: int) -> Form:
+    return dataclasses.replace(form, nonlinear=form.nonlinear + half_dim)
 
 
 def least_within(
     problem: Callable[[int], Problem], sizes: range, aim: float, report: Callable[[Candidate], None]
 ) -> Candidate:
     """Return the fit of the fewest pairs among `sizes` that meets an aim; or else the best."""
-    pairs, idle = sizes[0], 0
-    best = FormSearch(problem(pairs), aim, report).from_scratch()
-    while best.verdict.error > aim and pairs < sizes[-1] and idle < PATIENCE:
-        pairs, known = min(sizes[-1], math.ceil(1.2 * pairs)), best.problem
-        larger = dataclasses.replace(problem(pairs), scheme=known.scheme, assumed=known.assumed)
-        latest = FormSearch(larger, aim, report).like(best.form)
-        gained = latest.score < GAIN * best.score or latest.verdict.error <= aim
-        best, idle = (latest, 0) if gained else (best, idle + 1)
-    return best
+    fits: list[Candidate] = []
+
+    def attempt(half_dim: int) -> Candidate:
+        if not fits:
+            fits.append(FormSearch(problem(half_dim), aim, report).from_scratch())
+            return fits[0]
+        form, known = fits[0].form, fits[0].problem
+        larger = dataclasses.replace(problem(half_dim), scheme=known.scheme, assumed=known.assumed)
+        return FormSearch(larger, aim, report).like(form)
+
+    def improves(new: Candidate, best: Candidate) -> bool:
+        """Larger sizes take the form of the best fit so far."""
+        if gained := new.score < FormSearch.gain * best.score:
+            fits[0] = new
+        return gained
+
+    # Fits are too dear to bisect, and two sizes in a row that gain nothing show the data's limit.
+    return DimSearch(resolution=math.inf, patience=2).smallest(attempt, sizes, aim, improves)

@@ -29,7 +29,7 @@ MASS_WEIGHT = 100.0
 FAINT = 1e-7
 # On the data, a disturbance may grow by at most so many e-folds from one sample to the next. That
 # is imposed in the leading pairs, on Hessians with about so many entries in all.
-FASTEST_GROWTH, BOUNDED_PAIRS, BOUNDED_ENTRIES = 0.4, 8, 800
+FASTEST_GROWTH, BOUNDED_MODES, BOUNDED_ENTRIES = 0.4, 8, 800
 
 
 class Inertia(enum.Enum):
@@ -57,10 +57,10 @@ class Form:
     damped: bool = False
     degree: int = 1
 
-    def unknowns(self, inertia: Inertia, pairs: int, pieces: int) -> int:
+    def unknowns(self, inertia: Inertia, half_dim: int, pieces: int) -> int:
         """Return how many there are, without the loads."""
-        orders = [x.shape[1] for x in _factors(self, inertia, pairs)] * pieces
-        orders += [pairs] * (self.damped + (inertia is Inertia.FROM_VELOCITIES))
+        orders = [x.shape[1] for x in _factors(self, inertia, half_dim)] * pieces
+        orders += [half_dim] * (self.damped + (inertia is Inertia.FROM_VELOCITIES))
         return sum(order * (order + 1) // 2 for order in orders)
 
     def __str__(self) -> str:
@@ -102,19 +102,19 @@ class Ansatz:
 
     def __init__(self, form: Form, inertia: Inertia, data: Points, dt: float) -> None:
         self.form, self.inertia = form, inertia
-        self.pairs, self.inputs = data.states.shape[1] // 2, data.inputs.shape[1]
+        self.half_dim, self.inputs = data.states.shape[1] // 2, data.inputs.shape[1]
         sizes = np.sqrt(np.mean(data.states**2, axis=0) + (BLUR * dt) ** 2)
-        sums = [SumOfSquares(factors, sizes) for factors in _factors(form, inertia, self.pairs)]
+        sums = [SumOfSquares(factors, sizes) for factors in _factors(form, inertia, self.half_dim)]
         self.pieces = list(itertools.product(sums, range(data.weights.shape[1])))
         self.cones: list[Cone] = []
         for squares, _ in self.pieces:
             moments = squares.moments(data.states, BLUR * dt)
-            if squares.second.min() > self.pairs:
+            if squares.second.min() > self.half_dim:
                 # A kinetic energy is drawn to that of unit masses.
                 self._cone(np.diag(squares.scales**-2.0))
             else:
                 self._cone(moments, FAINT if squares.linear else 1.0)
-        identity = np.eye(self.pairs)
+        identity = np.eye(self.half_dim)
         self.mass = (
             self._cone(identity, MASS_WEIGHT) if inertia is Inertia.FROM_VELOCITIES else None
         )
@@ -122,9 +122,9 @@ class Ansatz:
             self._cone(identity, 1.0 if form.nonlinear else FAINT) if form.damped else None
         )
         self.loads = slice(self.cones[-1].entries.stop, None)
-        self.size = self.loads.start + self.pairs * self.inputs
+        self.size = self.loads.start + self.half_dim * self.inputs
         centres = [np.linalg.inv(x.moments)[np.triu_indices(len(x.moments))] for x in self.cones]
-        self.plain = np.concatenate([*centres, np.zeros(self.pairs * self.inputs)])
+        self.plain = np.concatenate([*centres, np.zeros(self.half_dim * self.inputs)])
         if form.nonlinear and form.separable:
             self.cones.append(bound := self._growth_bound(data, dt))
             least = np.linalg.eigvalsh(bound.change(self.plain)).min()
@@ -135,7 +135,7 @@ class Ansatz:
 
         Such a model is so unstable that its states can follow any data, and a fit would exploit it.
         """
-        squares, k = self.pieces[0][0], min(self.pairs, BOUNDED_PAIRS)
+        squares, k = self.pieces[0][0], min(self.half_dim, BOUNDED_MODES)
         rows = _spread_out(
             np.hstack([data.states[:, :k], data.weights]), min(30, BOUNDED_ENTRIES // k**2)
         )
@@ -148,16 +148,16 @@ class Ansatz:
         return self.cones[-1]
 
     def matrices(self, unknowns: np.ndarray) -> Operators:
-        identity = np.eye(self.pairs)
+        identity = np.eye(self.half_dim)
         return Operators(
             [cone.matrix(unknowns) for cone in self.cones[: len(self.pieces)]],
             identity if self.mass is None else np.linalg.inv(self.mass.matrix(unknowns)),
             TYPICAL_DAMPING * self.damping.matrix(unknowns) if self.damping else 0 * identity,
-            unknowns[self.loads].reshape(self.pairs, self.inputs),
+            unknowns[self.loads].reshape(self.half_dim, self.inputs),
         )
 
     def residual(self, model: Operators, at: Points) -> np.ndarray:
-        k, gradient = self.pairs, np.zeros_like(at.states)
+        k, gradient = self.half_dim, np.zeros_like(at.states)
         for (squares, weight), matrix in zip(self.pieces, model.energies, strict=True):
             gradient += at.weights[:, weight, None] * squares.gradient(matrix, at.states)
         velocity = gradient[:, k:] if self.inertia is Inertia.FROM_MOMENTA else at.states[:, k:]
@@ -166,7 +166,7 @@ class Ansatz:
 
     def jacobians(self, model: Operators, at: Points) -> tuple[np.ndarray, np.ndarray]:
         """Return the residual's in the state at each point, and its one in the rates."""
-        k, (count, dim) = self.pairs, at.states.shape
+        k, (count, dim) = self.half_dim, at.states.shape
         hessian = np.zeros((count, dim, dim))
         for (squares, weight), matrix in zip(self.pieces, model.energies, strict=True):
             hessian += at.weights[:, weight, None, None] * squares.hessian(matrix, at.states)
@@ -184,7 +184,7 @@ class Ansatz:
 
         An equation for `ḃ` is taken before it is divided by the mass.
         """
-        k, found, start = self.pairs, [], 0
+        k, found, start = self.half_dim, [], 0
         for squares, weight in self.pieces:
             which, slopes = squares.monomial_slopes(at.states, (row + k) % (2 * k))
             found.append((start + which, slopes * at.weights[:, [weight]] * (-1 if row < k else 1)))

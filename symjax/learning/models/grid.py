@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from symjax.integration.tableau import gauss_collocation
+from symjax.integration.steps.collocation import GaussStep
 from symjax.learning.models.ansatz import Ansatz, Operators, Points
 
 
@@ -31,20 +31,14 @@ class Run(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Scheme:
-    """So many `substeps` from one sample to the next, each of the order `2 * stages`."""
+class Scheme(GaussStep):
+    """So many `substeps` of a Gauss method from one sample to the next."""
 
-    stages: int = 1
     substeps: int = 1
 
     def steps(self, gaps: np.ndarray) -> np.ndarray:
         """Return how many bridge each gap between samples: more where samples are missing."""
         return np.maximum(1, np.round(self.substeps * gaps / np.median(gaps) - 1e-6)).astype(int)
-
-    @property
-    def interpolation(self) -> tuple[np.ndarray, np.ndarray]:
-        """What gives the values, and the slopes, at the stages from a step's equidistant nodes."""
-        return gauss_collocation(self.stages)[1:]
 
 
 class Grid:
@@ -75,9 +69,7 @@ class Grid:
         self.samples = np.vstack([run.samples for run in runs])
         begin, end = np.concatenate(times)[self.nodes[:, [0, -1]].T]
         self.dt = end - begin
-        at_stages = np.split(
-            begin[:, None] + self.dt[:, None] * gauss_collocation(stages)[0], self.firsts[1:-1]
-        )
+        at_stages = np.split(begin[:, None] + self.dt[:, None] * scheme.points, self.firsts[1:-1])
         inputs = np.vstack([x.forcing(t.ravel()) for x, t in zip(runs, at_stages, strict=True)])
         self.inputs = inputs.reshape(len(self.dt), stages, inputs.shape[1])
         self.weights = np.repeat(weights, np.diff(self.firsts), axis=0)
@@ -85,10 +77,13 @@ class Grid:
 
     def points(self, states: np.ndarray, steps: np.ndarray | slice = slice(None)) -> Points:
         """Return the stages of some steps, given `(steps, stages + 1, dim)` at their nodes."""
-        (values, slopes), stages = self.scheme.interpolation, self.scheme.stages
-        count, rates = len(states) * stages, slopes @ states / self.dt[steps, None, None]
+        scheme, stages = self.scheme, self.scheme.stages
+        count, rates = (
+            len(states) * stages,
+            scheme.derivatives @ states / self.dt[steps, None, None],
+        )
         return Points(
-            (values @ states).reshape(count, -1),
+            (scheme.values @ states).reshape(count, -1),
             rates.reshape(count, -1),
             self.inputs[steps].reshape(count, self.inputs.shape[2]),
             np.repeat(self.weights[steps], stages, axis=0),
@@ -106,10 +101,9 @@ class Grid:
     ) -> np.ndarray:
         """Return that of each step's defects in the states at its nodes."""
         in_state, in_rates = ansatz.jacobians(model, at)
-        (values, slopes), dt, dim = self.scheme.interpolation, self.dt[steps], len(in_rates)
-        in_state = dt[:, None, None, None, None] * in_state.reshape(len(dt), -1, dim, 1, dim)
-        whole = in_state * values[:, None, :, None] + in_rates[:, None] * slopes[:, None, :, None]
-        return whole.reshape(len(dt), len(values) * dim, -1)
+        dt, dim = self.dt[steps], len(in_rates)
+        in_state = dt[:, None, None, None] * in_state.reshape(len(dt), -1, dim, dim)
+        return self.scheme.jacobian(in_state, in_rates)
 
 
 def _splined(run: Run, ts: np.ndarray, dim: int) -> np.ndarray:

@@ -28,17 +28,17 @@ class CanonicalGeometry:
         self.system, self.notes = system, tuple[str, ...]()
         self._mass: Mass | None = None
 
-    def span(self, training: Training, reference: Array | None, pairs: int, least: int) -> Span:
+    def span(self, training: Training, reference: Array | None, count: int, least: int) -> Span:
         if self._mass is None:
             self._mass, self.notes = mass_of(self.system, training.typical)
-        return Span(self.system, self._mass, training, reference, pairs, least)
+        return Span.of_snapshots(training, self._mass, reference, count, least)
 
     def adapt(self, basis: Basis, training: Training) -> Basis:
         return basis
 
-    def extended(self, basis: Basis, missed: Training, pairs: int) -> Basis:
-        """Return a basis with up to `pairs` more pairs, which hold the most of what it `missed`."""
-        columns = basis.complement(self.span(missed, None, pairs, 1).whole().matrix)
+    def extended(self, basis: Basis, missed: Training, count: int) -> Basis:
+        """Return a basis with up to `count` more modes, which span most of what it `missed`."""
+        columns = basis.complement(self.span(missed, None, count, 1).whole().matrix)
         matrix = join_pairs(basis.matrix, symplectic_gram_schmidt(columns))
         return dataclasses.replace(basis, matrix=matrix)
 

@@ -6,7 +6,7 @@ along the kernel of `J`, which no column of `V` can change.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -30,14 +30,14 @@ class PoissonGeometry:
         self.casimirs: Array | None = jax.device_put(self.kernel)
 
     def span(
-        self, training: Training, reference: Array | None, pairs: int, least: int
+        self, training: Training, reference: Array | None, count: int, least: int
     ) -> "PoissonSpan":
-        return PoissonSpan(self, training, reference, pairs)
+        return PoissonSpan(self, training, reference, count)
 
-    def extended(self, basis: Basis, missed: Training, pairs: int) -> Basis:
-        """Return a basis with up to `pairs` more pairs, which hold the most of what it `missed`."""
-        span = self.span(missed, None, pairs, 1)
-        columns = next(span.candidates(2 * max(min(pairs, span.rank), 1), lambda: True)).matrix
+    def extended(self, basis: Basis, missed: Training, count: int) -> Basis:
+        """Return a basis with up to `count` more modes, which span most of what it `missed`."""
+        span = self.span(missed, None, count, 1)
+        columns = next(span.candidates(2 * max(min(count, span.rank), 1))).matrix
         extra = self.adapt(Basis(basis.complement(columns)), missed)
         assert basis.dual is not None and extra.dual is not None
         matrix, dual = join_pairs(basis.matrix, extra.matrix), join_pairs(basis.dual, extra.dual)
@@ -87,7 +87,7 @@ class PoissonSpan:
     """The candidates for a Poisson system, as `Span` gives them for a canonical one."""
 
     def __init__(
-        self, geometry: PoissonGeometry, training: Training, reference: Array | None, pairs: int
+        self, geometry: PoissonGeometry, training: Training, reference: Array | None, count: int
     ) -> None:
         self.geometry, self.reference = geometry, geometry.anchor(reference, training)
         rows = geometry.without_kernel((np.asarray(training.states) - self.reference).T).T
@@ -96,12 +96,15 @@ class PoissonSpan:
         # The SVD works in the coordinates of the range, so that it completes a basis there.
         self.fits = []
         for data, method in ((rows, "POD"), (both, "complex SVD")):
-            vectors, values = truncated_svd(data @ geometry.left, min(2 * pairs, len(data), limit))
+            vectors, values = truncated_svd(data @ geometry.left, min(2 * count, len(data), limit))
             self.fits.append((geometry.left @ np.asarray(vectors), f"Poisson {method}"))
         self.max_dim = vectors.shape[1]
         self.rank = min(numerical_rank(values), self.max_dim) // 2
 
-    def candidates(self, dim: int, unsatisfied: Callable[[], bool]) -> Iterator[Basis]:
+    def mixing_candidates(self, dim: int) -> Iterator[Basis]:
+        return iter(())
+
+    def candidates(self, dim: int) -> Iterator[Basis]:
         for vectors, method in self.fits:
             if dim <= vectors.shape[1]:
                 basis = self.geometry.basis(vectors[:, :dim], self.reference, method)

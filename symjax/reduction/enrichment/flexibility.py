@@ -1,4 +1,4 @@
-"""How a mechanical system responds to forces, on the host: what a basis is grown from."""
+"""How a mechanical system responds to forces, on the host: what a basis is enriched with."""
 
 import itertools
 from collections.abc import Iterator
@@ -23,17 +23,22 @@ from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
 from symjax.systems.stiffness import Stiffness
 
-# A basis starts from this many load-driven shapes, at least, and their derivatives.
-RITZ_VECTORS = 3
-# Up to so many spectral peaks of a run get shapes, from this multiple of the lowest frequency.
-MOST_PEAKS, HIGH_PEAK = 3, 4.0
-
 
 class Flexibility:
     """The mass, and the factors of the stiffness at the start of a typical run.
 
     The stiffness is shifted by one cycle over the run, which lets a body be free.
+
+    Attributes:
+        ritz_vectors: The first basis has at least so many load-dependent Ritz vectors. Their
+            static modal derivatives add `k (k + 1) / 2` more, so three give nine columns.
+        max_peaks: A cap on the spectral peaks of a load that get shapes, at one factorisation each.
+        high_peak: Peaks below this multiple of the lowest frequency are left to the Ritz vectors.
     """
+
+    ritz_vectors: int = 3
+    max_peaks: int = 3
+    high_peak: float = 4.0
 
     def __init__(self, equations: Equations, run: PreparedRun) -> None:
         self.equations, self.run, self.n = equations, run, equations.layout.n
@@ -42,8 +47,8 @@ class Flexibility:
         self.stiffness = Stiffness(equations, run.args).at(self.start)
         self.slowest = (2 * np.pi / (run.grid.steps * float(run.grid.dt))) ** 2
         self.loads, self.moved = input_effects(equations, self.start, run.args)
-        self.held = [unlinked(x, equations.drive) for x in (self.stiffness, self.mass)]
-        self._solve = shifted_cholesky(self.held[0], self.held[1], self.slowest).solve
+        self.pencil = [unlinked(x, equations.drive) for x in (self.stiffness, self.mass)]
+        self._solve = shifted_cholesky(self.pencil[0], self.pencil[1], self.slowest).solve
         # Rounding leaves this much of a column that others span.
         self.noise = float(np.finfo(float_dtype()).eps) ** 0.6
 
@@ -51,6 +56,17 @@ class Flexibility:
         """Return that under each column."""
         forces = forces * self.equations.free[:, None]
         return self._settled(self._solve(np.asarray(forces, float)) if forces.size else forces)
+
+    def leading_deflections(self, modes: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """Return the combinations that `modes` miss most, by the mass and the energy in turn."""
+        deflections = self.deflections(forces)
+        outside = deflections - modes @ ((self.mass @ modes).T @ deflections)
+        grams = outside.T @ (self.mass @ outside), deflections.T @ forces
+        columns = []
+        for squares, vectors in map(np.linalg.eigh, grams):
+            significant = squares > 1e3 * np.finfo(float_dtype()).eps * squares[-1]
+            columns.append(deflections @ (vectors * significant)[:, ::-1])
+        return np.stack(columns, axis=-1).reshape(self.n, -1)
 
     def _settled(self, shapes: np.ndarray) -> np.ndarray:
         if not self.inertia.constrains or not shapes.size:
@@ -78,7 +94,7 @@ class Flexibility:
         return modes
 
     def first_modes(self, runs: list[PreparedRun]) -> np.ndarray:
-        """Return shapes that hold the starts, load-driven Ritz vectors, and their derivatives."""
+        """Return the initial conditions, load-dependent Ritz vectors and modal derivatives."""
         modes, forces = self.extended(np.zeros((self.n, 0)), self.moved, self.n), []
         driven = modes.shape[1]
         for run in runs:
@@ -90,22 +106,24 @@ class Flexibility:
             forces += [self.forces(run, np.asarray(run.x0)[None], np.asarray([run.grid.t0]))]
             forces += [self._load_shapes(run)]
         modes = self.extended(modes, self.deflections(np.hstack(forces)), self.n)
-        modes = self.continued(modes, modes.shape[1] - driven, RITZ_VECTORS + driven)
+        modes = self.continued(modes, modes.shape[1] - driven, self.ritz_vectors + driven)
         if not (free := modes[:, driven:]).size:
             return free
         squares, ritz = np.linalg.eigh(free.T @ (self.stiffness @ free))
         # The softest shapes move furthest, and so stretch the body most.
-        softest = free @ ritz[:, :RITZ_VECTORS]
+        softest = free @ ritz[:, : self.ritz_vectors]
         for run in runs:
-            high = self._resonances(run, HIGH_PEAK**2 * squares[0])
-            for shift, force in itertools.islice(high, MOST_PEAKS):
+            high = self._resonances(run, self.high_peak**2 * squares[0])
+            for shift, force in itertools.islice(high, self.max_peaks):
                 modes = self.extended(modes, self._resonant_shapes(shift, force), self.n)
         if self.equations.linear:
             return modes
         pairs = itertools.combinations_with_replacement(softest.T.astype(float_dtype()), 2)
         given = self.equations, self.start, self.run.grid.t0, self.run.args
-        bends = np.column_stack([run_once(_second_derivative, *given, *pair) for pair in pairs])
-        return self.extended(modes, self.deflections(np.nan_to_num(bends)), self.n)
+        derivatives = np.column_stack(
+            [run_once(_second_derivative, *given, *pair) for pair in pairs]
+        )
+        return self.extended(modes, self.deflections(np.nan_to_num(derivatives)), self.n)
 
     def forces(self, run: PreparedRun, xs: np.ndarray, ts: np.ndarray) -> np.ndarray:
         """Return a column with `ṗ` for each state."""
@@ -117,14 +135,14 @@ class Flexibility:
         """Return states of about the size that a run has at these times, from its start alone."""
         xs = np.tile(np.asarray(run.x0, float), (len(ts), 1))
         flight = np.asarray(run_once(_velocity, self.inertia, run.x0)) * (ts[-1] - run.grid.t0)
-        pushes = self.forces(run, xs, ts) + (self.mass @ flight * self.slowest)[:, None]
+        forces = self.forces(run, xs, ts) + (self.mass @ flight * self.slowest)[:, None]
         ramp = np.arange(1, len(ts) + 1) / len(ts)
         if self.equations.drive is not None and run.forcing is not None:
             inputs = inputs_at(run.forcing, ts).T
             inputs -= inputs_at(run.forcing, [run.grid.t0]).T
-            pushes += (self.loads - np.asarray(self.equations.loads)) @ inputs
+            forces += (self.loads - np.asarray(self.equations.loads)) @ inputs
             xs[:, : self.n] += (self.moved @ inputs * ramp).T
-        xs[:, : self.n] += self.deflections(pushes).T * ramp[:, None]
+        xs[:, : self.n] += self.deflections(forces).T * ramp[:, None]
         return xs
 
     def _resonances(self, run: PreparedRun, least: float) -> Iterator[tuple[complex, np.ndarray]]:
@@ -144,9 +162,11 @@ class Flexibility:
 
     def _resonant_shapes(self, shift: complex, force: np.ndarray) -> np.ndarray:
         """Return the steady response `(K - shift M)⁻¹ force`, and that to its own inertia."""
-        factors = Factors(sp.csr_array(self.held[0] - shift * self.held[1]).sorted_indices(), False)
+        factors = Factors(
+            sp.csr_array(self.pencil[0] - shift * self.pencil[1]).sorted_indices(), False
+        )
         first = factors.solve(force, False)
-        both = np.column_stack([first, factors.solve(self.held[1] @ first, False)])
+        both = np.column_stack([first, factors.solve(self.pencil[1] @ first, False)])
         return self._settled(np.hstack([both.real, both.imag]))
 
     def _load_shapes(self, run: PreparedRun) -> np.ndarray:

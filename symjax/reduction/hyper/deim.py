@@ -11,10 +11,9 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.closed_form import cotangent_lift, numerical_rank
-from symjax.bases.svd import truncated_svd
+from symjax.bases.host_pod import host_pod
 from symjax.compiling import setup_jit
 from symjax.errors import warn
-from symjax.reduction.basis.selection import is_automatic, resolve_reference
 from symjax.reduction.hyper.method import HyperReduction, check_points
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.terms import (
@@ -25,6 +24,8 @@ from symjax.reduction.model.terms import (
     local_term,
 )
 from symjax.reduction.training.data import Training
+from symjax.reduction.training.reference import is_automatic, resolve_reference
+from symjax.spelling import argument
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout
 from symjax.systems.system import System
@@ -52,13 +53,13 @@ class DEIM(HyperReduction):
                 f"DEIM cannot place {points} points from {len(snapshots)} snapshots of a nonlinear "
                 f"term with {snapshots.shape[1]} entries. Use at most {min(snapshots.shape)}."
             )
-        vectors, values = truncated_svd(snapshots, points)
+        vectors, values = host_pod(snapshots, points)
         rank = max(numerical_rank(values), 1)
         if rank < points:
             warn(
                 f"The nonlinear term's snapshots have rank {rank}, so DEIM uses only {rank} points."
             )
-        return _interpolate(exact, np.asarray(vectors)[:, :rank], active)
+        return _interpolate(exact, vectors[:, :rank], active)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +72,8 @@ class SDEIM(HyperReduction):
     def check(self, system: System, tol: float | None) -> None:
         if tol is not None or not system.layout.canonical:
             raise ValueError(
-                'SDEIM needs a canonical system, and dim or basis. Use hyper="auto" instead.'
+                "SDEIM needs a canonical system, and dim or basis. Use "
+                f"{argument('hyper', 'auto')}."
             )
 
     def basis(self, system: System, training: Training, dim: int, reference: Any) -> Basis:
@@ -130,7 +132,8 @@ def _interpolate(rom: ReducedSystem, collateral: np.ndarray, active: slice) -> l
         if len(rows) > max(exact.rows / 2, 8 * len(points)):
             warn(
                 f"The {len(points)} DEIM points depend on {len(rows)} of a term's {exact.rows} "
-                'rows, so steps stay about as dear as full ones. Use hyper="auto" instead.'
+                "summands, so steps cost about as much as full ones. Use "
+                f"{argument('hyper', 'auto')}."
             )
         if len(rows):
             tests = frame.row_maps(term, np.asarray(term.index)[rows], columns).maps

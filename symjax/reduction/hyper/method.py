@@ -8,7 +8,9 @@ from symjax.bases.basis import Basis
 from symjax.progress import SearchLog
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.terms import NonlinearTerm
-from symjax.reduction.training.data import Errors, Training
+from symjax.reduction.training.data import Training
+from symjax.reduction.training.errors import Errors
+from symjax.spelling import either
 from symjax.systems.system import System
 
 NEEDS_SNAPSHOTS = (
@@ -43,7 +45,7 @@ class HyperReduction:
             raise ValueError(NEEDS_SNAPSHOTS)
         return exact
 
-    def stand_in(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+    def for_trials(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
         """Return a model that runs as the exact one does, for the trials of a basis."""
         return exact
 
@@ -60,7 +62,7 @@ class HyperReduction:
         Override this in place of `fit` for a method that runs trials.
 
         Args:
-            exact, errors: The exact Galerkin model, and the errors of its `stand_in` if known.
+            exact, errors: The exact Galerkin model, and the errors of its `for_trials` if known.
             tol: The error that the user asked for, if any.
             log: Where trials are reported.
         """
@@ -68,6 +70,11 @@ class HyperReduction:
             return exact, errors
         rom = exact.replacing(self.fit(exact, training))
         return rom.noting(f"{type(self).__name__} at {rom.num_points} points"), None
+
+
+def keep_exact() -> str:
+    """Return how the caller asks for no hyper-reduction."""
+    return either("hyper=None", "--hyper none")
 
 
 def check_points(points: Any) -> None:

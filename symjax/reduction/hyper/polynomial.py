@@ -11,7 +11,9 @@ from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model.polynomial import PolynomialTerm, product_count
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.terms import ExactTerm, NonlinearTerm
-from symjax.reduction.training.data import Errors, Training
+from symjax.reduction.training.data import Training
+from symjax.reduction.training.errors import Errors
+from symjax.spelling import either
 from symjax.terms.graph.program import Graph
 from symjax.terms.structure.split import SplitTerm
 
@@ -56,7 +58,7 @@ class Polynomial(HyperReduction):
     def untrained(self, exact: ReducedSystem) -> ReducedSystem:
         return _noting(exact, self.fit(exact, None))
 
-    def stand_in(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+    def for_trials(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
         return exact.replacing(self.fit(exact, training))
 
     def apply(
@@ -78,7 +80,7 @@ class Automatic(Quadrature):
         return super().untrained(Polynomial().untrained(exact))
 
     def __repr__(self) -> str:
-        return 'hyper="auto"'
+        return either('hyper="auto"', "--hyper auto")
 
     def prepared(self, exact: ReducedSystem) -> ReducedSystem:
         terms = _projected(exact, lambda costs: costs.polynomial <= costs.sampled)

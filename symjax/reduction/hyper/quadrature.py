@@ -1,8 +1,8 @@
-"""Sampling a local term with positive weights, and finding how many rows that needs."""
+"""Energy-conserving sampling and weighting (ECSW), and how many points it needs."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,27 +10,14 @@ import numpy as np
 from symjax.errors import warn
 from symjax.progress import SearchLog
 from symjax.reduction.hyper.cubature import Cubature, Samples
-from symjax.reduction.hyper.method import HyperReduction, check_points
+from symjax.reduction.hyper.method import HyperReduction, check_points, keep_exact
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.terms import ExactTerm, NonlinearTerm
-from symjax.reduction.training.data import Errors, Training
+from symjax.reduction.training.data import Training
+from symjax.reduction.training.errors import Errors
 from symjax.reduction.training.trials import live_dim
-from symjax.reduction.training.untimed import stand_in_runs
-
-# A sampled model is accepted if its errors in q and in p are at most this factor above those of
-# exact Galerkin, plus nearly as much again up to the slack.
-FACTOR, SLACK = 1.05, 4e-3
-# Without a `tol`, an error this small is always accepted.
-FLOOR = 1e-4
-# An exact run on more rows of finite elements than this takes as long as a full one. So many points
-# for each dimension stand for them in trials, and since those have errors too, the slack is halved.
-MANY_ROWS, AMPLE_POINTS_PER_DIM = 5000, 9
-# Each trial has this many times the points of the last, padded to at least so many.
-GROWTH, TRIAL_POINTS = 1.3, 256
-# Sampling does not pay past this share of the rows, or this many points for each dimension.
-MAX_SHARE, MAX_POINTS_PER_DIM = 0.5, 40
-# Keeping so few rows costs too little to warn of.
-CHEAP_ROWS = 256
+from symjax.reduction.training.untimed import proxy_runs
+from symjax.spelling import either
 
 
 class Obstacle(NamedTuple):
@@ -41,7 +28,7 @@ class Obstacle(NamedTuple):
 
 
 UNEXCITED = Obstacle(
-    "a local term of {rows} rows is kept exact, since the snapshots do not excite it",
+    "a local term of {rows} points is kept exact, since the snapshots do not excite it",
     "Train on a run in which it acts, and it can be sampled.",
 )
 
@@ -80,9 +67,8 @@ class Quadrature(HyperReduction):
         """Return the model to use in place of one with terms that sampling had to leave exact."""
         return rom
 
-    def stand_in(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
-        rom = self.prepared(exact)
-        return amply_sampled(rom, training) if _has_stand_in(rom) else rom
+    def for_trials(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+        return PointSearch().reference_model(self.prepared(exact), training)
 
     def apply(
         self,
@@ -92,80 +78,136 @@ class Quadrature(HyperReduction):
         tol: float | None,
         log: SearchLog,
     ) -> tuple[ReducedSystem, Errors | None]:
-        exact = self.prepared(exact)
+        exact, search = self.prepared(exact), PointSearch()
         if not exact.hamiltonian.local_terms:
             return exact, errors
         if self.points is not None:
             rom, errors = super().apply(exact, errors, training, tol, log)
-            return _noting_exact(rom, UNEXCITED), errors
+            return search.noting_exact(rom, UNEXCITED), errors
         if errors is None and training.timed:
-            errors = training.errors(
-                amply_sampled(exact, training) if _has_stand_in(exact) else exact
-            )
-        rom, found, obstacle = _search(exact, errors, training, tol, log)
-        rom = _noting_exact(self.unsampled(rom), obstacle)
-        return rom, None if found is errors and _has_stand_in(exact) else found
+            errors = training.errors(search.reference_model(exact, training))
+        rom, found, obstacle = search.run(exact, errors, training, tol, log)
+        rom = search.noting_exact(self.unsampled(rom), obstacle)
+        return rom, None if found is errors and search.is_too_large(exact) else found
 
 
-def amply_sampled(exact: ReducedSystem, training: Training) -> ReducedSystem:
-    """Return a model on so many points that it stands for the exact one."""
-    samples = Cubature(exact, training).grow(AMPLE_POINTS_PER_DIM * live_dim(exact))
-    return exact.replacing(_terms(exact, _padded(samples, 2 * TRIAL_POINTS)))
+@dataclasses.dataclass(frozen=True)
+class PointSearch:
+    """Adds quadrature points until the model runs as well as exact Galerkin, or meets `tol`.
 
+    Without a `tol`, it stops at `e ≤ max(factor e₀ + min(0.9 e₀, slack), floor)`, where `e` is the
+    error with hyper-reduction and `e₀` that without, for `q` and for `p`.
 
-def _has_stand_in(exact: ReducedSystem) -> bool:
-    return exact.hamiltonian.stiffening and exact.num_points > MANY_ROWS
+    Attributes:
+        factor, slack, floor: Chosen so that sampling never doubles an error above the `floor`.
+        growth: Each trial has this many times the points of the last.
+        trial_points: Trials are padded to a power of two, and at least to this, so that they share
+            a compiled program. Keeping so few points exact costs too little to warn of.
+        many_points: An exact run of a solid on more points takes as long as a full run. So
+            `ample_points_per_dim` stand for them in trials, and since those have errors too, the
+            slack is halved.
+        max_share, max_points_per_dim: Caps, past which sampling saves too little.
+    """
+
+    factor: float = 1.05
+    slack: float = 4e-3
+    floor: float = 1e-4
+    growth: float = 1.3
+    trial_points: int = 256
+    many_points: int = 5000
+    ample_points_per_dim: int = 9
+    max_share: float = 0.5
+    max_points_per_dim: int = 40
+
+    def is_too_large(self, exact: ReducedSystem) -> bool:
+        """Return whether the exact model is too dear to run in trials."""
+        return exact.hamiltonian.geometrically_nonlinear and exact.num_points > self.many_points
+
+    def amply_sampled(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+        samples = Cubature(exact, training).grow(self.ample_points_per_dim * live_dim(exact))
+        return exact.replacing(_terms(exact, _padded(samples, 2 * self.trial_points)))
+
+    def reference_model(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
+        """Return the model whose error counts as that of exact Galerkin."""
+        return self.amply_sampled(exact, training) if self.is_too_large(exact) else exact
+
+    def run(
+        self,
+        exact: ReducedSystem,
+        errors: Errors | None,
+        training: Training,
+        tol: float | None,
+        log: SearchLog,
+    ) -> tuple[ReducedSystem, Errors | None, Obstacle]:
+        """Return the sampled model, its errors, and why any of its terms are still exact.
+
+        Args:
+            errors: Those of the `exact` model. Snapshots without times have none, and the trials
+                are then measured against the exact model's own runs.
+        """
+        fit = Cubature(exact, training)
+        if not fit.fits:
+            return exact.replacing(_terms(exact, fit.whole)), errors, UNEXCITED
+        targets, known = training, errors
+        if known is None:
+            targets, known = proxy_runs(exact, training), training.projection_errors(exact)
+            allowed = np.maximum(_compared(known, training) / 2, self.floor)
+        else:
+            allowed = self._allowed(_compared(known, training), self.is_too_large(exact))
+        if not (math.isfinite(known.score) and all(np.isfinite(x.xs).all() for x in targets.runs)):
+            return exact, errors, _in_vain("the exact model's own run failed")
+        for samples in self._samples(fit, exact.dim, known.score, tol):
+            trial = exact.replacing(_terms(exact, _padded(samples, self.trial_points)))
+            found = targets.errors(trial)
+            log.tried(f"{fit.points} points", found.overall)
+            if found.overall <= tol if tol else (_compared(found, training) <= allowed).all():
+                against = (
+                    "on many more" if self.is_too_large(exact) and errors else "of exact Galerkin"
+                )
+                note = f"kept {fit.points} of {fit.rows} points, checked against a run {against}"
+                note += f", to an error of {self.floor:g}" * bool(
+                    not tol and allowed.max() <= self.floor
+                )
+                sampled = exact.replacing(_terms(exact, samples)).noting(note)
+                return sampled, None if errors is None else found, UNEXCITED
+        reason = f"{fit.points} of their {fit.rows} points were not as accurate as all"
+        return exact, errors, _in_vain(reason)
+
+    def _allowed(self, exact: np.ndarray, approximate: bool) -> np.ndarray:
+        slack = self.slack / 2 if approximate else self.slack
+        return np.maximum(self.factor * exact + np.minimum(0.9 * exact, slack), self.floor)
+
+    def _samples(
+        self, fit: Cubature, dim: int, score: float, tol: float | None
+    ) -> Iterator[Samples]:
+        """Yield ever larger sets of points. The first fits the forces well beyond the error."""
+        limit, score = (
+            int(min(self.max_share * fit.rows, self.max_points_per_dim * dim + 200)),
+            min(score, 0.1),
+        )
+        residual = max(score, self.floor) / 100 if tol is None else max(score, tol) / 50
+        yield fit.grow(min(limit, 2 * dim + 20), residual)
+        while not fit.finished and fit.points < limit:
+            yield fit.grow(min(limit, int(self.growth * fit.points) + 4))
+
+    def noting_exact(self, rom: ReducedSystem, obstacle: Obstacle) -> ReducedSystem:
+        rows = sum(term.rows for term in rom.hamiltonian.local_terms)
+        note = obstacle.note.format(rows=rows)
+        if rows > self.trial_points:
+            warn(f"{note.capitalize()}. {obstacle.remedy}")
+        return rom.noting(note) if rows else rom
 
 
 def _terms(exact: ReducedSystem, samples: Samples) -> list[NonlinearTerm]:
     return [exact.sampled(position, *samples[position]) for position in sorted(samples)]
 
 
-def _search(
-    rom: ReducedSystem, errors: Errors | None, training: Training, tol: float | None, log: SearchLog
-) -> tuple[ReducedSystem, Errors | None, Obstacle]:
-    """Add points until the model runs as well as the exact one, which has these `errors`.
-
-    Also returns why any terms are still exact.
-    """
-    fit = Cubature(rom, training)
-    if not fit.fits:
-        return rom.replacing(_terms(rom, fit.whole)), errors, UNEXCITED
-    judge, known = training, errors
-    if known is None:
-        judge, known = stand_in_runs(rom, training), training.projection_errors(rom)
-        allowed = np.maximum(_judged(known, training) / 2, FLOOR)
-    else:
-        exact = _judged(known, training)
-        slack = SLACK / 2 if _has_stand_in(rom) else SLACK
-        allowed = np.maximum(FACTOR * exact + np.minimum(0.9 * exact, slack), FLOOR)
-    if not math.isfinite(known.score) or not all(np.isfinite(run.xs).all() for run in judge.runs):
-        return rom, errors, _in_vain("the exact model's own run failed")
-    limit = int(min(MAX_SHARE * fit.rows, MAX_POINTS_PER_DIM * rom.dim + 200))
-    score = min(known.score, 0.1)
-    goal = max(score, FLOOR) / 100 if tol is None else max(score, tol) / 50
-    samples = fit.grow(min(limit, 2 * rom.dim + 20), residual=goal)
-    checked = "on many more" if _has_stand_in(rom) and errors else "of exact Galerkin"
-    while True:
-        found = judge.errors(rom.replacing(_terms(rom, _padded(samples))))
-        log.tried(f"{fit.points} points", found.overall)
-        if found.overall <= tol if tol is not None else (_judged(found, training) <= allowed).all():
-            note = f"kept {fit.points} of {fit.rows} rows, checked against a run {checked}"
-            note += f", to an error of {FLOOR:g}" * bool(tol is None and allowed.max() <= FLOOR)
-            sampled = rom.replacing(_terms(rom, samples)).noting(note)
-            return sampled, None if errors is None else found, UNEXCITED
-        if fit.finished or fit.points >= limit:
-            reason = f"{fit.points} of their {fit.rows} rows were not as accurate as all"
-            return rom, errors, _in_vain(reason)
-        samples = fit.grow(min(limit, int(GROWTH * fit.points) + 4))
-
-
-def _judged(errors: Errors, training: Training) -> np.ndarray:
+def _compared(errors: Errors, training: Training) -> np.ndarray:
     return errors.parts if training.norm.by_parts else np.array([errors.overall])
 
 
-def _padded(samples: Samples, least: int = TRIAL_POINTS) -> Samples:
-    """Add rows of zero weight up to one of few sizes, so that trials share a compiled program."""
+def _padded(samples: Samples, least: int) -> Samples:
+    """Add points of zero weight up to one of few sizes, so that trials share a compiled program."""
 
     def pad(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         spare = max(least, 1 << (len(rows) - 1).bit_length()) - len(rows)
@@ -177,14 +219,7 @@ def _padded(samples: Samples, least: int = TRIAL_POINTS) -> Samples:
 def _in_vain(reason: str) -> Obstacle:
     return Obstacle(
         f"sampling does not pay, so the local terms are kept exact: {reason}",
-        "A step then costs about as much as a full one. Quadrature(points=...) trades accuracy for "
-        "speed, and hyper=None skips this search.",
+        "A step then costs about as much as a full one. "
+        f"{either('Quadrature(points=...)', '--points')} trades accuracy for speed, and "
+        f"{keep_exact()} skips this search.",
     )
-
-
-def _noting_exact(rom: ReducedSystem, obstacle: Obstacle) -> ReducedSystem:
-    rows = sum(term.rows for term in rom.hamiltonian.local_terms)
-    note = obstacle.note.format(rows=rows)
-    if rows > CHEAP_ROWS:
-        warn(f"{note.capitalize()}. {obstacle.remedy}")
-    return rom.noting(note) if rows else rom

@@ -35,10 +35,6 @@ class Criterion(eqx.Module):
     def square(self, x: Array, origin: Origin) -> Array:
         return x @ self.weigh(x, origin)
 
-    def duals(self, columns: Array, origin: Origin) -> Array:
-        """Return rows that give the inner products of these columns with any state."""
-        return jax.lax.map(lambda column: self.weigh(column, origin), columns.T)
-
 
 class Positions(Criterion):
     """`qᵀMq`, with the identity where there is no mass."""

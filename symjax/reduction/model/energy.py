@@ -18,14 +18,15 @@ class ReducedEnergy(eqx.Module):
     Attributes:
         separable: Whether `H = T(p) + V(q)`, which a block-diagonal basis keeps.
         mechanical: Whether `T` is also quadratic and positive definite, which allows faster steps.
-        stiffening: Whether it is made of finite elements, whose steps need new Jacobians.
+        geometrically_nonlinear: Whether its stiffness changes so much that steps need new
+            Jacobians.
     """
 
     terms: tuple[Term, ...]
     separable: bool = eqx.field(static=True)
     mechanical: bool = eqx.field(static=True)
     time_dependent: bool = eqx.field(static=True)
-    stiffening: bool = eqx.field(static=True)
+    geometrically_nonlinear: bool = eqx.field(static=True)
 
     @property
     def conservative(self) -> bool:

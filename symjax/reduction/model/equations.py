@@ -17,7 +17,7 @@ from symjax.integration.steps.dynamics import Dynamics
 from symjax.integration.steps.modal import OscillatingDynamics
 from symjax.integration.steps.nonlinearity import InnerEnergy, Nonlinearity
 from symjax.integration.steps.runge_kutta import dense_step
-from symjax.integration.steps.semilinear import SemilinearDynamics, StiffeningDynamics
+from symjax.integration.steps.semilinear import NewtonDynamics, SemilinearDynamics
 from symjax.integration.steps.stepper import Plan, Start, Stepper
 from symjax.integration.tableau import Tableau
 from symjax.reduction.model.energy import ReducedEnergy
@@ -90,8 +90,8 @@ class ReducedEquations(Runnable):
         oscillating = separable and self.hamiltonian.mechanical and not structure.damped
         oscillating &= nonlinearity is not None and nonlinearity.reads == (0, dim // 2)
         kind = OscillatingDynamics if oscillating else SemilinearDynamics
-        if self.hamiltonian.stiffening and nonlinearity is not None:
-            kind = StiffeningDynamics
+        if self.hamiltonian.geometrically_nonlinear and nonlinearity is not None:
+            kind = NewtonDynamics
         hamiltonian = structure.symplectic and self.hamiltonian.conservative
         return kind(
             hessian=quadratic.hessian,
@@ -206,8 +206,8 @@ class _TimeDependentDynamics(Dynamics):
         return self.steady.hamiltonian
 
     @property
-    def stiffening(self) -> bool:
-        return self.equations.hamiltonian.stiffening
+    def geometrically_nonlinear(self) -> bool:
+        return self.equations.hamiltonian.geometrically_nonlinear
 
     @property
     def explicit(self) -> bool:

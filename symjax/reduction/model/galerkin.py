@@ -28,7 +28,7 @@ def project(system: System, basis: Basis, casimirs: Array) -> tuple[ReducedEnerg
         separable=equations.separable and basis.symplectic,
         mechanical=equations.mechanical,
         time_dependent=equations.time_dependent,
-        stiffening=equations.stiffening,
+        geometrically_nonlinear=equations.geometrically_nonlinear,
     )
     return energy, structure
 

@@ -44,7 +44,7 @@ class ReducedRunner(Runner):
         return as_vector(x0, self.layout.size, "x0", hint)
 
     def plan(self, run: PreparedRun) -> Plan:
-        return Plan(newton_fallback=self.runnable.hamiltonian.stiffening)
+        return Plan(newton_fallback=self.runnable.hamiltonian.geometrically_nonlinear)
 
     def readout(self, run: PreparedRun, energies: Array) -> tuple[Basis, Any]:
         basis = self.runnable.structure.basis_for(self.basis, run.x0)

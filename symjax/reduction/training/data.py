@@ -1,8 +1,8 @@
 """The motions that a model is trained on, and its errors when run over them."""
 
 import contextlib
+import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,8 +17,8 @@ from symjax.compiling import over_rows, run_once, setup_jit
 from symjax.errors import warn
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
-from symjax.reduction.model.criterion import relative_error
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.training.errors import Errors, SquaredErrors, failed, worst
 from symjax.reduction.training.norm import Norm, norm_of
 from symjax.reduction.training.trials import trial
 from symjax.systems.equations import Equations
@@ -56,66 +56,24 @@ class Motion(NamedTuple):
         return trial(self.scenario, rom)
 
 
-class Errors(NamedTuple):
-    """Relative errors of a model: the largest over the runs, and infinite if one failed.
-
-    Attributes:
-        overall: By the user's criterion, as `Report.error`.
-        parts: Of `q` and of `p` apart, in the training's norm and relative to their variation.
-        score: What candidates are ranked by: `overall`, unless that depends on the units.
-        drift: `a` and `b` of the fit `a + b t²` to the square of `overall`.
-    """
-
-    overall: float
-    parts: np.ndarray
-    score: float
-    drift: np.ndarray
-
-
-class SquaredErrors(NamedTuple):
-    """Squared lengths at each time of a run, from which its `Errors` follow.
-
-    Attributes:
-        error, state: By the user's criterion.
-        errors, variations, states: Of each part. A variation is the state less its mean.
-        energy_error, energy_variation: In the energy norm; zero where there is none.
-    """
-
-    error: np.ndarray
-    state: np.ndarray
-    errors: np.ndarray
-    variations: np.ndarray
-    states: np.ndarray
-    energy_error: np.ndarray
-    energy_variation: np.ndarray
-
-    def summed(self, ts: np.ndarray, by_parts: bool) -> Errors:
-        weighted, variation, magnitude, energy, total = (x.sum(0) for x in self[2:])
-        # A part that hardly varies is judged against its size, and one that is zero not at all.
-        scale = np.maximum(variation, np.finfo(weighted.dtype).eps * magnitude)
-        parts = np.sqrt(np.divide(weighted, scale, out=np.zeros(len(scale)), where=scale > 0))
-        # The geometric mean rewards either part, whichever the user's units make the larger.
-        score = np.sqrt(parts.max() * max(parts.min(), parts.max() / 100))
-        if total > 0 and energy >= 0:
-            score = np.sqrt((parts[0] ** 2 + energy / total) / 2)
-        overall = relative_error(self.error, self.state)
-        drift = _drift(ts, self.error / (self.state.mean() or 1))
-        return Errors(overall, parts, float(score) if by_parts else overall, drift)
-
-
-def failed(parts: int) -> Errors:
-    return Errors(math.inf, np.full(parts, math.inf), math.inf, np.array([math.inf, 0]))
-
-
+@dataclasses.dataclass(eq=False)
 class Training:
-    """The motions that a model must reproduce, and the norm in which it is judged.
+    """The motions of a `system` that a model must reproduce, and the norm of its errors.
 
     Attributes:
+        simulated: Whether `reduce` ran the full model to get them.
+        notes: How they were got.
+        uncertainty: Their own estimated error, if they come from a proxy model.
         stiffness: That at the start of the typical run, if it has been assembled already.
     """
 
-    def __init__(self, runs: list[Motion], norm: Norm, stiffness: Any = None) -> None:
-        self.runs, self.norm, self.stiffness = runs, norm, stiffness
+    system: System
+    runs: list[Motion]
+    norm: Norm
+    simulated: bool = False
+    notes: tuple[str, ...] = ()
+    uncertainty: float = 0.0
+    stiffness: Any = None
 
     @staticmethod
     def of(system: System, snapshots: Any, norm: Any = "state") -> "Training":
@@ -123,7 +81,11 @@ class Training:
         parts = [member for part in split_parts(snapshots) for member in _members(part)]
         runs = [_as_motion(system, part) for part in parts]
         with _device_of(runs[0].xs):
-            return Training(runs, norm_of(system.equations, runs[len(runs) // 2].args, norm))
+            typical = runs[len(runs) // 2]
+            return Training(system, runs, norm_of(system.equations, typical.args, norm))
+
+    def with_runs(self, runs: list[Motion]) -> "Training":
+        return Training(self.system, runs, self.norm)
 
     @property
     def timed(self) -> bool:
@@ -171,23 +133,9 @@ class Training:
         return SquaredErrors(*map(np.asarray, rows)).summed(run.ts, self.norm.by_parts)
 
 
-def _drift(ts: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    clock = (ts.astype(float) - ts[0]) ** 2
-    rate = max(np.mean((clock - clock.mean()) * squares) / (clock.var() or 1), 0)
-    return np.array([max(squares.mean() - rate * clock.mean(), 0), rate])
-
-
 def _device_of(array: Array) -> contextlib.AbstractContextManager:
     devices = array.devices()
     return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
-
-
-def worst(results: list[Errors]) -> Errors:
-    overall, parts, score, drift = (
-        np.nan_to_num(np.max(x, axis=0), nan=np.inf, posinf=np.inf)
-        for x in zip(*results, strict=True)
-    )
-    return Errors(float(overall), parts, float(score), drift)
 
 
 def _members(part: Any) -> Iterator[Any]:

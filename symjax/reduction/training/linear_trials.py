@@ -9,9 +9,9 @@ from jaxtyping import Array
 from symjax.compiling import run_once
 from symjax.integration.conserving import EnergyConserving
 from symjax.integration.forcing import inputs_at
-from symjax.integration.integrators import ImplicitMidpoint, ImplicitRungeKutta
+from symjax.integration.integrators import GaussLegendre4, ImplicitMidpoint
 from symjax.integration.scenario import Scenario, prepare
-from symjax.integration.tableau import Tableau
+from symjax.integration.steps.collocation import GaussStep
 from symjax.reduction.model.equations import ReducedEquations
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.systems.parameters import Leaves
@@ -20,42 +20,43 @@ from symjax.systems.parameters import Leaves
 HOST_STEPS = 200_000
 
 
-def host_tableau(scenario: Scenario) -> Tableau | None:
+def host_step(scenario: Scenario) -> GaussStep | None:
     """Return the method of a linear run, if NumPy can and should take its steps."""
-    integrator, grid = scenario.integrator, scenario.grid
-    integrator = ImplicitMidpoint() if isinstance(integrator, EnergyConserving) else integrator
+    # On a linear system, the discrete gradient is the midpoint rule.
+    stages = {ImplicitMidpoint: 1, EnergyConserving: 1, GaussLegendre4: 2}
+    integrator, grid = type(scenario.integrator), scenario.grid
     few = (grid.saved if scenario.forcing is None else grid.steps) <= HOST_STEPS
-    return integrator.tableau if few and isinstance(integrator, ImplicitRungeKutta) else None
+    return GaussStep(stages[integrator]) if few and integrator in stages else None
 
 
 class LinearRun(NamedTuple):
-    """`ż = structure (hessian z + slope) + loads u` from `start`, with `u` at each stage."""
+    """`ż = structure (hessian z + gradient) + loads u` from `start`, with `u` at each stage."""
 
     structure: np.ndarray
     hessian: np.ndarray
-    slope: np.ndarray
+    gradient: np.ndarray
     loads: np.ndarray
     start: np.ndarray
     inputs: np.ndarray | None
     scenario: Scenario
-    tableau: Tableau
+    step: GaussStep
 
     @staticmethod
-    def of(rom: ReducedSystem, scenario: Scenario, tableau: Tableau) -> "LinearRun":
+    def of(rom: ReducedSystem, scenario: Scenario, step: GaussStep) -> "LinearRun":
         run, grid, inputs = prepare(scenario, rom), scenario.grid, None
         if run.forcing is not None:
-            ts = grid.time(np.arange(grid.steps)[:, None] + np.array(tableau.nodes))
+            ts = grid.time(np.arange(grid.steps)[:, None] + step.points)
             inputs = inputs_at(run.forcing, ts.ravel()).reshape(grid.steps, -1)
         found = run_once(_arrays, rom.equations, run.x0, run.args)
-        structure, hessian, slope, loads, start = (np.asarray(x, float) for x in found)
-        return LinearRun(structure, hessian, slope, loads, start, inputs, scenario, tableau)
+        structure, hessian, gradient, loads, start = (np.asarray(x, float) for x in found)
+        return LinearRun(structure, hessian, gradient, loads, start, inputs, scenario, step)
 
     def restricted(self, matrix: np.ndarray, inverse: np.ndarray) -> "LinearRun":
         """Substitute a symplectic `matrix @ z` for the state."""
         return self._replace(
             structure=inverse @ self.structure @ inverse.T,
             hessian=matrix.T @ self.hessian @ matrix,
-            slope=self.slope @ matrix,
+            gradient=self.gradient @ matrix,
             loads=inverse @ self.loads,
             start=inverse @ self.start,
         )
@@ -63,16 +64,20 @@ class LinearRun(NamedTuple):
     @np.errstate(all="ignore")
     def states(self) -> np.ndarray | None:
         """Return the saved ones; `None` if the run fails."""
-        grid, stages, dim = self.scenario.grid, self.tableau.stages, len(self.start)
-        field = self.structure @ np.column_stack([self.hessian, self.slope])
-        scaled = self.scenario.dt * self.tableau.matrix
-        system = np.eye(stages * dim) - np.kron(scaled, field[:, :-1])
+        grid, dt, stages, dim = (
+            self.scenario.grid,
+            self.scenario.dt,
+            self.step.stages,
+            len(self.start),
+        )
+        field = self.structure @ np.column_stack([self.hessian, self.gradient])
+        jacobian = self.step.jacobian(np.stack([-dt * field[:, :-1]] * stages))
         try:
-            response = np.linalg.solve(system, np.kron(scaled, np.eye(dim)))
+            # What a source at each stage, added to the field, adds to the end of a step.
+            response = self.step.responses(jacobian, -dt * np.eye(stages * dim))[-dim:, dim:]
         except np.linalg.LinAlgError:
             return None
-        # What a source at each stage, added to the field, adds to a step.
-        response = np.tensordot(self.tableau.update, response.reshape(stages, dim, stages, dim), 1)
+        response = response.reshape(dim, stages, dim)
         step, states = np.eye(dim + 1), [np.append(self.start, 1)]
         step[:-1] += response.sum(axis=1) @ field
         ends = grid.saved_steps()

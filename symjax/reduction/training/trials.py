@@ -1,4 +1,4 @@
-"""Runs that only judge a choice, made so that many share one compiled program, or need none.
+"""Trial runs of reduced models, made so that many share one compiled program, or need none.
 
 A model under trial is padded to one of few sizes with free masses that stay at rest.
 """
@@ -17,7 +17,7 @@ from symjax.reduction.model.polynomial import PolynomialTerm
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.structure import Frame
 from symjax.reduction.model.terms import ExactTerm, Part, QuadraticPart, RowTerm, Term
-from symjax.reduction.training.linear_trials import LinearRun, host_tableau
+from symjax.reduction.training.linear_trials import LinearRun, host_step
 from symjax.systems.parameters import Leaves
 from symjax.systems.system import System
 
@@ -67,6 +67,12 @@ def padded_model(system: System, basis: Basis, casimirs: Array | None, dim: int)
     return dataclasses.replace(rom, hamiltonian=rom.hamiltonian.with_terms(terms))
 
 
+def interrupted_model(system: System, basis: Basis, casimirs: Array | None = None) -> ReducedSystem:
+    """Return what a search offers if the user stops it."""
+    note = "the search was interrupted, so this is its best model so far, with exact terms"
+    return ReducedSystem.galerkin(system, basis, casimirs).noting(note).untrained()
+
+
 def idle_term(live: int, dim: int, dtype: Any) -> IdleTerm:
     return IdleTerm(jax.device_put((np.arange(dim) >= (dim + live) // 2).astype(dtype)))
 
@@ -81,8 +87,8 @@ def live_dim(rom: ReducedSystem) -> int:
 def trial(scenario: Scenario, rom: ReducedSystem) -> np.ndarray | None:
     """Return the reduced states of a run; `None` if it fails."""
     steady = not rom.hamiltonian.time_dependent and rom.structure.drive is None
-    if rom.is_linear and steady and (tableau := host_tableau(scenario)):
-        zs = LinearRun.of(rom, scenario, tableau).states()
+    if rom.is_linear and steady and (step := host_step(scenario)):
+        zs = LinearRun.of(rom, scenario, step).states()
         return None if zs is None else zs.astype(rom.basis.matrix.dtype)
     steps = scenario.grid.steps
     unit = COARSE if steps <= FEW_STEPS and rom.hamiltonian.of_kind(IdleTerm) else FINE
@@ -101,6 +107,6 @@ def is_long(scenario: Scenario, rom: ReducedSystem) -> bool:
     energy = rom.hamiltonian
     values = sum(term.offsets.size for term in energy.of_kind(RowTerm))
     values += rom.n * len(energy.of_kind(ExactTerm))
-    values *= STIFF_WORK if energy.stiffening else 1
+    values *= STIFF_WORK if energy.geometrically_nonlinear else 1
     products = sum(term.matrices[0].size for term in energy.of_kind(PolynomialTerm))
     return scenario.grid.steps * ((values + rom.dim) * rom.dim + products) >= SHORT_TRIAL

@@ -24,14 +24,14 @@ STEPS, ANGLE = (200, 20_000), 0.05
 SPAN, SUDDEN = 0.8, 10
 
 
-def stand_in_runs(rom: ReducedSystem, training: Training) -> Training:
+def proxy_runs(rom: ReducedSystem, training: Training) -> Training:
     """Return runs of `rom` itself from the first snapshots, over about the same time as those."""
     runs = []
     for run in training.runs:
         scenario = run.scenario or _guess(rom.full_model("Sampling"), training.norm, run)
         trajectory = attempt(scenario, rom, optimise=is_long(scenario, rom))[0]
         runs.append(Motion(trajectory.xs, np.asarray(trajectory.ts), run.args, scenario))
-    return Training(runs, training.norm)
+    return training.with_runs(runs)
 
 
 def _guess(system: System, norm: Norm, run: Motion) -> Scenario:

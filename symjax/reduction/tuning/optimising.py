@@ -1,4 +1,4 @@
-"""Optimised bases, judged by the models that they give."""
+"""Optimised bases, chosen by the models that they give."""
 
 import warnings
 from collections.abc import Callable
@@ -11,10 +11,14 @@ from symjax.bases.data import Reference
 from symjax.bases.nlp import OptimizedBasis, fit_nlp
 from symjax.compiling import is_transforming
 from symjax.errors import SymjaxWarning, warn
-from symjax.reduction.basis.selection import MIXING_PENALTY
+from symjax.progress import SearchLog
+from symjax.reduction.basis.selection import Selection
+from symjax.reduction.hyper.stage import hyper_reduce
 from symjax.reduction.model.reduced_system import ReducedSystem
-from symjax.reduction.training.data import Errors, Training
-from symjax.reduction.tuning.tune import STEPS, descended, spare_pairs
+from symjax.reduction.request import Request
+from symjax.reduction.training.data import Training
+from symjax.reduction.training.errors import Errors, Measured
+from symjax.reduction.tuning.tune import Tuning, spare_modes
 from symjax.systems.system import System
 
 
@@ -86,9 +90,21 @@ def _exact(system: System, basis: Basis) -> ReducedSystem:
     return ReducedSystem.galerkin(system, as_basis(basis, system.state_size))
 
 
-def optimised_start(
-    rom: ReducedSystem, errors: Errors, training: Training
-) -> tuple[ReducedSystem, Errors] | None:
+def optimised(model: Measured, request: Request, training: Training, log: SearchLog) -> Measured:
+    """Do what `optimise=True` asks: try `nlp_psd`'s basis too, and tune the better model."""
+    rom, errors = model
+    assert errors is not None
+    if request.tol is not None and not errors.overall <= request.tol:
+        return model
+    given = request.basis is not None or (request.hyper and request.hyper.chooses_basis)
+    if not given and (other := _by_nlp_psd(rom, errors, training)):
+        other = hyper_reduce(other, request.hyper, training, request.tol, log)
+        if other.errors is not None and other.errors.overall < errors.overall:
+            rom, errors = other.rom, other.errors
+    return _tuned(rom, errors, training, request.progress)
+
+
+def _by_nlp_psd(rom: ReducedSystem, errors: Errors, training: Training) -> Measured | None:
     """Return the exact model of `nlp_psd`'s basis, if it beats a model with these errors."""
     system = rom.full_model("optimise")
     mass = system.equations.mass(training.typical.args)
@@ -107,24 +123,23 @@ def optimised_start(
     other = _exact(system, basis)
     found = training.errors(other)
     note = f"chose nlp_psd's basis over the {rom.basis.method} basis, with {errors.overall:.2g}"
-    return (other.noting(note), found) if MIXING_PENALTY * found.overall < errors.overall else None
+    better = Selection.mixing_penalty * found.overall < errors.overall
+    return Measured(other.noting(*training.notes, note), found) if better else None
 
 
-def optimised(
+def _tuned(
     rom: ReducedSystem, errors: Errors, training: Training, progress: bool | None
-) -> tuple[ReducedSystem, Errors]:
+) -> Measured:
     """Return a model with these `errors` after tuning it, unless that made it no better."""
     if not rom.is_hamiltonian:
         warn(
             "optimise=True had no effect, since only a Hamiltonian model can be tuned. Use a "
             'symplectic basis and hyper="auto".'
         )
-        return rom, errors
-    if (pairs := spare_pairs(rom, None)) and 0 < errors.overall < float("inf"):
-        tuned = descended(
-            rom, [training], errors.overall, pairs=pairs, steps=STEPS, progress=progress
-        )
+        return Measured(rom, errors)
+    if (spare := spare_modes(rom, None)) and 0 < errors.overall < float("inf"):
+        tuned = Tuning().run(rom, [training], errors.overall, spare, progress)
         if (after := training.errors(tuned)).overall < errors.overall:
             note = f"tuned it, from an error of {errors.overall:.2g}"
-            return tuned.noting(*rom.notes, note), after
-    return rom.noting("tuning found no better model"), errors
+            return Measured(tuned.noting(*rom.notes, note), after)
+    return Measured(rom.noting("tuning found no better model"), errors)

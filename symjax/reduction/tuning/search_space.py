@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from symjax.bases.basis import Basis
-from symjax.compiling import setup_jit
+from symjax.compiling import on_device
 from symjax.geometry.stiefel import retract
 from symjax.geometry.symplectic import apply_poisson, symplectic_inverse
 from symjax.integration.run.evolution import evolve
@@ -18,27 +18,26 @@ from symjax.integration.run.model import PreparedRun
 from symjax.integration.scenario import prepare
 from symjax.integration.steps.stepper import Plan
 from symjax.reduction.basis.geometry import geometry_of
-from symjax.reduction.model.criterion import Criterion, Origin
 from symjax.reduction.model.energy import ReducedEnergy
 from symjax.reduction.model.equations import ReducedEquations
 from symjax.reduction.model.reduced_system import ReducedSystem
-from symjax.reduction.model.structure import origin
 from symjax.reduction.model.terms import SampledTerm
 from symjax.reduction.sampling import sample_times
 from symjax.reduction.training.data import Motion, Training
 from symjax.reduction.training.norm import Norm
+from symjax.reduction.training.projected import ProjectedRun
 from symjax.systems.drive import refuse_drive
 
 
-def enlarged(rom: ReducedSystem, training: Training, pairs: int) -> ReducedSystem:
-    """Return `rom` with up to `pairs` more pairs, those that hold the most of what it misses."""
+def enlarged(rom: ReducedSystem, training: Training, spare: int) -> ReducedSystem:
+    """Return `rom` with up to `spare` more modes, those that span the most of what it misses."""
     refuse_drive(rom.structure.drive, "tune")
     missed = [
         run._replace(xs=run.xs - rom.basis_for(run.x0).lift(rom.basis.project(run.xs)))
         for run in training.runs
     ]
     geometry = geometry_of(rom.full_model("tune"))
-    return rom.reprojected(geometry.extended(rom.basis, Training(missed, training.norm), pairs))
+    return rom.reprojected(geometry.extended(rom.basis, training.with_runs(missed), spare))
 
 
 def with_weights(energy: ReducedEnergy, weights: list[Array]) -> ReducedEnergy:
@@ -112,41 +111,22 @@ class Target(NamedTuple):
         run = prepare(motion.scenario, large)
         model = large.equations.with_casimirs_of(run.x0)
         rows, weights = sample_times([np.asarray(model.basis.project(motion.xs))], most_rows)
-        xs, weights = np.asarray(motion.xs)[rows], weights.astype(motion.xs.dtype)
-        at = norm.origin(motion.args, motion.x0, motion.ts[0])
-        gram, overlaps = map(np.asarray, _products(norm.criterion, at, model.basis, xs))
+        projected = ProjectedRun.of(motion, model.basis, norm, rows)
+        gram, eps = projected.gram, np.finfo(motion.xs.dtype).eps
         # Each column is brought to unit length, since `q` and `p` have units of their own.
         lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
         squares, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-        roots = np.sqrt(np.where(squares > 1e3 * np.finfo(gram.dtype).eps, squares, 0))
+        roots = np.sqrt(np.where(squares > 1e3 * eps, squares, 0))
         root = roots[:, None] * vectors.T * lengths
         inverse = np.divide(vectors / lengths[:, None], roots, out=0 * vectors, where=roots > 0)
-        states = overlaps @ inverse
-        squares = _squares(norm.criterion, at, model.basis, xs, states @ inverse.T)
-        rest, square = weights @ np.asarray(squares)
-        size = np.sqrt(square) or 1
-        rest = np.maximum(rest, 0) / size**2
-        arrays = jax.device_put((root / size, states / size, rest, rows, np.sqrt(weights)))
-        return Target(model, run, model.basis.project(run.x0), *arrays)
-
-
-@setup_jit
-def _products(criterion: Criterion, at: Origin, basis: Basis, xs: Array) -> tuple[Array, Array]:
-    """Return the inner products of the columns with one another, and with each state."""
-    weighed = criterion.duals(basis.matrix, at)
-    return weighed @ basis.matrix, (xs - origin(basis)[None]) @ weighed.T
-
-
-@setup_jit
-def _squares(criterion: Criterion, at: Origin, basis: Basis, xs: Array, zs: Array) -> Array:
-    """Return for each state the square of what `zs` miss of it, and its own square."""
-
-    def row(pair: tuple[Array, Array]) -> Array:
-        return jnp.stack(
-            [criterion.square(x, at) for x in (basis.lift(pair[1]) - pair[0], pair[0])]
-        )
-
-    return jax.lax.map(row, (xs, zs))
+        # The projection that is orthogonal in the norm lies this far from the symplectic one.
+        shifts = projected.overlaps @ inverse
+        states = projected.coordinates @ root.T + shifts
+        size = np.sqrt(weights @ projected.sizes) or 1
+        rest = max(weights @ (projected.remainders - np.sum(shifts**2, axis=1)), 0) / size**2
+        root, states, rest = on_device((root / size, states / size, rest))
+        start, scales = model.basis.project(run.x0), on_device(np.sqrt(weights))
+        return Target(model, run, start, root, states, rest, jax.device_put(rows), scales)
 
 
 def squared_error(point: Any, chart: Coordinates, target: Target, newton_fallback: bool) -> Array:

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import check_dim
+from symjax.bases.host_pod import host_pod
 from symjax.bases.nlp import OptimizedBasis
 from symjax.compiling import is_transforming, run_compiled, setup_jit
 from symjax.errors import warn
+from symjax.linalg.lbfgs import lbfgs
 from symjax.progress import progress_bar
 from symjax.reduction.hyper.quadrature import Quadrature
 from symjax.reduction.model.criterion import Criterion
@@ -29,23 +31,61 @@ from symjax.reduction.tuning.search_space import (
     squared_error_and_gradient,
     with_weights,
 )
-from symjax.reduction.validity.calibration import recorded
+from symjax.reduction.validity.calibration import Calibration
 
-# On the examples the error has stopped falling fast after this many steps.
-STEPS = 100
-# The loss reads at most this many states of a run.
-MOST_ROWS = 400
-# Exact local terms are sampled while training, at this many points for each dimension searched.
-POINTS_PER_DIM = 3
-# Modes are scaled by their amplitudes down to this fraction of the largest.
-FLOOR = 1e-2
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """L-BFGS on the logarithm of the trajectory error, inside a larger reduced model.
+
+    Attributes:
+        steps: On the examples the error has stopped falling fast after so many.
+        max_states: A cap on the states of a run that the loss reads.
+        points_per_dim: Exact local terms are sampled during the descent, at so many points for
+            each dimension of the larger model.
+        least_amplitude: Modes are scaled by their amplitudes, down to this share of the largest.
+    """
+
+    steps: int = 100
+    max_states: int = 400
+    points_per_dim: int = 3
+    least_amplitude: float = 1e-2
+
+    def run(
+        self,
+        rom: ReducedSystem,
+        data: list[Training],
+        error: float,
+        spare: int,
+        progress: bool | None,
+    ) -> ReducedSystem:
+        """Return the best model on the way, with `spare` more modes to choose from.
+
+        Args:
+            data: The training runs, on which `rom` has this `error`, and any validation runs.
+        """
+        training = data[0]
+        with training.on_device():
+            large = enlarged(rom, training, spare)
+            if large.hamiltonian.local_terms and not large.hamiltonian.of_kind(SampledTerm):
+                quadrature = Quadrature(self.points_per_dim * large.dim)
+                large = large.replacing(quadrature.fit(large, training))
+            targets = [
+                [Target.of(large, run, each.norm, self.max_states) for run in each.runs]
+                for each in data
+            ]
+            chart = _chart(rom, large, training, error, self.least_amplitude)
+            search = _Search(chart, *targets)
+            weights = sum(x.points for x in large.hamiltonian.of_kind(SampledTerm))
+            search.run(weights, self.steps, progress)
+            return _model(rom, large, chart, search)
 
 
 def tune(
     rom: ReducedSystem,
     trajectories: Any,
     *,
-    steps: int = STEPS,
+    steps: int = Tuning.steps,
     validation: Any = None,
     search_dim: int | None = None,
     norm: Any = None,
@@ -68,19 +108,19 @@ def tune(
         progress: Whether to show a bar; by default on a terminal.
     """
     _check_request(rom, steps)
-    training, held = _split(rom, trajectories, validation, rom.criterion(norm))
-    pairs = spare_pairs(rom, search_dim)
-    judges = [training] if held is None else [training, held]
-    before = [judge.errors(rom).overall for judge in judges]
-    if not pairs or not steps or not before[0]:
+    training, validating = _split(rom, trajectories, validation, rom.criterion(norm))
+    spare = spare_modes(rom, search_dim)
+    data = [training] if validating is None else [training, validating]
+    before = [each.errors(rom).overall for each in data]
+    if not spare or not steps or not before[0]:
         return rom
     if math.isinf(before[0]):
         raise ValueError(
             "The model fails on these runs, so there is no error to lower. Reduce again with a "
             "larger dim, or simulate with a smaller dt."
         )
-    tuned = descended(rom, judges, before[0], pairs=pairs, steps=steps, progress=progress)
-    errors = [judge.errors(tuned) for judge in judges]
+    tuned = Tuning(int(steps)).run(rom, data, before[0], spare, progress)
+    errors = [each.errors(tuned) for each in data]
     after = [each.overall for each in errors]
     if not all(new < old for new, old in zip(after, before, strict=True)):
         warn(
@@ -92,40 +132,16 @@ def tune(
     note = ", ".join(f"from {a:.2g} to {b:.2g} on the {name} runs" for a, b, name in changes)
     tuned = tuned.noting(f"tuned the {rom.basis.method} basis: the error went {note}")
     with training.on_device():
-        return recorded(tuned, training, errors[0], rom.provenance.tolerance)
-
-
-def descended(
-    rom: ReducedSystem,
-    judges: list[Training],
-    error: float,
-    *,
-    pairs: int,
-    steps: int,
-    progress: bool | None,
-) -> ReducedSystem:
-    """Descend on the first of `judges`, where `rom` has this `error`; a second picks the best."""
-    training = judges[0]
-    with training.on_device():
-        large = enlarged(rom, training, pairs)
-        if large.hamiltonian.local_terms and not large.hamiltonian.of_kind(SampledTerm):
-            large = large.replacing(Quadrature(POINTS_PER_DIM * large.dim).fit(large, training))
-        targets = [
-            [Target.of(large, run, judge.norm, MOST_ROWS) for run in judge.runs] for judge in judges
-        ]
-        chart = _chart(rom, large, training, error)
-        search = _Search(chart, *targets)
-        search.run(sum(x.points for x in large.hamiltonian.of_kind(SampledTerm)), steps, progress)
-        return _model(rom, large, chart, search)
+        return Calibration().monitored(tuned, training, errors[0], rom.provenance.tolerance)
 
 
 class _Search:
-    """L-BFGS on the logarithm of the error, remembering the best point."""
+    """One descent, which keeps the point with the least error on any validation runs."""
 
     def __init__(
-        self, chart: Coordinates, targets: list[Target], held: list[Target] | None = None
+        self, chart: Coordinates, targets: list[Target], validating: list[Target] | None = None
     ) -> None:
-        self.chart, self.targets, self.held = chart, targets, held
+        self.chart, self.targets, self.validating = chart, targets, validating
         self.newton_fallback = self.converged = False
         self.history: list[float] = []
         self.lowest, self.best = math.inf, np.zeros(0)
@@ -137,49 +153,27 @@ class _Search:
     def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         results = [self.evaluate(squared_error_and_gradient, point, x) for x in self.targets]
         square, gradient = (np.mean(x, axis=0, dtype=float) for x in zip(*results, strict=True))
-        if not (square > 0 and np.isfinite(square) and np.isfinite(gradient).all()):
-            # A value a little above the last makes the line search step back.
-            return (math.log(self.history[-1]) + 1 if self.history else math.inf), 0 * point
+        if not 0 < square < math.inf or not np.isfinite(gradient).all():
+            return math.inf, 0 * point
         return math.log(square) / 2, gradient / (2 * square)
 
-    def record(self, point: np.ndarray, value: float) -> None:
-        self.history.append(math.exp(value))
-        if self.held is not None:
-            value = math.fsum(self.evaluate(squared_error, point, x) for x in self.held)
-        if value < self.lowest or not len(self.best):
-            self.lowest, self.best = np.nan_to_num(value, nan=math.inf), point.copy()
-
     def run(self, weights: int, steps: int, progress: bool | None) -> None:
-        from scipy.optimize import minimize
-
-        point = np.zeros(self.chart.free.size + weights)
-        value = self.loss(point)[0]
-        if math.isinf(value):
-            self.newton_fallback = True
-            value = self.loss(point)[0]
-        self.record(point, value)
+        start = np.zeros(self.chart.free.size + weights)
+        self.newton_fallback = math.isinf(self.loss(start)[0])
         with progress_bar("tuning", steps, progress) as bar:
 
-            def after_step(intermediate_result: Any) -> None:
-                self.record(intermediate_result.x, intermediate_result.fun)
+            def accept(point: np.ndarray, value: float) -> None:
+                self.history.append(math.exp(value))
                 bar.set_postfix_str(f"error {self.history[-1]:.3e}", refresh=False)
-                bar.update()
+                bar.update(len(self.history) > 1)
+                if self.validating is not None:
+                    value = math.fsum(
+                        self.evaluate(squared_error, point, x) for x in self.validating
+                    )
+                if value < self.lowest or not len(self.best):
+                    self.lowest, self.best = np.nan_to_num(value, nan=math.inf), point
 
-            # A line search that fails ends L-BFGS, which can often go on with a fresh memory.
-            while math.isfinite(value) and (left := steps + 1 - len(self.history)) > 0:
-                options = {"maxiter": left, "maxcor": 50, "ftol": 1e-6}
-                result = minimize(
-                    self.loss,
-                    point,
-                    jac=True,
-                    method="L-BFGS-B",
-                    callback=after_step,
-                    options=options,
-                )
-                if not result.fun < value - 1e-4:
-                    self.converged = len(self.history) <= steps
-                    break
-                point, value = result.x, result.fun
+            self.converged = lbfgs(self.loss, start, steps, accept)[1]
 
 
 def _check_request(rom: Any, steps: Any) -> None:
@@ -199,7 +193,7 @@ def _split(
 ) -> tuple[Training, Training | None]:
     system = rom.full_model("tune")
     given = Training.of(system, trajectories, criterion)
-    runs, held, norm = given.runs, [], given.norm
+    runs, validating = given.runs, []
     if isinstance(validation, numbers.Number):
         if not isinstance(validation, numbers.Integral) or not 0 <= int(validation) < len(runs):
             raise ValueError(
@@ -207,15 +201,15 @@ def _split(
                 f"one of the {len(runs)} to train on, or further trajectories."
             )
         cut = len(runs) - int(validation)
-        runs, held = runs[:cut], runs[cut:]
+        runs, validating = runs[:cut], runs[cut:]
     elif validation is not None:
-        held = Training.of(system, validation).runs
-    Training(runs + held, norm).require_times("tune")
-    return Training(runs, norm), Training(held, norm) if held else None
+        validating = Training.of(system, validation).runs
+    given.with_runs(runs + validating).require_times("tune")
+    return given.with_runs(runs), given.with_runs(validating) if validating else None
 
 
-def spare_pairs(rom: ReducedSystem, search_dim: int | None) -> int:
-    """Return how many pairs the space that is searched has beyond those of the model."""
+def spare_modes(rom: ReducedSystem, search_dim: int | None) -> int:
+    """Return how many modes the space that is searched has beyond those of the model."""
     room = rom.state_size - rom.structure.casimirs.shape[1]
     if search_dim is None:
         search_dim = min(room, rom.dim + max(rom.dim, 20))
@@ -225,17 +219,18 @@ def spare_pairs(rom: ReducedSystem, search_dim: int | None) -> int:
 
 
 def _chart(
-    rom: ReducedSystem, large: ReducedSystem, training: Training, error: float
+    rom: ReducedSystem, large: ReducedSystem, training: Training, error: float, floor: float
 ) -> Coordinates:
-    k, pairs = rom.dim // 2, large.dim // 2
-    start = np.kron(np.eye(2), np.eye(pairs, k))
-    free = np.kron(np.eye(2) if rom.basis.block_diagonal else np.ones((2, 2)), np.ones((pairs, k)))
+    """Return coordinates in which all entries of a step move the snapshots about equally."""
+    k, spare = rom.dim // 2, large.dim // 2
+    start = np.kron(np.eye(2), np.eye(spare, k))
+    free = np.kron(np.eye(2) if rom.basis.block_diagonal else np.ones((2, 2)), np.ones((spare, k)))
     free[start.any(axis=1)] = 0
     blocks = []
     for half in np.split(np.asarray(rom.basis.project(training.states), float), 2, axis=1):
-        squares, vectors = np.linalg.eigh(half.T @ half)
-        amplitudes = np.sqrt(np.abs(squares) / (squares[-1] or 1))
-        blocks.append(vectors * (FLOOR / np.maximum(amplitudes, FLOOR)) @ vectors.T)
+        vectors, values = host_pod(half)
+        amplitudes = np.pad(values, (0, k - len(values))) / (values[0] or 1)
+        blocks.append(vectors * (floor / np.maximum(amplitudes, floor)) @ vectors.T)
     zero, size = np.zeros((k, k)), min(0.1, error**0.5)
     scaling = size * np.block([[blocks[0], zero], [zero, blocks[1]]])
     arrays = (

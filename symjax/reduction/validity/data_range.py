@@ -7,14 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from symjax.errors import warn
-from symjax.reduction.model.monitor import (
-    Drift,
-    Evidence,
-    MissedStart,
-    Monitor,
-    Signal,
-    real_numbers,
-)
+from symjax.reduction.model.monitor import Evidence, MissedStart, Monitor, Signal, real_numbers
+from symjax.reduction.validity.signals import Drift
 from symjax.systems.parameters import Leaves
 
 

@@ -23,10 +23,11 @@ from symjax.integration.steps.stepper import Plan, Start
 from symjax.integration.tableau import BACKWARD_EULER
 from symjax.linalg.direct import Factors
 from symjax.reduction.enrichment.flexibility import input_effects
-from symjax.reduction.model.monitor import MissedLoad, NewParameters, Signal, real_numbers
+from symjax.reduction.model.monitor import Signal, real_numbers
 from symjax.reduction.sampling import sample_times
 from symjax.reduction.training.data import Training
 from symjax.reduction.training.norm import Norm
+from symjax.reduction.validity.signals import MissedLoad, NewParameters
 from symjax.systems.drive import unlinked
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
@@ -55,7 +56,7 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
     if not 0 < float(rate) < np.inf:
         return []
     # The mean of bent shapes is compressed, and may be far past buckling.
-    state = jax.device_put(run.x0) if equations.stiffening else mean
+    state = jax.device_put(run.x0) if equations.geometrically_nonlinear else mean
 
     def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
         start = Start(state, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
@@ -86,7 +87,7 @@ def missed_forces(equations: Equations, basis: Basis, training: Training) -> lis
 
 def _assembled_mass(equations: Equations, training: Training) -> sp.csr_array | None:
     """Return the mass, if the responses are best found from matrices on the host."""
-    at_hand = training.stiffness is not None or equations.stiffening
+    at_hand = training.stiffness is not None or equations.assembly is not None
     if equations.drive is None and (equations.time_dependent or not at_hand):
         return None
     mass = run_once(Equations.mass, equations, training.typical.args)

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 import symjax as sj
 from symjax.integration.run import model
 from symjax.progress import SearchLog
-from symjax.reduction.enrichment import rounds as growth
+from symjax.reduction import sources
+from symjax.reduction.enrichment.rounds import Enrichment
 from tests.helpers import bump, error, laplacian
 
 
@@ -106,9 +107,9 @@ def test_a_full_run_is_made_and_named_where_it_is_cheaper_or_growth_stalls(monke
     small = sj.structural_system(laplacian(8))
     rom = sj.reduce(small, sj.Scenario(bump(8), dt=0.1, t_end=9.0), tol=1e-2)
     assert "ran the full model, since that takes less time" in rom.describe()
-    monkeypatch.setattr(growth, "MOST_LINEAR_PAIRS", 6)
+    monkeypatch.setattr(sources, "Enrichment", lambda: Enrichment(max_linear_modes=6))
     wide, scenario = sj.structural_system(laplacian(40)), sj.Scenario(bump(40), dt=0.5, t_end=90.0)
-    with pytest.warns(sj.SymjaxWarning, match="The full model has to be run, since the grown"):
+    with pytest.warns(sj.SymjaxWarning, match="The full model has to be run, since the enriched"):
         rom = sj.reduce(wide, scenario, tol=1e-3)
     assert error(scenario.run(rom), scenario.run(wide)) <= 1e-3
 
