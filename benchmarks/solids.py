@@ -84,7 +84,7 @@ def plain_cantilever() -> Iterator[Row]:
     """Write the example's strip as a user's own function, with nothing declared."""
     example = sj.examples.cantilever()
     strip, scenario = example.system, dataclasses.replace(example.scenario, integrator=None)
-    (cells,), free = strip.geometry.mesh.blocks, ~strip.equations.held
+    (cells,), free = strip.geometry.mesh.blocks, ~strip.equations.constrained
     rule, lame = cells.element.stiffness_rule, sj.StVenantKirchhoff(210e9, 0.3, 7800).lame
     gradients, weights = cells.gradients(cells.element.gradients(rule.points)), cells.weights(rule)
 

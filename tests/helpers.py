@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 import symjax as sj
 
 # For tests that run a poor model, or a good one outside its training, on purpose.
-may_leave = pytest.mark.filterwarnings("ignore:At t = .* has left what its model holds")
+may_leave = pytest.mark.filterwarnings("ignore:At t = .* goes beyond its training data")
 
 INTEGRATORS = [sj.SymplecticEuler(), sj.StormerVerlet(), sj.ImplicitMidpoint(), sj.GaussLegendre4()]
 

@@ -41,7 +41,7 @@ class Backbone:
         frequencies: In cycles per unit of time.
         stable: Whether small disturbances stay small, by the Floquet multipliers.
         states: `(points, 2n)`, a full state on each motion, from which `simulate` repeats it.
-        outside: Whether a motion has left what a reduced model holds.
+        outside: Whether a motion lies outside a reduced model's range of validity.
     """
 
     energies: np.ndarray

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from symjax.analysis.leaving import has_left
+from symjax.analysis.extrapolation import extrapolates
 from symjax.analysis.linearisation.choice import host_leaves
 from symjax.analysis.rest import RestSearch
 from symjax.compiling import float_dtype, run_compiled
@@ -22,7 +22,7 @@ from symjax.integration.steps.full import FullDynamics
 from symjax.reduction.model.equations import ReducedEquations
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.validity.data_range import within_data
-from symjax.systems.checks import as_vector
+from symjax.systems.checks import as_state_or_positions
 from symjax.systems.drive import refuse_drive
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
@@ -73,9 +73,7 @@ class Flow:
         start = np.zeros(model.state_size)
         loads: Any
         if about is not None:
-            start[: np.size(about)] = as_vector(
-                about, model.n if np.size(about) == model.n else model.state_size, "about"
-            )
+            start[:] = as_state_or_positions(model.layout, about, "about")
         if isinstance(model, ReducedSystem):
             self.kept, loads = np.ones(model.dim, bool), model.loads
             self.lift, self.origin = (
@@ -130,10 +128,10 @@ class Flow:
             energy - self.rest_energy,
         )
 
-    def has_left(self, ys: np.ndarray, frequency: float, u: np.ndarray | None) -> bool:
-        """Return whether a period of these states, under `u sin(2π f t)`, has left the model."""
+    def extrapolates(self, ys: np.ndarray, frequency: float, u: np.ndarray | None) -> bool:
+        """Return whether a period of these states, under `u sin(2π f t)`, is an extrapolation."""
         model, zs = self.model, self.origin[self.kept] + ys
-        return isinstance(model, ReducedSystem) and has_left(
+        return isinstance(model, ReducedSystem) and extrapolates(
             model, self.args, self.origin, zs, frequency, u
         )
 

@@ -46,7 +46,7 @@ class MatrixStructure(DefaultRun):
         given = as_sparse(1.0 if mass is None else mass, either("mass", "--mass"), self.n)
         masses = regularised(given)
         # The default run is that of the unknowns that no support holds.
-        self.free = ~Supports.of(stiffness, masses, None).held
+        self.free = ~Supports.of(stiffness, masses, None).constrained
         self.unit_rows = unit_rows(stiffness, masses) & self.free
         self.free &= ~self.unit_rows
         if influence is not None:

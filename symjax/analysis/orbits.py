@@ -17,16 +17,8 @@ from symjax.integration.steps.collocation import GaussStep
 # An odd number of stages, times an odd number of steps, takes the multipliers of very stiff modes
 # to -1. At +1 they would resonate with every orbit.
 STAGES, STEPS = 3, 63
-ITERATIONS = 8
-# The longest and the shortest step along a family, as a relative change of the orbit.
-LONGEST, SHORTEST = 0.2, 1e-7
-# A step is too long if its correction is above this share of it, as it may have changed branches.
-BEND = 0.3
-MOST_ORBITS = 1500
 # The multiplier of a stable orbit may lie this far outside the unit circle.
 SLACK = 3e-4
-# From this roughness on, the steps do not resolve an orbit; and from the second, a path ends.
-UNRESOLVED, LOST = 1e-3, 1e-2
 
 # The parameters of an orbit: the logarithms of its period and of the load's size, and a drift
 # along the gradient of the energy. That is zero at a solution, and makes a free orbit unique.
@@ -99,21 +91,36 @@ class Continuation:
 
     Attributes:
         conditions: The two that all orbits of a family meet.
+        iterations: A cap on Newton's method for one orbit.
+        longest, shortest: The steps along a family, as relative changes of the orbit.
+        bend: A step is too long if its correction is above this share of it, as it may have changed
+            branches.
+        max_orbits: A cap on one path.
+        unresolved, lost: From the first roughness on there is a warning, and at the second a path
+            ends.
     """
 
-    def __init__(self, flow: Flow, push: np.ndarray, conditions: Sequence[Condition]) -> None:
+    iterations: int = 8
+    longest: float = 0.2
+    shortest: float = 1e-7
+    bend: float = 0.3
+    max_orbits: int = 1500
+    unresolved: float = 1e-3
+    lost: float = 1e-2
+
+    def __init__(self, flow: Flow, force: np.ndarray, conditions: Sequence[Condition]) -> None:
         self.flow, self.conditions = flow, conditions
         self.steps = steps = (flow.batch - 1) // STAGES
         self.step = GaussStep(STAGES)
         phases = 2 * np.pi * (np.arange(steps)[:, None] + self.step.points) / steps
-        self.pushes = np.sin(phases)[..., None] * push
+        self.forces = np.sin(phases)[..., None] * force
         self.nodes = (STAGES * np.arange(steps)[:, None] + np.arange(STAGES + 1)) % (STAGES * steps)
         # The error after a step of this size is about its square.
         self.tolerance = float(np.finfo(float_dtype()).eps) ** (1 / 3)
 
     def corrected(self, orbit: Orbit, condition: Condition) -> Orbit | None:
         """Return the orbit near a guess that meets one more condition; `None` if none is found."""
-        for _ in range(ITERATIONS):
+        for _ in range(self.iterations):
             try:
                 moved = self._newton(orbit, [*self.conditions, condition])
             except np.linalg.LinAlgError:
@@ -143,12 +150,12 @@ class Continuation:
         # From here on, each entry of the state is in units of its scale.
         units, orbit = scales[:size], orbit._replace(energy=float(energies[0]))
         free = fields[1:].reshape(steps, STAGES, size) / units
-        pushes = np.exp(orbit.parameters[LOAD]) * self.pushes / units
+        forces = np.exp(orbit.parameters[LOAD]) * self.forces / units
         uphill = energy_gradient(free)
-        motion = dt * (free + pushes + orbit.parameters[DRIFT] * uphill)
+        motion = dt * (free + forces + orbit.parameters[DRIFT] * uphill)
         in_state = -dt * (jacobians[1:] * units / units[:, None]).reshape(steps, STAGES, size, size)
         defects = self.step.derivatives @ nodes / units - motion
-        columns = np.stack([-motion, -dt * pushes, -dt * uphill, defects], -1).reshape(steps, -1, 4)
+        columns = np.stack([-motion, -dt * forces, -dt * uphill, defects], -1).reshape(steps, -1, 4)
         responses = self.step.responses(self.step.jacobian(in_state), columns)
         # `maps[n]` takes the change of `point`, followed by a 1, to that of the same at step n.
         maps = np.tile(np.eye(size + 4), (steps + 1, 1, 1))
@@ -190,13 +197,13 @@ class Continuation:
         """
         earlier, length = (
             self.corrected(start, pinned(measure(start) - 1e-5 * direction)),
-            LONGEST / 4,
+            self.longest / 4,
         )
         latest, here, weights = start, measure(start), np.ones(len(start.point))
         # However narrow the range of frequencies, it takes several steps.
         weights[PERIOD - 3] = max(2, 2 / np.ptp(stops))
-        for _ in range(MOST_ORBITS):
-            if earlier is None or length < SHORTEST or latest.roughness > LOST:
+        for _ in range(self.max_orbits):
+            if earlier is None or length < self.shortest or latest.roughness > self.lost:
                 return
             metric = weights / latest.scales
             found = self._stepped(earlier, latest, length, metric)
@@ -217,7 +224,7 @@ class Continuation:
             if not stops.min() < there < stops.max():
                 return
             yield found
-            earlier, latest, here, length = latest, found, there, min(1.4 * length, LONGEST)
+            earlier, latest, here, length = latest, found, there, min(1.4 * length, self.longest)
 
     def _stepped(
         self, earlier: Orbit, latest: Orbit, length: float, metric: np.ndarray
@@ -232,7 +239,7 @@ class Continuation:
         found = self.corrected(guess, condition)
         close = (
             found is not None
-            and np.linalg.norm((found.point - guess.point) * metric) <= BEND * length
+            and np.linalg.norm((found.point - guess.point) * metric) <= self.bend * length
         )
         return found if close else None
 
@@ -248,16 +255,16 @@ def warn_of_doubts(
     flow: Flow, orbits: Sequence[Orbit], place: Callable[[Orbit], str], u: np.ndarray | None = None
 ) -> np.ndarray:
     """Warn of the first orbits that are unresolved, or outside the model. Return which are that."""
-    if rough := [orbit for orbit in orbits if orbit.roughness > UNRESOLVED]:
+    if rough := [orbit for orbit in orbits if orbit.roughness > Continuation.unresolved]:
         warn(
             f"At {place(rough[0])} the motion has harmonics that {(flow.batch - 1) // STAGES} "
             "steps in a period do not resolve, so it may be wrong. Raise steps=."
         )
-    outside = np.array([flow.has_left(x.states, x.frequency, u) for x in orbits])
+    outside = np.array([flow.extrapolates(x.states, x.frequency, u) for x in orbits])
     if outside.any():
         warn(
-            f"At {place(orbits[int(outside.argmax())])} the motion has left what the reduced model "
-            "holds, and may be wrong; `outside` marks such points. Make the model from runs that "
-            "are as large as this motion, and have a like shape, load and parameters."
+            f"At {place(orbits[int(outside.argmax())])} the motion goes beyond the model's "
+            "training data, and may be wrong; `outside` marks such points. Make the model from "
+            "runs that are as large as this motion, and have a like shape, load and parameters."
         )
     return outside

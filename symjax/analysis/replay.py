@@ -186,8 +186,8 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
     )
     for _ in range(2):
         now = misses(velocity)
-        slopes = np.column_stack([misses(velocity + nudge) - now for nudge in nudges.T])
-        if not np.isfinite(slopes).all():
+        jacobian = np.column_stack([misses(velocity + nudge) - now for nudge in nudges.T])
+        if not np.isfinite(jacobian).all():
             break
-        velocity = velocity - nudges @ np.linalg.lstsq(slopes, now, rcond=FAINT)[0]
+        velocity = velocity - nudges @ np.linalg.lstsq(jacobian, now, rcond=FAINT)[0]
     return state(velocity)

@@ -33,7 +33,7 @@ class Report:
         full_time: Seconds for the full run, without compilation; so too `reduced_time`.
         full_compile_time: Seconds, or zero if compiled before; so too `reduced_compile_time`.
         failure: Why the reduced run failed, or `None`.
-        left_at: When the reduced run left what the model holds, as in `Trajectory`.
+        left_at: When the reduced run began to extrapolate, as in `Trajectory`.
         step_error: What `dt` adds to `q` in both runs, by a reduced run with half of it; or `None`.
         ts: The saved times.
         errors: `error` at each, relative to the root-mean-square state.
@@ -144,7 +144,7 @@ class Report:
                 for name, value in numbers.items()
                 if value is not None and not math.isnan(value)
             ),
-            *([] if self.left_at is None else [("left the model at", f"t = {self.left_at:.6g}")]),
+            *([] if self.left_at is None else [("extrapolates from", f"t = {self.left_at:.6g}")]),
             *[("full run", _timing(self.full_time, self.full_compile_time))] * timed,
             ("reduced run", _timing(self.reduced_time, self.reduced_compile_time)),
             *[("speed-up", f"{self.speedup:.1f}x")] * timed,

@@ -37,7 +37,7 @@ FIRST_LOAD = 1e-4
 DIFFERENCE = 0.1
 # A branch is followed to this factor beyond the frequencies, since it may fold back into them.
 BEYOND = 2.0
-# A linear motion is judged at so many phases of its period.
+# A linear motion is checked at so many phases of its period.
 PHASES = 16
 
 Transfer = Callable[[float], np.ndarray]
@@ -54,7 +54,7 @@ class Response:
         harmonics: `(points, outputs)`, complex: the first harmonic is `Im(harmonic exp(2πi f t))`.
         stable: Whether small disturbances stay small.
         branches: The number of the connected curve that each point lies on.
-        outside: Whether a motion has left what a reduced model holds.
+        outside: Whether a motion lies outside a reduced model's range of validity.
         transfer: `(points, outputs, inputs)`, the transfer function of a linear model; else `None`.
     """
 
@@ -190,7 +190,7 @@ def unbounded(frequency: float) -> SimulationError:
 def _differs(
     model: Any, args: Any, transfer: Transfer, listed: np.ndarray, u: np.ndarray
 ) -> np.ndarray:
-    """Return at which frequencies a reduced model is not its system, judged by a few of them."""
+    """Return at which frequencies a reduced model differs from its system, from a few of them."""
     system = model.system if isinstance(model, ReducedSystem) else None
     if system is None or not (system.is_linear and system.equations.mechanical):
         return np.zeros(len(listed), bool)
@@ -208,25 +208,25 @@ def _differs(
 
 
 def _outside(flow: Flow, listed: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Return at which frequencies a linear model with no system has left what it holds."""
+    """Return at which frequencies a linear model with no system extrapolates."""
     turns = np.exp(2j * np.pi * np.arange(PHASES) / PHASES)
     orbits = (np.outer(turns if f else [1j], _harmonics(flow, f) @ u).imag for f in listed)
-    outside = np.array([flow.has_left(ys, f, u) for ys, f in zip(orbits, listed, strict=True)])
+    outside = np.array([flow.extrapolates(ys, f, u) for ys, f in zip(orbits, listed, strict=True)])
     if outside.any():
         warn(
-            f"At the frequency {listed[outside][0]:.4g} the motion has left what the model holds, "
-            "and may be wrong; `outside` marks such points. Give a u like the loads that the model "
-            "was made from, or make it from runs like this motion."
+            f"At the frequency {listed[outside][0]:.4g} the motion goes beyond the model's "
+            "training data, and may be wrong; `outside` marks such points. Give a u like the loads "
+            "that the model was made from, or make it from runs like this motion."
         )
     return outside
 
 
 def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_array) -> Response:
     assert flow.loads is not None
-    if not (push := flow.loads @ u).any():
+    if not (force := flow.loads @ u).any():
         raise ValueError("The load is zero, so there is no response. Give u a size.")
     with np.errstate(all="ignore"):
-        paths = _branches(flow, push, -np.log(np.unique(listed)))
+        paths = _branches(flow, force, -np.log(np.unique(listed)))
     if not (orbits := [orbit for path in paths for orbit in path]):
         raise SimulationError(
             "No steady response was found at either end of the frequencies. Try a smaller u, other "
@@ -249,10 +249,10 @@ def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_ar
     )
 
 
-def _branches(flow: Flow, push: np.ndarray, stops: np.ndarray) -> list[list[Orbit]]:
+def _branches(flow: Flow, force: np.ndarray, stops: np.ndarray) -> list[list[Orbit]]:
     """Return the curves through both ends of some falling log periods, cut to their range."""
     shooting, branches = (
-        Continuation(flow, push, [fixed(DRIFT, 0), fixed(LOAD, 0)]),
+        Continuation(flow, force, [fixed(DRIFT, 0), fixed(LOAD, 0)]),
         list[list[Orbit]](),
     )
     wider = np.r_[stops[0] + np.log(BEYOND), stops, stops[-1] - np.log(BEYOND)]
@@ -261,7 +261,7 @@ def _branches(flow: Flow, push: np.ndarray, stops: np.ndarray) -> list[list[Orbi
         return bool(stops[-1] - 1e-9 <= _log_period(orbit) <= stops[0] + 1e-9)
 
     for end in stops[[0, -1]]:
-        start = _loaded(flow, push, end)
+        start = _loaded(flow, force, end)
         if start is None or any(_is_same(start, orbit) for each in branches for orbit in each):
             continue
         down, up = (
@@ -278,11 +278,11 @@ def _branches(flow: Flow, push: np.ndarray, stops: np.ndarray) -> list[list[Orbi
     return branches
 
 
-def _loaded(flow: Flow, push: np.ndarray, log_period: float) -> Orbit | None:
+def _loaded(flow: Flow, force: np.ndarray, log_period: float) -> Orbit | None:
     """Return the response at one frequency that grows out of rest as the load does."""
-    shooting = Continuation(flow, push, [fixed(DRIFT, 0), fixed(PERIOD, log_period)])
+    shooting = Continuation(flow, force, [fixed(DRIFT, 0), fixed(PERIOD, log_period)])
     s, turns = 2j * np.pi * np.exp(-log_period), np.arange(flow.batch - 1) / (flow.batch - 1)
-    shape = np.linalg.lstsq(s * np.eye(flow.size) - flow.jacobian, push, rcond=0)[0]
+    shape = np.linalg.lstsq(s * np.eye(flow.size) - flow.jacobian, force, rcond=0)[0]
     for size in FIRST_LOAD ** np.arange(1, 4):
         states = size * np.outer(np.exp(2j * np.pi * turns), shape).imag
         stops = np.array([np.log(size), 0])

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from symjax.analysis.leaving import has_left
+from symjax.analysis.extrapolation import extrapolates
 from symjax.analysis.linearisation.base import Linearisation
 from symjax.analysis.linearisation.choice import linearisation
 from symjax.analysis.rest import RestSearch
@@ -27,7 +27,7 @@ def equilibrium(
 
     It is the stable one that a descent of the energy finds, which may lie past a snap-through. A
     reduced model that has its system is checked by one step of that, and warns if it is far off.
-    Without its system, it warns if the state or the load lies outside what it holds.
+    Without its system, it warns if the state or the load lies outside its range of validity.
 
     Args:
         u: One number for each column of `loads`; `None` for no load.
@@ -60,9 +60,9 @@ def equilibrium(
     elif isinstance(model, ReducedSystem) and u is not None:
         rest = np.asarray(model.basis.project(linearised.leave(linearised.enter(None))))
         z = np.asarray(model.basis.project(state))
-        if has_left(model, linearised.args, rest, z[None], 0, u):
+        if extrapolates(model, linearised.args, rest, z[None], 0, u):
             warn(
-                "This state or load lies outside what the model is known to hold, so the "
+                "This state or load lies outside the model's range of validity, so the "
                 "equilibrium may be wrong. Make the model from runs under a like load, or have a "
                 "saved one checked: load(path, system)."
             )

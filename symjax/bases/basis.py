@@ -54,14 +54,14 @@ class Basis(eqx.Module):
         return _lift(self.matrix, self.reference, _as_rows(z, "z", self.dim, "a reduced state"))
 
     def extend(self, x0: ArrayLike) -> "Basis":
-        """Return a symplectic basis that holds `x0`, so that a run from there has its energy.
+        """Return a symplectic basis that spans `x0`, so that a run from there has its energy.
 
-        It has one more pair of columns, or is this basis if that holds `x0` already.
+        It has one more pair of columns, or is this basis if that spans `x0` already.
         """
         if not self.symplectic or self.dual is not None:
             raise ValueError(
                 f"Only a canonical symplectic basis can be extended, and this one ({self.method}) "
-                "is not. Use with_reference(x0), which makes any basis hold x0."
+                "is not. Use with_reference(x0), which makes any basis contain x0."
             )
         x0 = as_vector(x0, self.matrix.shape[0], "x0", single=True)
         offset = x0 if self.reference is None else x0 - self.reference

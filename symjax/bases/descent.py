@@ -28,7 +28,8 @@ from symjax.progress import progress_bar
 
 # The steps taken in one chart, between two updates of the preconditioner.
 ROUND = 50
-# A round that lowers the squared error by less than this fraction, on level ground, is the last.
+# A round that lowers the squared error by less than this fraction, where the gradient is small, is
+# the last.
 STALL = 1e-4
 # The weight of the mean square of `C⁺C - I`, against a loss that is 1 at the centre of a chart.
 PENALTY = 1e-3
@@ -116,7 +117,7 @@ class DescentState(NamedTuple):
         best, best_error: The best `C` so far, and its squared error.
         params, memory: The optimiser's variables and state. They run on from chart to chart,
             so that schedules and momentum survive.
-        slope: The squared norm of the preconditioned gradient.
+        gradient_square: The squared norm of the preconditioned gradient.
         converged: Whether there is nothing more to gain.
     """
 
@@ -125,7 +126,7 @@ class DescentState(NamedTuple):
     best_error: Float[Array, ""]
     params: Float[Array, "2r 2k"]
     memory: Any
-    slope: Float[Array, ""]
+    gradient_square: Float[Array, ""]
     converged: Bool[Array, ""]
 
 
@@ -181,9 +182,11 @@ def advance(
 
     errors = jnp.full(ROUND + 1, jnp.nan, origin.dtype)
     search, errors = jax.lax.fori_loop(0, steps + 1, step, (search, errors))
-    # The ground is also level far out in the chart, where too long a step may have landed.
-    level = (search.slope < STALL) & (errors[steps] < (1 + STALL) * search.best_error)
-    stalled = level & (search.best_error > (1 - STALL) * before)
+    # The gradient is also small far out in the chart, where too long a step may have landed.
+    stationary = (search.gradient_square < STALL) & (
+        errors[steps] < (1 + STALL) * search.best_error
+    )
+    stalled = stationary & (search.best_error > (1 - STALL) * before)
     return search._replace(
         point=symplectic_gram_schmidt(search.point),
         converged=stalled | _is_exact(search.best_error),
@@ -278,7 +281,7 @@ def _rounds(
 def _descend_traced(
     problem: ProjectionProblem, c: Array, descent: Descent, lengths: np.ndarray
 ) -> Iterate:
-    """Do the same in one program. The history keeps its full length, and ends level."""
+    """Do the same in one program. The history keeps its full length, and ends flat."""
 
     def one_round(search: DescentState, length: ArrayLike) -> tuple[DescentState, Array]:
         return jax.lax.cond(

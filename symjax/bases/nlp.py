@@ -65,9 +65,9 @@ def fit_nlp(
     steps: int = 1000,
     start: Basis | ArrayLike | None = None,
     progress: bool | None,
-    judge: Callable[[Basis], float] | None,
+    evaluate: Callable[[Basis], float] | None,
 ) -> OptimizedBasis:
-    """Do the work of `nlp_psd`. A `judge` gives an error by which the start and end are chosen."""
+    """Do the work of `nlp_psd`. `evaluate` gives an error by which to choose the start and end."""
     source = open_snapshots(snapshots)
     size = state_size(source)
     dim = check_dim(dim, size)
@@ -81,19 +81,19 @@ def fit_nlp(
     view = make_view(source, gamma, reference, "states")
 
     def error_of(matrix: Array) -> Any:
-        if judge is None:
+        if evaluate is None:
             return _projection_error(source, view, matrix)
-        return judge(Basis(view.to_user(matrix), view.reference))
+        return evaluate(Basis(view.to_user(matrix), view.reference))
 
     total = jnp.maximum(frobenius_norm(source, view), jnp.finfo(source.dtype).tiny)
     descent = Descent.of(optimizer, method)
 
     def iterates(initial: Array) -> Iterator[tuple[Iterate, Array]]:
-        """Yield the iterates from one start that are worth judging, each with its matrix."""
+        """Yield the iterates from one start that are worth evaluating, each with its matrix."""
         missed = _projection_error(source, view, initial)
         space, problem, point = _pose(source, view, initial, search_dim, total, missed / total)
         posed = problem, point, descent, steps, progress
-        for iterate in [descend(*posed)] if judge is None else waypoints(*posed):
+        for iterate in [descend(*posed)] if evaluate is None else waypoints(*posed):
             matrix = symplectic_gram_schmidt(
                 iterate.best if space is None else space @ iterate.best
             )
@@ -106,10 +106,10 @@ def fit_nlp(
         candidates = _closed_forms(source, view, dim)
         starts = [_least(candidates, list(map(error_of, candidates)))]
         # The way down from the cotangent lift often passes better models than any other does.
-        if judge is not None and not np.array_equal(starts[0], candidates[0]):
+        if evaluate is not None and not np.array_equal(starts[0], candidates[0]):
             starts.append(candidates[0])
     found = itertools.chain.from_iterable(map(iterates, starts))
-    chosen, matrix = next(found) if judge is None else min(found, key=lambda x: error_of(x[1]))
+    chosen, matrix = next(found) if evaluate is None else min(found, key=lambda x: error_of(x[1]))
     return OptimizedBasis(
         view.to_user(matrix),
         view.reference,

@@ -1,7 +1,7 @@
 """The SVD-like decomposition (Buchfink, Bhatt and Haasdonk, 2019): a non-orthonormal basis.
 
 With the snapshots as columns of `X`, each pair of eigenvalues `±iλ` of `Xᵀ J X` gives a symplectic
-pair of directions, and the pairs that hold the most data are kept. A direction with no conjugate
+pair of directions, and the pairs that span the most data are kept. A direction with no conjugate
 in the data, such as a constant mean of `q`, has `λ = 0` and would be lost. Here the data is
 joined by a faint copy of every direction of a larger complex SVD, so that each has a partner.
 """
@@ -38,7 +38,7 @@ FAINT = 1e-3
 def svd_like(
     snapshots: Any, dim: int, *, gamma: ArrayLike = 1.0, reference: Reference = None
 ) -> Basis:
-    """Return the symplectic pairs that hold the most of `[q; γp]`. They are not orthonormal.
+    """Return the symplectic pairs that span the most of `[q; γp]`. They are not orthonormal.
 
     The arguments are those of `cotangent_lift`. The `k` singular values are the weighted
     symplectic ones: each is the norm of its pair's share of the snapshots.

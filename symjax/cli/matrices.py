@@ -85,7 +85,7 @@ def _point_loads(text: str, dofs: Dofs | None, n: int) -> np.ndarray:
 
 
 def _influence(direction: str, dofs: Dofs | None, n: int, decimal: str | None) -> np.ndarray:
-    """Return how far each unknown moves with a unit shift of the ground."""
+    """Return the influence vector: each unknown's motion under a unit ground displacement."""
     if not Path(split_spec(direction)[0]).expanduser().is_file():
         if dofs is None:
             raise ValueError(f"--direction {direction} is no file, and as a direction it {NO_MAP}")

@@ -34,7 +34,7 @@ of `symjax run`. For a mesh or a deck the full run is made only with --report.""
 REDUCE_NOTES = """\
 An Example brings its own run. A structure is by default released from a smooth deflection or, if
 it has loads, driven from rest below its lowest frequency; it runs for ten of its longest periods,
-with at least 200 steps in each. A model holds only motions like those that it was trained on.
+with at least 200 steps in each. A model is valid only for motions like its training runs.
 
 A load table or a ground motion sets the default step and end. A mesh is reduced with no full run.
 So is a deck, whose dynamic step gives the loads and the run. With --young it is read as a mesh.
@@ -135,7 +135,11 @@ def _add_reduce(parser: Parser) -> None:
         help="a column of B, as 51:y or 51:y=2,52:y=-1; may be repeated",
     )
     add("--dofs", metavar="FILE", help="the map of rows to nodes (default: the stiffness's own)")
-    add("--direction", metavar="DIR|FILE", help="of --ground-motion: x, y or z; or its unit shift")
+    add(
+        "--direction",
+        metavar="DIR|FILE",
+        help="of --ground-motion: x, y or z; or the influence vector",
+    )
     _add_mesh(parser)
 
     group = parser.add_argument_group("the reduced model")
@@ -143,7 +147,7 @@ def _add_reduce(parser: Parser) -> None:
     add(
         "--dim", type=values.count, metavar="N", help=f"its even dimension (default: {DEFAULT_DIM})"
     )
-    add("--tol", type=values.fraction, help="search for the least dim with this relative error")
+    add("--tol", type=values.fraction, help="search for a small dim with this relative error")
     add("--basis", metavar="FILE", help="a saved basis, or a symplectic matrix")
     add = group.add_argument
     add(
@@ -281,7 +285,7 @@ def _add_learn(parser: Parser) -> None:
     add(
         "--tol",
         type=values.fraction,
-        help="search for the least dim with this error on held-back data",
+        help="search for a small dim with this error on validation data",
     )
     add = group.add_argument
     add(

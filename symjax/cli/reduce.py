@@ -25,7 +25,7 @@ from symjax.cli.parameters import grid
 from symjax.cli.parser import DEFAULT_DIM, GROUND_TOL, MESH_TOL
 from symjax.cli.parts import solid_of
 from symjax.cli.scripts import Scripts
-from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text
+from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text, start_time
 from symjax.errors import SimulationError, warn
 from symjax.formats.dofs import Dofs
 from symjax.integration.scenario import Scenario, attempt
@@ -244,7 +244,7 @@ def _suggested_by(
         if not options.no_report and not all(np.array_equal(*pair) for pair in pairs):
             warn(
                 "The first trajectory was made at other parameters than the system's defaults, "
-                "at which the report is made. To judge the model on it, make those the defaults."
+                "at which the report is made. To evaluate the model on it, make those the defaults."
             )
         ts, x0 = np.asarray(snapshots.ts, float), np.asarray(snapshots.xs)[0]
         if len(ts) < 2:
@@ -265,13 +265,13 @@ def _suggested_by(
         return defaults | found
     first, duration = snapshots.ts[0], float(snapshots.ts[-1] - snapshots.ts[0])
     in_time = options.forcing not in (None, "none") or system.equations.time_dependent
-    usual = 0 if options.table is None else max(0, options.table[0, 0])
+    usual = start_time(options)
     if in_time and options.t0 is None and first != usual:
         warn(
             f"The snapshots start at t = {first:g}, but the model's run starts at {usual:g}. "
             f"To repeat theirs, give --t0 {first:.12g}."
         )
-    found["t_end"] = (usual if options.t0 is None else options.t0) + duration
+    found["t_end"] = usual + duration
     return {"dt": duration / (len(snapshots.ts) - 1)} | defaults | found
 
 

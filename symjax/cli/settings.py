@@ -17,7 +17,7 @@ from symjax.integration.load_table import SNAPSHOTS, LoadTable
 from symjax.integration.scenario import Scenario
 from symjax.io.saved.trajectories import INTEGRATORS, integrator_name
 from symjax.spelling import argument
-from symjax.systems.checks import as_vector
+from symjax.systems.checks import as_state_or_positions
 
 # Fields of a `Scenario`, or a `duration` in place of `t_end`. One that is expensive to find is
 # given as a method.
@@ -57,6 +57,12 @@ def resolve_run(
     return Scenario(x0, **times, integrator=integrator, forcing=forcing)
 
 
+def start_time(options: argparse.Namespace, usual: float = 0.0) -> float:
+    if options.t0 is not None or options.table is None:
+        return usual if options.t0 is None else options.t0
+    return LoadTable(options.table).start(usual, bool(options.ground_motion))
+
+
 def _setting(options: argparse.Namespace, defaults: Defaults, name: str) -> Any:
     if (value := vars(options).get(name)) is not None:
         return value
@@ -74,12 +80,8 @@ def _times(
     options: argparse.Namespace, defaults: Defaults, table: LoadTable | None, state_size: int
 ) -> tuple[float, float, float, int | None]:
     """Return `t0`, `dt`, `t_end` and `save_every`. A load `table` may overrule the defaults."""
-    t0, dt, t_end, save_every = (
-        _setting(options, defaults, name) for name in ("t0", "dt", "t_end", "save_every")
-    )
-    t0 = t0 or 0.0
-    if table and options.t0 is None:
-        t0 = table.times[0] if options.ground_motion else max(t0, table.times[0])
+    t0 = start_time(options, defaults.get("t0") or 0.0)
+    dt, t_end, save_every = (_setting(options, defaults, x) for x in ("dt", "t_end", "save_every"))
     if t_end is None and "duration" in defaults:
         t_end = t0 + _setting(options, defaults, "duration")
     saved = all(isinstance(defaults.get(name), float | int) for name in ("dt", "t_end"))
@@ -101,15 +103,7 @@ def _read_start(spec: str, model: Any, scripts: Scripts, decimal: str | None) ->
         values = np.asarray(scripts.value(spec))
     else:
         values = read_dense(spec, "--x0", decimal)
-    if values.shape == (model.n,) != (model.state_size,):
-        values = np.concatenate([values, np.zeros(model.n)])
-    if values.shape != (model.state_size,):
-        alone = f", or {model.n} for q alone" * (model.n != model.state_size)
-        raise ValueError(
-            f"--x0 {spec} has shape {values.shape}. Give one state of {model.state_size} "
-            f"entries{alone}."
-        )
-    return np.asarray(as_vector(values, model.state_size, f"--x0 {spec}"))
+    return np.asarray(as_state_or_positions(model.layout, values, f"--x0 {spec}"))
 
 
 def _read_forcing(options: argparse.Namespace, loads: Any) -> Sine | Table | None:

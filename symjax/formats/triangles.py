@@ -14,11 +14,7 @@ def mirrored_entries(
     Args:
         places: The row and the column of each entry, from 0. Repeated entries add up.
     """
-
-    def square(values: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((values, tuple(places.T)), shape=(size, size))
-
-    matrix, listed = square(values), square(np.ones(len(values))).sign()
-    images = matrix - matrix.multiply(listed.T)
-    both = listed.multiply(listed.T).count_nonzero() > np.count_nonzero(listed.diagonal())
-    return sparse.csr_array(matrix + sign * images.T), bool(both)
+    rows, columns = places.T
+    paired = np.isin(columns * size + rows, rows * size + columns)
+    entries = np.r_[values, sign * values[~paired]], np.vstack([places, places[~paired, ::-1]]).T
+    return sparse.csr_array(entries, shape=(size, size)), bool((paired & (rows != columns)).any())

@@ -184,7 +184,7 @@ def _extend(basis: Float[Array, "2n 2k"], x: Float[Array, " 2n"]) -> tuple[Array
     def half_norms(v: Array) -> Array:
         return safe_norm(v.reshape(2, -1), axis=1)
 
-    # q and p are judged apart, since their units may differ by many orders of magnitude.
+    # q and p are measured apart, since their units may differ by many orders of magnitude.
     residual = outside(outside(x))
     terms = jnp.abs(x) + jnp.abs(basis) @ jnp.abs(apply_symplectic_inverse(basis, x))
     missing = half_norms(residual) > jnp.finfo(basis.dtype).eps ** 0.75 * half_norms(terms)

@@ -36,6 +36,10 @@ class LoadTable:
     def times(self) -> np.ndarray:
         return self.rows[:, 0]
 
+    def start(self, t0: float, ground_motion: bool) -> float:
+        """Return the default first time. A ground motion is run from its first sample."""
+        return self.times[0] if ground_motion else max(t0, self.times[0])
+
     def step_and_end(self, t0: float, dt: float | None, t_end: float | None) -> tuple[float, float]:
         """Return the default `dt` and `t_end`, given those that would serve without the table.
 

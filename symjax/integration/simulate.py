@@ -27,7 +27,7 @@ def simulate(
 ) -> Trajectory:
     """Integrate a full or reduced model from `t0`, by default 0, to `t_end` at the fixed step `dt`.
 
-    A reduced run that leaves what its model holds gives a warning, and sets `left_at`.
+    A reduced run that goes beyond its model's training data gives a warning, and sets `left_at`.
 
     Args:
         x0: A full state, also for a reduced model; or a `Scenario`, in place of the next seven.

@@ -108,7 +108,7 @@ class Trajectory(eqx.Module):
 
     @property
     def left_at(self) -> Any:
-        """The first saved time at which a reduced run was outside what its model holds.
+        """The first saved time at which a reduced run went beyond its training data.
 
         `None` if there is no such time. A run under `jit`, `vmap` or `grad` has NaN for that.
         """

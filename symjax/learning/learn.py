@@ -18,7 +18,7 @@ from symjax.learning.data.recording import Recording, as_recording, listed
 from symjax.learning.data.schemes import FLOW, MIDPOINT, evident_scheme, given_scheme
 from symjax.learning.data.subspace import Shapes
 from symjax.learning.data.thinning import stride_for, thinned
-from symjax.learning.fitting.candidates import Candidate, completed
+from symjax.learning.fitting.candidates import Candidate, FormFit
 from symjax.learning.fitting.search import least_within
 from symjax.learning.models.ansatz import Inertia
 from symjax.learning.notes import (
@@ -34,7 +34,7 @@ from symjax.progress import SearchLog
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.spelling import argument, either
 
-# Without `dim` or `tol`, the search aims at this error, with at most so many pairs.
+# Without `dim` or `tol`, the search aims at this error, with at most so many modes.
 AIM, MOST_MODES = 1e-3, 30
 # With a `tol`, at most so many.
 MOST_MODES_FOR_TOL = 50
@@ -52,15 +52,15 @@ def learn(
 ) -> ReducedSystem:
     """Return a Hamiltonian model of recorded motion, with passive damping and loads.
 
-    Its energy is quadratic or quartic, and bounded below. The end of each run is held back to
-    choose the form, and `estimated_error` is measured there. Without momenta or a `mass`, the
-    model's full state is `[q; v]`.
+    Its energy is quadratic or quartic, and bounded below. The end of each run is kept as validation
+    data, to choose the form, and `estimated_error` is measured there. Without momenta or a `mass`,
+    the model's full state is `[q; v]`.
 
     Args:
         recordings: A `Recording`, a `Trajectory` or what `read_snapshots` returns; or a list.
         dim: The reduced dimension. Without it or `tol`, the search aims at an error of 1e-3, and
             stops where the data allow no better.
-        tol: The relative error of `q`, and of `p` or `v` if recorded, to meet on held-back data.
+        tol: The relative error of `q`, and of `p` or `v` if recorded, to meet on validation data.
         mass: The mass matrix, its diagonal or a number. Without it, the reduced mass is learned.
         energy: In place of the polynomial, an Equinox module `H(q, p)` or `H(q, p, args)` of the
             full state, whose arrays are fitted. The result is the model's `learned_energy`.
@@ -121,7 +121,7 @@ def learn(
     ):
         if energy is None:
             dependence.check()
-            best = completed(least_within(problem, sizes, tol or AIM, report))
+            best = FormFit().completed(least_within(problem, sizes, tol or AIM, report))
             rom, errors = polynomial(best), best.errors
         else:
             from symjax.learning.given_form import fitted_energy
@@ -132,7 +132,7 @@ def learn(
     rom = warned_if_poor(rom, errors, tol, any(getattr(x, "holds", "") is None for x in data))
     if tol is not None and not errors.error <= tol:
         raise ToleranceError(
-            f"The least error on held-back data is {errors.error:.3g}, above "
+            f"The least error on validation data is {errors.error:.3g}, above "
             f"{argument('tol', tol)}; without their noise it is about {errors.motion:.2g}. Loosen "
             "tol, or record more runs" + either("; that model is this error's `best`.", "."),
             rom,
@@ -157,7 +157,7 @@ def _inertia(recording: Recording, mass: sp.csr_array | None) -> Inertia:
 def _sizes(
     shapes: Shapes, dependence: ParameterDependence, half_dim: int | None, tol: float | None
 ) -> range:
-    """Return the numbers of pairs that may be tried."""
+    """Return the numbers of modes that may be tried."""
     if half_dim is None:
         # More would give even a linear model nearly as many unknowns as there are numbers.
         supported = sum(map(len, shapes.times)) // (6 + 6 * len(dependence.varying))

@@ -11,7 +11,7 @@ from symjax.learning.models.ansatz import Inertia
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.spelling import either
 
-# A model this far from its held-back data, beyond their noise, has not captured them.
+# A model this far from its validation data, beyond their noise, has not captured them.
 POOR = 0.1
 # An assumed scheme is worth a warning if it may shift a main frequency by this share.
 SHIFT = 0.01
@@ -72,12 +72,12 @@ def scheme_note(problem: Problem) -> str:
 
 
 def error_note(problem: Problem, errors: FitErrors) -> str:
-    held = "the end of each run" + (
+    validation = "the end of each run" + (
         "" if all(problem.kept) else f" and all of run {np.argmin(problem.kept)}"
     )
     noise = max(part.noise for part in problem.subspace.recorded) ** 0.5
     of_noise = f", where the noise is about {noise:.2g}" * (noise > errors.error / 3)
-    return f"error {errors.error:.2g} with {held} held back{of_noise}"
+    return f"error {errors.error:.2g} in validation, on {validation}{of_noise}"
 
 
 def warned_if_poor(
@@ -88,7 +88,7 @@ def warned_if_poor(
         return rom
     if errors.short < errors.error / 10 < np.inf:
         warn(
-            f"The learned model follows its held-back data to {errors.short:.1g} for about a "
+            f"The learned model follows its validation data to {errors.short:.1g} for about a "
             f"period, but misses whole runs by {errors.error:.0%}. If the motion is chaotic, no "
             "model does better; otherwise record for longer, or raise dim."
         )
@@ -97,9 +97,9 @@ def warned_if_poor(
         )
     found = f"misses them by {errors.error:.0%}" if np.isfinite(errors.error) else "fails on them"
     warn(
-        f"The learned model is poor: run on the data, with some held back, it {found}. They may "
-        "not be Hamiltonian, as when a load or a parameter acts that was not recorded; or be "
-        "chaotic, or too short; or have entries in very unlike units; or need a larger dim; or "
+        f"The learned model is poor: run on the data, with some kept for validation, it {found}. "
+        "They may not be Hamiltonian, as when a load or a parameter acts that was not recorded; or "
+        "be chaotic, or too short; or have entries in very unlike units; or need a larger dim; or "
         f"have an energy that softens, as no bounded quartic can{either(' (energy=)')}."
         + f" {HALVED}"
         * halved

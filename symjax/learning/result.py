@@ -74,7 +74,7 @@ def basis_of(problem: Problem, inverse_mass: np.ndarray, velocities: bool) -> Ba
 def _terms(candidate: Candidate) -> tuple[Term, ...]:
     problem, ansatz = candidate.problem, candidate.ansatz
     k, units, model = problem.half_dim, problem.units, ansatz.matrices(candidate.unknowns)
-    scales, level = np.repeat(units[:2], k), math.prod(units[:3])
+    scales, unit = np.repeat(units[:2], k), math.prod(units[:3])
     leaves = array_leaves(problem.recordings[0].args)
 
     def weights(*args: Any) -> list[Any]:
@@ -91,8 +91,8 @@ def _terms(candidate: Candidate) -> tuple[Term, ...]:
         if squares.linear:
             forms[weight] += squares.quadratic_form(matrix)
         else:
-            quartics.append(level / 2 * _in_all_products(squares, matrix, read))
-    forms *= level / np.outer(*[np.r_[1, scales]] * 2)
+            quartics.append(unit / 2 * _in_all_products(squares, matrix, read))
+    forms *= unit / np.outer(*[np.r_[1, scales]] * 2)
     quadratic = Quadratic(*on_device((forms[:, 1:, 1:], forms[:, 0, 1:], forms[:, 0, 0] / 2)))
     terms: list[Term] = [
         QuadraticTerm(capture(lambda *x: [*weights(*x), jnp.ones(())], *leaves), quadratic)
@@ -116,23 +116,23 @@ def _in_all_products(squares: SumOfSquares, matrix: np.ndarray, values: int) -> 
 def monitored(
     rom: ReducedSystem, problem: Problem, errors: FitErrors, tol: float | None, velocities: bool
 ) -> ReducedSystem:
-    """Return the model with its error, and with what tells when a run leaves its data."""
+    """Return the model with its error, and with what detects extrapolation."""
     tolerance, dependence = tolerance_for(tol), problem.dependence
     a = (
         np.vstack([run.samples[:, : problem.half_dim] for run in problem.runs])
         * problem.units.first
     )
     slack = MARGINS[rom.is_linear] * np.ptp(a, axis=0) / 2
-    # A coordinate that holds next to nothing may grow until it matters.
+    # A coordinate that hardly moves may grow until it matters.
     slack += tolerance / 3 * problem.units.first
     missed = max(part.missed.max() for part in problem.subspace.recorded) ** 0.5
     duration = max(np.ptp(x.ts) for x in problem.recordings)
     motion = min(errors.motion, 1.0)
-    level = min(motion, problem.subspace.error)
+    floor = min(motion, problem.subspace.error)
     signals: list[Signal] = [
         NewStart(on_device(1.25 * missed)),
         OutsideData(on_device(a.min(axis=0) - slack), on_device(a.max(axis=0) + slack)),
-        PoorFit(on_device(level**2), on_device(3 * (motion**2 - level**2) / duration**2)),
+        PoorFit(on_device(floor**2), on_device(3 * (motion**2 - floor**2) / duration**2)),
     ]
     if dependence.values.size:
         least, most = dependence.least, dependence.most

@@ -1,4 +1,8 @@
-"""Iterative solvers, for matrices too wide to factorise. Their tolerances are relative."""
+"""Iterative solvers, for matrices too wide to factorise. Their tolerances are relative.
+
+lineax has both methods too. Its conjugate gradients need a Hermitian positive definite matrix, and
+the stages of a Gauss step give a complex symmetric one.
+"""
 
 from collections.abc import Callable
 

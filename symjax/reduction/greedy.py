@@ -90,7 +90,8 @@ def reduce_greedy(
             if len(runs) == max_runs:
                 warn(
                     f"reduce_greedy stopped at max_runs={max_runs}, before a check showed that the "
-                    "model holds at the other parameters. Raise max_runs, or use estimate_error."
+                    "model is accurate at the other parameters. Raise max_runs, or use "
+                    "estimate_error."
                 )
                 break
             indicators = [estimate_error(rom, case(i)).indicator for i in untried]

@@ -224,16 +224,16 @@ class Body:
 
     def supports(self) -> Supports:
         """Solve the supports and constraints for the unknowns that they remove."""
-        held = self.idle()
-        held[np.concatenate(self._held)] = True
-        held[list(self._motions)] = False
-        elimination = Elimination(held, (driver for driver, _ in self.drives.values()))
+        constrained = self.idle()
+        constrained[np.concatenate(self._held)] = True
+        constrained[list(self._motions)] = False
+        elimination = Elimination(constrained, (driver for driver, _ in self.drives.values()))
         try:
             for motion in self._motions.values():
                 elimination.add(motion)
             for yielding, unknowns, coefficients in sorted(self._rows, key=lambda x: x[0]):
                 for indices, values in zip(unknowns.tolist(), coefficients.tolist(), strict=True):
-                    if not (yielding and elimination.held[indices[0]]):
+                    if not (yielding and elimination.constrained[indices[0]]):
                         elimination.add(_row(indices, values))
         except Conflict as conflict:
             node = min(conflict.args[0] // self.dim, len(self.mesh.points) - 1)
@@ -241,7 +241,7 @@ class Body:
                 f"The supports and constraints at node {self.mesh.numbers[node]}, at "
                 f"{place(self.mesh.points[node])}, contradict a prescribed motion. Remove one."
             ) from None
-        return Supports.given(elimination.held, self.size, elimination.ties())
+        return Supports.given(elimination.constrained, self.size, elimination.ties())
 
     def _region_stiffnesses(self, q: np.ndarray, linear_stress: bool = False) -> list[sp.csr_array]:
         regions, u = self.regions, q[: self.regions.nodes * self.dim].reshape(-1, self.dim)

@@ -17,7 +17,7 @@ NOTICEABLE, ROUNDING = 0.01, 1e-9
 
 
 def of_rotations(body: Body, positions: np.ndarray) -> list[str]:
-    """Judge the largest angle that a rigid body reaches in any row of positions."""
+    """Check the largest angle that a rigid body reaches in any row of positions."""
     angles = np.array([np.linalg.norm(positions[:, x], axis=1).max() for x, _ in body.rotations])
     if not len(angles) or angles.max() <= FAR:
         return []
@@ -32,7 +32,7 @@ def of_rotations(body: Body, positions: np.ndarray) -> list[str]:
 def of_pressures(
     body: Body, equations: Equations, args: Leaves, positions: np.ndarray
 ) -> list[str]:
-    """Judge the deflection under the force that the energy misses, where that is largest."""
+    """Check the deflection under the force that the energy misses, where that is largest."""
     if not body.pressures:
         return []
     amplitudes = np.abs(positions[:, [x.driver for x in body.pressures]]).sum(axis=1)

@@ -26,8 +26,8 @@ class Elimination:
             those that were free then.
     """
 
-    def __init__(self, held: np.ndarray, driven: Iterable[int]) -> None:
-        self.held, self.driven = held.copy(), set(driven)
+    def __init__(self, constrained: np.ndarray, driven: Iterable[int]) -> None:
+        self.constrained, self.driven = constrained.copy(), set(driven)
         self.solved: dict[int, tuple[int, Row]] = {}
 
     def add(self, given: Row) -> None:
@@ -42,7 +42,7 @@ class Elimination:
         pivot = next(i for i, size in free.items() if size >= least)
         scale = -1 / row.pop(pivot)
         self.solved[pivot] = len(self.solved), {i: scale * x for i, x in row.items()}
-        self.held[pivot] = True
+        self.constrained[pivot] = True
 
     def ties(self) -> sp.csr_array | None:
         """Return the matrix that gives the held unknowns from the others; `None` if it is zero."""
@@ -54,7 +54,7 @@ class Elimination:
         if not entries:
             return None
         rows, columns, values = zip(*entries, strict=True)
-        return sp.csr_array((values, (rows, columns)), (len(self.held),) * 2)
+        return sp.csr_array((values, (rows, columns)), (len(self.constrained),) * 2)
 
     def _substituted(self, given: Row) -> Row:
         row, sizes = dict(given), {i: abs(x) for i, x in given.items()}
@@ -67,4 +67,8 @@ class Elimination:
                     heapq.heappush(pending, (self.solved[i][0], i))
                 row[i] = row.get(i, 0) + factor * x
                 sizes[i] = max(sizes.get(i, 0), abs(factor * x))
-        return {i: x for i, x in row.items() if not self.held[i] and abs(x) > CANCELLED * sizes[i]}
+        return {
+            i: x
+            for i, x in row.items()
+            if not self.constrained[i] and abs(x) > CANCELLED * sizes[i]
+        }

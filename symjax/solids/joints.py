@@ -87,7 +87,7 @@ def _grounded(body: Body, supports: Supports) -> sp.csr_array | None:
     """
     if body.rotations:
         return None
-    kept = sp.diags_array(1.0 * (supports.held & ~body.idle()))
+    kept = sp.diags_array(1.0 * (supports.constrained & ~body.idle()))
     rows = [kept @ (sp.eye_array(body.size) - supports.projection)]
     rows += [x.stiffness(np.zeros(body.size)) for x in body.elastic if isinstance(x, MatrixTerm)]
     rows = sp.csr_array(sp.vstack(rows))[:, : len(body.mesh.points) * body.dim]
@@ -104,5 +104,5 @@ def _is_hinged(body: Body, grounded: sp.csr_array, part: np.ndarray, nodes: np.n
     gaps = grounded @ (motions * part[:, None])[..., :dim].reshape(len(motions), -1).T
     if not gaps.size:
         return False
-    held = (np.count_nonzero(scipy.linalg.svdvals(x) > LEVER) for x in (gaps[:, :dim], gaps))
-    return bool(next(held) == dim and next(held) < len(motions))
+    constrained = (np.count_nonzero(scipy.linalg.svdvals(x) > LEVER) for x in (gaps[:, :dim], gaps))
+    return bool(next(constrained) == dim and next(constrained) < len(motions))

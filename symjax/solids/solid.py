@@ -80,7 +80,9 @@ class Solid(MechanicalSystem):
         regions.args = self.args
         self.laws = regions.laws(body.linear)
         counts = "".join(f"{len(x.nodes)} {x.element.name} elements, " for x in mesh.blocks)
-        self.notes = (f"{len(mesh.points)} nodes, {counts}{supports.held.sum()} unknowns held",)
+        self.notes = (
+            f"{len(mesh.points)} nodes, {counts}{supports.constrained.sum()} unknowns constrained",
+        )
 
     def _set_linear(self, body: Body, damping: Any, stiffness: sp.csr_array) -> None:
         supports, driven = self.geometry.supports, body.drive()
@@ -176,16 +178,20 @@ class Solid(MechanicalSystem):
         if self.geometry.massless is not None:
             raise ValueError(self.geometry.massless)
 
-    def check_held(self, force: np.ndarray) -> None:
+    def check_supported(self, force: np.ndarray) -> None:
         body, supports, mesh = self.geometry.body, self.geometry.supports, self.geometry.mesh
         if body.elastic or body.turning or body.drives or supports.ties is not None:
             return
         shape, labels = (len(mesh.points), mesh.dim), parts_of(body, supports)
-        forces, held = (x[: shape[0] * shape[1]].reshape(shape) for x in (force, supports.held))
+        forces, constrained = (
+            x[: shape[0] * shape[1]].reshape(shape) for x in (force, supports.constrained)
+        )
         size = np.bincount(labels, np.abs(forces).sum(1))
         for axis, name in enumerate(AXES[: mesh.dim]):
             net = np.bincount(labels, forces[:, axis])
-            loose = (np.bincount(labels, held[:, axis]) == 0) & (np.abs(net) > BALANCE * size)
+            loose = (np.bincount(labels, constrained[:, axis]) == 0) & (
+                np.abs(net) > BALANCE * size
+            )
             if loose.any():
                 raise ValueError(
                     f"Nothing holds the part with the node at "
@@ -221,7 +227,7 @@ class Solid(MechanicalSystem):
 
 def _warn_of_doubts(body: Body, supports: Supports, damping: Any, names: Sequence[str]) -> None:
     warn_of_loose_joints(body, supports)
-    free = not (body.linear or (supports.held & ~body.idle()).any() or body.elastic)
+    free = not (body.linear or (supports.constrained & ~body.idle()).any() or body.elastic)
     if isinstance(damping, Rayleigh) and damping.stiffness and free:
         warn(
             "Rayleigh's stiffness term is that of the body at rest, so it brakes the rotation "

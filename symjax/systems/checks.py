@@ -45,6 +45,13 @@ def as_state(layout: Layout, x: Any, name: str) -> Array:
     return as_vector(x, layout.size, name, hint * layout.canonical)
 
 
+def as_state_or_positions(layout: Layout, x: Any, name: str) -> Array:
+    """Check a state, or the positions of one at rest."""
+    if layout.canonical and np.shape(x) == (layout.n,):
+        x = np.concatenate([x, np.zeros(layout.n)])
+    return as_vector(x, layout.size, name, f" Or give {layout.n} for q alone." * layout.canonical)
+
+
 def as_indices(value: Any, size: int, name: str) -> np.ndarray:
     """Check whole numbers that index `size` entries, or a mask of those."""
     array = np.asarray(sorted(value) if isinstance(value, set) else value)

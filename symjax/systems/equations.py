@@ -51,7 +51,7 @@ class Equations(eqx.Module):
         exportable: Whether a run under `jit` must not call the host, as `jax.export` demands.
         geometrically_nonlinear: Whether it is a structure whose stiffness changes much as it bends
             and turns. That is a fact of the physics, whatever the size or the solver.
-        held: Which positions are supports, or are removed by a constraint, if any are.
+        constrained: Which positions are supports, or are removed by a constraint, if any are.
         ties: Gives the held positions from the others, if they are not all zero.
         drive: The positions that the inputs dictate, if there are any.
         domain: What each step is checked against, if anything.
@@ -76,7 +76,7 @@ class Equations(eqx.Module):
     pattern: Pattern | None = None
     assembly: Assembly | None = None
     length: Float[Array, ""] | None = None
-    held: Bool[np.ndarray, " n"] | None = None
+    constrained: Bool[np.ndarray, " n"] | None = None
     exportable: bool = eqx.field(static=True, default=True)
     geometrically_nonlinear: bool = eqx.field(static=True, default=False)
     turning: bool = eqx.field(static=True, default=False)
@@ -104,13 +104,21 @@ class Equations(eqx.Module):
     @property
     def free(self) -> np.ndarray:
         """Which positions are neither held nor driven, on the host."""
-        free = np.ones(self.layout.n, bool) if self.held is None else ~np.asarray(self.held)
+        free = (
+            np.ones(self.layout.n, bool)
+            if self.constrained is None
+            else ~np.asarray(self.constrained)
+        )
         return free if self.drive is None else free & ~self.drive.host_mask
 
     @property
     def projection(self) -> sp.csr_array:
         """The matrix that gives all positions from those that are not held, on the host."""
-        kept = np.ones(self.layout.n) if self.held is None else 1.0 * ~np.asarray(self.held)
+        kept = (
+            np.ones(self.layout.n)
+            if self.constrained is None
+            else 1.0 * ~np.asarray(self.constrained)
+        )
         kept = sp.diags_array(kept, format="csr")
         return kept if self.ties is None else kept + self.ties.sparse()
 

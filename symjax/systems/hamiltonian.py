@@ -145,8 +145,8 @@ def _mechanical_form(reading: Reading, n: int) -> Form | None:
         or any(_velocity_reads(energy, n, args))
     ):
         return None
-    stand_ins = [np.zeros(leaf.shape, leaf.dtype) for leaf in args]
-    drift, inverse = map(np.asarray, run_once(inverse_mass, energy, n, 0.0, stand_ins))
+    placeholders = [np.zeros(leaf.shape, leaf.dtype) for leaf in args]
+    drift, inverse = map(np.asarray, run_once(inverse_mass, energy, n, 0.0, placeholders))
     if drift.any() or (mass := from_inverse(inverse)) is None:
         return None
     with jax.core.eval_context():
@@ -164,5 +164,5 @@ def _velocity_reads(energy: Energy, n: int, args: Leaves) -> list[bool]:
 
 def inverse_mass(energy: Energy, n: int, t: Any, args: Leaves) -> tuple[Array, Array]:
     """Return the velocity of a separable energy at `p = 0`, and its dense Jacobian there."""
-    drift, slope = jax.linearize(lambda p: energy.velocity(p, t, args), jnp.zeros(n))
-    return drift, jax.vmap(slope)(jnp.eye(n))
+    drift, jacobian = jax.linearize(lambda p: energy.velocity(p, t, args), jnp.zeros(n))
+    return drift, jax.vmap(jacobian)(jnp.eye(n))

@@ -102,8 +102,10 @@ class MechanicalSystem(HamiltonianSystem):
         n = matrix.shape[0]
         supports = fixed if isinstance(fixed, Supports) else Supports.given(fixed, n)
         matrix, space = supports.released(matrix, True), Canonical(n)
-        if callable(potential) and supports.held.any():
-            potential = functools.update_wrapper(_Held(potential, supports), potential, (), ())
+        if callable(potential) and supports.constrained.any():
+            potential = functools.update_wrapper(
+                _Constrained(potential, supports), potential, (), ()
+            )
         found, self.args, timed = read_energy(potential, space.layout, args, parts=("q",))
         leaves = array_leaves(self.args)
         with jax.core.eval_context():
@@ -156,10 +158,10 @@ class MechanicalSystem(HamiltonianSystem):
         return eqx.tree_at(lambda x: (x.potential, x.split), self, (split, whole))
 
     def as_start(self, x0: Any) -> Array:
-        x0, held, mass = super().as_start(x0), self.equations.held, self._mass(None)
-        if held is None and not mass.constrains:
+        x0, constrained, mass = super().as_start(x0), self.equations.constrained, self._mass(None)
+        if constrained is None and not mass.constrains:
             return x0
-        mask = np.False_ if held is None else held
+        mask = np.False_ if constrained is None else constrained
         settled, change = run_compiled(_settled, mass, mask, self.equations.ties, x0)
         if not is_traced(change) and change > np.finfo(x0.dtype).eps ** (1 / 3):
             warn(
@@ -172,8 +174,10 @@ class MechanicalSystem(HamiltonianSystem):
     def momenta(self, velocities: Any, args: Any = None) -> Float[Array, " n"]:
         """Return `p = M q̇`, as for an initial state."""
         velocities = as_vector(velocities, self.n, "velocities")
-        held, ties = self.equations.held, self.equations.ties
-        return self._mass(args)(velocities if held is None else _followed(held, ties, velocities))
+        constrained, ties = self.equations.constrained, self.equations.ties
+        return self._mass(args)(
+            velocities if constrained is None else _followed(constrained, ties, velocities)
+        )
 
     def velocities(self, run: Any, at: Any = None) -> Float[Array, "times unknowns"]:
         """Return `q̇` along a full or reduced run, for the indices `at` or for all.
@@ -210,14 +214,14 @@ class MechanicalSystem(HamiltonianSystem):
 
 
 @dataclasses.dataclass(eq=False)
-class _Held:
+class _Constrained:
     """A potential that does not read the held unknowns, and so exerts no force on them."""
 
     potential: Callable[..., Any]
     supports: Supports
 
     def __call__(self, q: Array, *rest: Any) -> Any:
-        positions = jnp.where(self.supports.held, 0, q)
+        positions = jnp.where(self.supports.constrained, 0, q)
         if self.supports.ties is not None:
             ties = self.supports.ties.tocoo()
             positions = positions.at[ties.row].add(ties.data * q[ties.col])
@@ -250,16 +254,18 @@ def _as_mass_matrix(mass: Any) -> sp.csr_array:
     return as_sparse(mass, "mass", shape[0])
 
 
-def _followed(held: Any, ties: Matrix | None, q: Array) -> Array:
-    return q * ~held if ties is None else q * ~held + ties(q)
+def _followed(constrained: Any, ties: Matrix | None, q: Array) -> Array:
+    return q * ~constrained if ties is None else q * ~constrained + ties(q)
 
 
-def _settled(mass: Mass, held: Array, ties: Matrix | None, x: Array) -> tuple[Array, Array]:
+def _settled(mass: Mass, constrained: Array, ties: Matrix | None, x: Array) -> tuple[Array, Array]:
     """Return the nearest possible state, and how much that changes `q` or `p`, relatively."""
     q, p = jnp.split(x, 2)
     # A consistent mass gives a support some of its neighbours' momentum, which is no mistake.
-    given = jnp.stack([q, p * ~held])
-    settled = jnp.stack([mass.settle(_followed(held, ties, q)), given[1] * (mass.diagonal > 0)])
+    given = jnp.stack([q, p * ~constrained])
+    settled = jnp.stack(
+        [mass.settle(_followed(constrained, ties, q)), given[1] * (mass.diagonal > 0)]
+    )
     change, size = (jnp.abs(each).max(axis=1) for each in (settled - given, given))
     return settled.ravel(), jnp.max(jnp.where(size > 0, change / size, 0))
 

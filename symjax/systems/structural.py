@@ -70,7 +70,9 @@ class StructuralSystem(MechanicalSystem):
         supports = Supports.given(None, n)
         if not literal:
             supports = Supports.of(K, M, None if B is None else np.asarray(B), fixed)
-        only_penalties = supports.held.any() and (supports.held == supports.penalised).all()
+        only_penalties = (
+            supports.constrained.any() and (supports.constrained == supports.penalised).all()
+        )
         self.given = _Given((K, M, D, B)) if only_penalties else None
         K, M = symmetric_part(supports.released(K, True), "stiffness"), supports.released(M, True)
         D, inertia = (

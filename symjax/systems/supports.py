@@ -24,7 +24,7 @@ PRESCRIBED = 1e-6
 
 
 class Supports(NamedTuple):
-    """Masks of the unknowns held by a penalty, by a zeroed row or column, or as listed.
+    """Masks of the unknowns constrained by a penalty, by a zeroed row or column, or as listed.
 
     Attributes:
         ties: Its rows give some listed unknowns as linear functions of the free ones, which is how
@@ -59,24 +59,24 @@ class Supports(NamedTuple):
         return Supports(penalised, one_sided, listed)
 
     @property
-    def held(self) -> np.ndarray:
+    def constrained(self) -> np.ndarray:
         return self.penalised | self.one_sided | self.listed
 
     @property
     def projection(self) -> sp.csr_array:
         """`P`, which gives all positions from the free ones among them."""
-        free = sp.diags_array((~self.held).astype(float), format="csr")
+        free = sp.diags_array((~self.constrained).astype(float), format="csr")
         return free if self.ties is None else free + self.ties
 
     @property
     def fields(self) -> dict[str, Any]:
         """The supports, as `Equations` has them."""
         ties = None if self.ties is None else Matrix.of(self.ties)
-        return {"held": self.held if self.held.any() else None, "ties": ties}
+        return {"constrained": self.constrained if self.constrained.any() else None, "ties": ties}
 
     def unloaded(self, loads: Any) -> Array | None:
         """Check `loads`, and drop the forces that the supports take up."""
-        matrix = as_loads(loads, len(self.held))
+        matrix = as_loads(loads, len(self.constrained))
         return None if matrix is None else on_device(self.projection.T @ np.asarray(matrix))
 
     @property
@@ -97,11 +97,11 @@ class Supports(NamedTuple):
         ordinary frequency, which stay at zero since nothing excites them. For a tied unknown, that
         oscillator is its distance from where the tie puts it.
         """
-        if not self.held.any():
+        if not self.constrained.any():
             return matrix
         projection = self.projection
-        gaps = sp.eye_array(len(self.held)) - projection
-        typical = np.abs(matrix.diagonal()[~self.held]).mean() * fill
+        gaps = sp.eye_array(len(self.constrained)) - projection
+        typical = np.abs(matrix.diagonal()[~self.constrained]).mean() * fill
         matrix = sp.csr_array(projection.T @ matrix @ projection + typical * gaps.T @ gaps)
         matrix.eliminate_zeros()
         return matrix
@@ -123,12 +123,15 @@ def _one_sided(stiffness: sp.csr_array) -> np.ndarray:
     if asymmetry(stiffness) is not None and not is_triangular(stiffness):
         links = _off_diagonal(stiffness)
         for axis in (1, 0):
-            held = links.sum(axis=axis) == 0
+            constrained = links.sum(axis=axis) == 0
             # An unknown that is coupled neither way is a support only if it looks like the others.
-            certain = held & (links.sum(axis=1 - axis) > 0)
-            held &= np.isin(stiffness.diagonal(), stiffness.diagonal()[certain])
-            if held.any() and asymmetry(sp.csr_array(stiffness[~held][:, ~held])) is None:
-                return held
+            certain = constrained & (links.sum(axis=1 - axis) > 0)
+            constrained &= np.isin(stiffness.diagonal(), stiffness.diagonal()[certain])
+            if (
+                constrained.any()
+                and asymmetry(sp.csr_array(stiffness[~constrained][:, ~constrained])) is None
+            ):
+                return constrained
     return np.zeros(stiffness.shape[0], bool)
 
 
@@ -138,15 +141,17 @@ def _penalised(stiffness: sp.csr_array, mass: sp.csr_array, loads: np.ndarray | 
     grounded = compliance * (links.power(2) @ compliance) < WEAK_COUPLING
     coupled = links.sum(axis=1) > 0
     squares = np.divide(diagonal, masses, out=np.zeros_like(diagonal), where=masses > 0)
-    held = _outliers(squares, grounded, HUGE_PENALTY)
+    constrained = _outliers(squares, grounded, HUGE_PENALTY)
     if (stiff := _outliers(squares, grounded, PENALTY))[coupled].any():
-        held |= stiff
+        constrained |= stiff
     if (stiff := _outliers(diagonal, grounded, HUGE_PENALTY))[coupled].any():
-        held |= stiff
-    if loads is not None and held.any():
+        constrained |= stiff
+    if loads is not None and constrained.any():
         deflections = np.abs(loads) * compliance[:, None]
-        held &= ~(deflections > PRESCRIBED * deflections[~held].max(axis=0)).any(axis=1)
-    return held
+        constrained &= ~(deflections > PRESCRIBED * deflections[~constrained].max(axis=0)).any(
+            axis=1
+        )
+    return constrained
 
 
 def _outliers(values: np.ndarray, allowed: np.ndarray, gap: float) -> np.ndarray:

@@ -106,7 +106,7 @@ class System(eqx.Module):
     def with_traced_split(self, split: Split) -> "System":
         return eqx.tree_at(lambda system: system.split, self, split)
 
-    def check_held(self, force: np.ndarray) -> None:
+    def check_supported(self, force: np.ndarray) -> None:
         """Raise `ValueError` if it is plain that nothing resists this constant force."""
 
     def check_mass(self) -> None:

@@ -27,7 +27,7 @@ from symjax.terms.tracing.control import must_not_speculate
 from symjax.terms.tracing.inlining import Rewriting
 from symjax.terms.tracing.primitives import Tracer
 from symjax.terms.tracing.roots import is_quadratic
-from symjax.terms.verification.checking import Verdict, agrees, generic_args, judge
+from symjax.terms.verification.checking import Verdict, agrees, generic_args, verify
 
 __all__ = ["Analysis", "NotDifferentiable", "agrees", "analyse", "generic_args", "unread"]
 
@@ -91,7 +91,7 @@ def analyse(
         for rewriting in Rewriting:
             try:
                 found = _read(closed, reference, sizes, rewriting)
-                verdict = judge(
+                verdict = verify(
                     reference, found.energy, found.split, sizes, args, large_states=large_states
                 )
             except Exception as error:  # An analysis that fails must cost speed, never the model.

@@ -64,7 +64,7 @@ def test_a_spring_with_no_stiffness_at_rest_holds_and_a_free_mass_does_not():
 def test_a_reduced_equilibrium_that_the_basis_misses_is_announced():
     system = sj.structural_system(laplacian(5), loads=np.eye(5)[0])
     rom = sj.reduce(system, None, basis=np.kron(np.eye(2), np.full((5, 1), 5**-0.5)))
-    with pytest.warns(sj.SymjaxWarning, match="outside what the reduced model holds"):
+    with pytest.warns(sj.SymjaxWarning, match="range of validity"):
         assert_allclose(sj.equilibrium(rom, 1)[:5], 0.5)
 
 

@@ -161,10 +161,10 @@ def test_a_load_or_a_parameter_that_the_basis_misses_is_marked():
     push = sj.Scenario(np.zeros(6), dt=0.1, t_end=30.0, forcing=lambda t: jnp.sin(t) * np.eye(2)[0])
     rom, frequencies = sj.reduce(system, push.run(system), dim=2), [0.05, 0.06]
     assert not sj.frequency_response(rom, frequencies, u=[0.1, 0]).outside.any()
-    with pytest.warns(sj.SymjaxWarning, match="has left"):
+    with pytest.warns(sj.SymjaxWarning, match="goes beyond"):
         assert sj.frequency_response(rom, frequencies, u=[0.1, 0.1]).outside.all()
     assert not sj.backbone(rom, max_energy=0.1).outside.any()
-    with pytest.warns(sj.SymjaxWarning, match="has left"):
+    with pytest.warns(sj.SymjaxWarning, match="goes beyond"):
         assert sj.backbone(rom, max_energy=0.1, args=0.5).outside.all()
 
 
@@ -175,7 +175,7 @@ def test_a_linear_model_without_its_system_marks_a_load_that_it_misses(tmp_path)
     rom = sj.load(tmp_path / "a.symjax")
     assert not sj.frequency_response(rom, [0, 0.05], u=[1, 0]).outside.any()
     assert_allclose(sj.equilibrium(rom, [1, 0])[:3], [1, 0, 0], atol=1e-12)
-    with pytest.warns(sj.SymjaxWarning, match="has left"):
+    with pytest.warns(sj.SymjaxWarning, match="goes beyond"):
         assert sj.frequency_response(rom, [0, 0.05], u=[1, 1]).outside.all()
     with pytest.warns(sj.SymjaxWarning, match="lies outside"):
         sj.equilibrium(rom, [1, 1])

@@ -14,6 +14,7 @@ import symjax as sj
 from symjax.analysis.matrix_structure import MatrixStructure
 from symjax.cli.matrices import read_matrices
 from symjax.cli.parser import parse
+from symjax.spelling import argument
 from tests.helpers import commands_under
 
 PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
@@ -138,7 +139,7 @@ def test_an_interrupted_search_keeps_its_best_model(cli, monkeypatch):
 def test_missed_tolerance_keeps_the_closest_model(cli, monkeypatch):
     def reduce(system, snapshots, tol, hyper, progress):
         best = sj.reduce(system, None, basis=np.load("mode.npy"))
-        raise sj.ToleranceError(f"No model meets tol={tol}.", best, 0.02)
+        raise sj.ToleranceError(f"No model meets {argument('tol', tol)}.", best, 0.02)
 
     monkeypatch.setattr("symjax.cli.reduce.reduce", reduce)
     assert "meets --tol 0.001" in cli(f"{FRAME} --tol 1e-3 --t-end 4 --no-report", 4).err

@@ -125,7 +125,7 @@ def test_a_load_far_beyond_the_data_is_marked_in_a_response_and_at_rest():
     q = (np.cos(ts / 2) - np.cos(ts)) / 750
     rom = sj.learn(sj.Recording(ts, q[:, None], inputs=np.cos(ts / 2) / 1000))
     assert not sj.frequency_response(rom, [0.05], u=1e-3).outside.any()
-    with pytest.warns(sj.SymjaxWarning, match="has left"):
+    with pytest.warns(sj.SymjaxWarning, match="goes beyond"):
         assert sj.frequency_response(rom, [0.05], u=1).outside.all()
     with pytest.warns(sj.SymjaxWarning, match="lies outside"):
         sj.equilibrium(rom, 1)

@@ -67,7 +67,7 @@ def test_too_few_shapes_and_too_little_of_a_period():
     q = np.outer(np.cos(TS / 2), [1, 2, 3])
     with pytest.warns(sj.SymjaxWarning) as said:
         assert sj.learn(R(TS, q), dim=6).dim == 2
-    assert "never turns back" in str(said[0].message) and "only 1 shapes" in str(said[1].message)
+    assert "never turns back" in str(said[0].message) and "the rank 1" in str(said[1].message)
 
 
 @pytest.mark.slow

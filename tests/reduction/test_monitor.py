@@ -1,4 +1,4 @@
-"""A reduced run says when it has left what its model holds, as the full model confirms."""
+"""A reduced run says when it goes beyond what its model holds, as the full model confirms."""
 
 import dataclasses
 
@@ -51,9 +51,9 @@ def test_an_accurate_run_is_not_flagged(chain, change):
 def test_a_run_is_flagged_about_when_it_goes_wrong(chain, change, reason):
     system, scenario, rom = chain
     scenario = dataclasses.replace(scenario, **change)
-    with pytest.warns(sj.SymjaxWarning, match=f"At t = .* has left .*{reason}.*Reduce again"):
+    with pytest.warns(sj.SymjaxWarning, match=f"At t = .* goes beyond .*{reason}.*Reduce again"):
         report = sj.compare(system, rom, scenario)
-    assert report.error > 0.1 and "left the model at" in str(report)
+    assert report.error > 0.1 and "extrapolates from" in str(report)
     assert report.errors[report.ts == report.left_at] < (0.3 if report.left_at else 2)
     assert (report.left_at > 0) == ("x0" not in change)
 
@@ -61,7 +61,7 @@ def test_a_run_is_flagged_about_when_it_goes_wrong(chain, change, reason):
 def test_a_loaded_model_tells_without_its_system_also_under_vmap(chain, tmp_path):
     sj.save(tmp_path / "chain.symjax", chain[2])
     rom, scenario = sj.load(tmp_path / "chain.symjax"), chain[1]
-    with pytest.warns(sj.SymjaxWarning, match="has left"):
+    with pytest.warns(sj.SymjaxWarning, match="goes beyond"):
         fast = dataclasses.replace(scenario, args=2.5).run(rom)
     batch = jax.vmap(lambda c: dataclasses.replace(scenario, args=c).run(rom))(jnp.array([1, 2.5]))
     np.testing.assert_array_equal(batch.left_at, [np.nan, fast.left_at])

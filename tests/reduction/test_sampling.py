@@ -6,7 +6,7 @@ import pytest
 
 import symjax as sj
 from symjax.integration.scenario import prepare
-from symjax.reduction.enrichment.spectral_peaks import spectral_peaks
+from symjax.reduction.enrichment.spectral_peaks import PeakFinder
 from symjax.reduction.sampling import load_duration, sample_times, spanning_times
 
 TIMES = np.arange(5000)
@@ -62,7 +62,7 @@ def test_spanning_times_have_the_rank_of_all():
 def test_a_burst_is_a_spectral_peak_wherever_it_lies(start):
     burst = np.sin(0.2 * np.pi * TIMES) * (start <= TIMES) * (start + 150 > TIMES)
     inputs = np.column_stack([np.sin(0.02 * np.pi * TIMES), burst])
-    first, second = spectral_peaks(inputs, np.ones(2))
+    first, second = PeakFinder().spectral_peaks(inputs, np.ones(2))
     assert first.frequency == pytest.approx(0.01)
     assert second.frequency == pytest.approx(0.1, abs=1 / second.window)
 
@@ -70,7 +70,7 @@ def test_a_burst_is_a_spectral_peak_wherever_it_lies(start):
 def test_noise_and_a_pulse_have_no_peak_that_oscillates():
     noise = np.random.default_rng(0).standard_normal(len(TIMES))
     for history in (noise, np.exp(-(((TIMES - 4000) / 30) ** 2))):
-        assert not any(x.periods for x in spectral_peaks(history[:, None], np.ones(1)))
+        assert not any(x.periods for x in PeakFinder().spectral_peaks(history[:, None], np.ones(1)))
 
 
 def test_the_duration_of_a_load_is_that_of_its_briefest_change():

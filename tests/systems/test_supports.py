@@ -61,20 +61,20 @@ def test_a_penalty_can_be_taken_literally_as_older_files_need():
     assert sj.compare(system, rom, x0, dt=0.01, t_end=0.1).dim == 20
 
 
-def held(stiffness, mass, loads=None):
-    return Supports.of(sp.csr_array(stiffness), sp.csr_array(mass), loads).held
+def constrained(stiffness, mass, loads=None):
+    return Supports.of(sp.csr_array(stiffness), sp.csr_array(mass), loads).constrained
 
 
 def test_what_only_looks_like_a_support_stays_free():
     units = np.diag(1e-9 ** (np.arange(N) % 2))
     tie = np.eye(N)[3] - np.eye(N)[4]
-    assert not held(units @ STIFFNESS @ units, units @ MASS @ units).any()
-    assert not held(STIFFNESS + 1e20 * np.outer(tie, tie), MASS).any()
-    assert not held(STIFFNESS, np.diag(np.where(HELD, 1e-20, 1))).any()
-    assert not held(np.diag([1, 2, 1e12]), np.eye(3)).any()
+    assert not constrained(units @ STIFFNESS @ units, units @ MASS @ units).any()
+    assert not constrained(STIFFNESS + 1e20 * np.outer(tie, tie), MASS).any()
+    assert not constrained(STIFFNESS, np.diag(np.where(HELD, 1e-20, 1))).any()
+    assert not constrained(np.diag([1, 2, 1e12]), np.eye(3)).any()
     # A load of the penalty's size prescribes the motion of its unknown. An ordinary one does not.
-    assert_allclose(held(*SUPPORTED["penalty"], 1e30 * np.eye(N, 1)), np.arange(N) == 5)
-    assert_allclose(held(*SUPPORTED["penalty"], np.ones((N, 1))), HELD)
+    assert_allclose(constrained(*SUPPORTED["penalty"], 1e30 * np.eye(N, 1)), np.arange(N) == 5)
+    assert_allclose(constrained(*SUPPORTED["penalty"], np.ones((N, 1))), HELD)
 
 
 def test_a_load_on_a_zeroed_row_is_not_dropped_unannounced():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from symjax.terms.analysis import agrees, analyse
-from symjax.terms.verification.checking import judge
+from symjax.terms.verification.checking import verify
 from symjax.terms.verification.scales import sweep
 
 N = 12
@@ -37,7 +37,7 @@ def read(energy, *args):
 
 
 def verdict(function, reading, args):
-    return judge(function.original, reading.energy, reading.split, (N, N), args)
+    return verify(function.original, reading.energy, reading.split, (N, N), args)
 
 
 @pytest.mark.parametrize("potential", POTENTIALS.values(), ids=POTENTIALS)

@@ -8,9 +8,10 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.linalg.eigen import shifted_cholesky
-from symjax.systems.checks import as_vector
+from symjax.systems.checks import as_state_or_positions
 from symjax.systems.drive import Drive
 from symjax.systems.parameters import Leaves
+from symjax.systems.phase_space import Layout
 
 
 class Linearisation:
@@ -72,8 +73,5 @@ class Linearisation:
     def _positions(self, state: Any) -> np.ndarray:
         if state is None:
             return np.zeros(self.n)
-        whole = np.shape(state) != (self.n,)
-        checked = as_vector(
-            state, self.n * (1 + whole), "The state", f" Or pass {self.n} positions."
-        )
-        return np.asarray(checked, float)[: self.n]
+        layout = Layout.of(2 * self.n, canonical=True)
+        return np.asarray(as_state_or_positions(layout, state, "The state"), float)[: self.n]

@@ -57,7 +57,7 @@ class FullLinearisation(Linearisation):
         if u is None:
             return np.zeros(self.metric.shape[0])
         force = np.asarray(self.loads, float) @ np.asarray(u)
-        self.system.check_held(force)
+        self.system.check_supported(force)
         return force[self.free]
 
     def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -41,10 +41,10 @@ class StateLinearisation(Linearisation):
 
     def force(self, u: Array | None) -> np.ndarray:
         # At rest `J ∇H + loads u = 0`.
-        push = (
+        force = (
             np.zeros(self.rom.dim) if u is None else np.asarray(self.loads, float) @ np.asarray(u)
         )
-        return np.asarray(apply_poisson(push), float)
+        return np.asarray(apply_poisson(force), float)
 
     def energy(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = run_once(_energy, self.equations, x.astype(float_dtype()), self.args)

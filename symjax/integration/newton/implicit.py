@@ -16,17 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from symjax.compiling import without_gradient
-from symjax.integration.newton.iterations import (
-    JACOBIAN_COST,
-    SLOW,
-    STALL,
-    UNDAMPED_JACOBIANS,
-    Newton,
-    NonlinearEquation,
-    Progress,
-    chord,
-    modified_newton,
-)
+from symjax.integration.newton.iterations import Iteration, Newton, NonlinearEquation, Progress
 
 # A rate of convergence that was measured in an earlier step grows by this in each later one.
 AGEING = 1.05
@@ -50,18 +40,18 @@ class Strategy(enum.Enum):
 
 
 class ReusedJacobian(NamedTuple):
-    """The factors that Newton's method hands on.
+    """The factorised Jacobian of modified Newton's method, reused across time steps.
 
-    They are renewed once a step takes more trips than the mean since they were made, counting
-    their own cost. That minimises the mean, if steps get steadily dearer.
+    It is refactorised once a step takes more iterations than the mean since the last factorisation,
+    counting the cost of that. This minimises the mean, if steps take steadily more iterations.
 
     Attributes:
-        steps, trips: How many they have served. No steps means that there are no factors yet.
+        steps, iterations: How many they have served. No steps means that there are no factors yet.
     """
 
     factors: Any
     steps: Array
-    trips: Array
+    iterations: Array
     due: Array
 
     @staticmethod
@@ -69,12 +59,14 @@ class ReusedJacobian(NamedTuple):
         return ReusedJacobian(factors, jnp.zeros((), int), jnp.zeros((), int), jnp.asarray(True))
 
     def after(self, newton: Newton) -> "ReusedJacobian":
-        last, old = newton.progress.trips, newton.jacobians == 0
+        last, old = newton.progress.iterations, newton.jacobians == 0
         steps = old * self.steps + (last > 0)
-        trips = jnp.where(old, self.trips, JACOBIAN_COST) + last
+        iterations = jnp.where(old, self.iterations, Iteration.jacobian_cost) + last
         # Factors that did not last through one further step will not next time.
         failed = ~old & ~self.due & (self.steps == 1)
-        return ReusedJacobian(newton.factors, steps, trips, failed | (last * steps >= trips))
+        return ReusedJacobian(
+            newton.factors, steps, iterations, failed | (last * steps >= iterations)
+        )
 
 
 class Implicit(eqx.Module):
@@ -112,7 +104,7 @@ class Implicit(eqx.Module):
         shapes = jax.eval_shape(lambda: self.factorise(y, known, None))
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    def nothing_kept(self, y: Array, known: Any) -> ReusedJacobian | None:
+    def no_factors(self, y: Array, known: Any) -> ReusedJacobian | None:
         """Return what the first step has from earlier ones."""
         if self.strategy in (Strategy.DIRECT, Strategy.CHORD):
             return None
@@ -169,12 +161,12 @@ def solve(
     rate: Array | None = None,
     kept: ReusedJacobian | None = None,
 ) -> Solution:
-    """Solve from a `guess`. Given the `rate` of the last step, one trip can be known to do."""
+    """Solve from a `guess`. Given the `rate` of the last step, one iteration may suffice."""
     rate = jnp.ones((), guess.dtype) if rate is None else rate
     if problem.strategy is Strategy.DIRECT:
         y = problem.correct(problem.residual(jnp.zeros_like(guess), known), None, False)
         return Solution(y, jnp.asarray(SOLVED), rate, None)
-    kept = problem.nothing_kept(guess, known) if kept is None else kept
+    kept = problem.no_factors(guess, known) if kept is None else kept
     solution = _solve((problem, known), *jax.lax.stop_gradient((guess, rate, kept)))
     return solution._replace(outcome=jax.lax.stop_gradient(solution.outcome).astype(int))
 
@@ -189,16 +181,20 @@ def _converge(
     """Run the problem's strategy."""
     y, solved, start = guess, jnp.asarray(False), Progress.at(guess, rate)
     if problem.strategy is not Strategy.NEWTON:
-        slowest, needed = (STALL, True) if kept is None else (SLOW, kept.steps == 0)
-        start, solved = chord(equation, start, slowest, needed, problem.unrolled)
+        slowest, needed = (
+            (Iteration.stall, True) if kept is None else (Iteration.slow, kept.steps == 0)
+        )
+        start, solved = Iteration().chord(equation, start, slowest, needed, problem.unrolled)
         y = jnp.where(solved, start.y, guess) if kept is not None else start.y
     outcome = jnp.where(solved, SOLVED, UNSOLVED)
     if kept is not None:
         reuse = problem.reuses_factors
         # After a failed step the state is NaN, which no Jacobian mends.
         needed = ~solved & jnp.isfinite(guess).all()
-        end = modified_newton(equation, y, kept.factors, kept.due | (not reuse), reuse, needed)
-        slowly = jnp.where(end.jacobians > UNDAMPED_JACOBIANS, SOLVED_SLOWLY, SOLVED)
+        end = Iteration().modified_newton(
+            equation, y, kept.factors, kept.due | (not reuse), reuse, needed
+        )
+        slowly = jnp.where(end.jacobians > Iteration.undamped_jacobians, SOLVED_SLOWLY, SOLVED)
         y, outcome = end.progress.y, jnp.where(end.solved, slowly, outcome)
         kept = kept.after(end) if reuse else kept
     y = jnp.where(outcome == UNSOLVED, jnp.nan, y)
@@ -223,17 +219,19 @@ def _solve(
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     (problem, known), guess, rate, _ = primals
     # Reverse mode would store the factors of every step, so each starts and ends without any.
-    nothing = problem.nothing_kept(guess, known)
+    nothing = problem.no_factors(guess, known)
     solution = _solve(primals[0], guess, rate, nothing)._replace(kept=nothing)
     y, zeros = solution.y, jax.tree.map(_zero_tangent, solution)
-    _, push = eqx.filter_jvp(lambda x: x[0].residual(y, x[1]), (primals[0],), (tangents[0],))
-    if push is None:
+    _, perturbation = eqx.filter_jvp(
+        lambda x: x[0].residual(y, x[1]), (primals[0],), (tangents[0],)
+    )
+    if perturbation is None:
         return solution, zeros
-    _, slope = jax.linearize(lambda y: -problem.residual(y, known), y)
+    _, jacobian = jax.linearize(lambda y: -problem.residual(y, known), y)
     fixed, *point = without_gradient((problem, y, known))
 
     def factorise(x: Array, replaced: Any) -> Any:
-        # Untied to the iterate, XLA would lift the work out of a loop that makes no trip. A barrier
+        # Untied to the iterate, XLA would lift the work out of a loop that never runs. A barrier
         # does not tie it, since outputs that nothing reads are dropped.
         return fixed.factorise(jnp.where(jnp.isnan(x), x, point[0]), point[1], replaced)
 
@@ -247,11 +245,11 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
         def refine(product: Callable[[Array], Array], rhs: Array) -> Array:
             equation = NonlinearEquation(lambda x: rhs - product(x), factorise, correct, size)
             first = 0 * rhs if problem.strategy is Strategy.NEWTON else correct(rhs, None)
-            return _converge(fixed, equation, first, 1.0, fixed.nothing_kept(*point)).y
+            return _converge(fixed, equation, first, 1.0, fixed.no_factors(*point)).y
 
         return refine
 
-    change = jax.lax.custom_linear_solve(slope, push, solver(False), solver(True))
+    change = jax.lax.custom_linear_solve(jacobian, perturbation, solver(False), solver(True))
     return solution, zeros._replace(y=change)
 
 

@@ -1,5 +1,6 @@
 """The iterations that solve one nonlinear equation to rounding error: chord and modified Newton."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,21 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
-
-# An iteration that shrinks its correction by less than this has stalled.
-STALL = 0.7
-# A new Jacobian costs about as much as this many trips, for full and for reduced solids.
-JACOBIAN_COST = 12
-# At a slower rate than this, the rest of one solve costs more than a new Jacobian.
-SLOW = 0.3
-# A chord iteration that halves its error gains twelve digits in this many trips.
-CHORD_LIMIT = 40
-# From far away, Newton's method on a cubic force closes in by only a third a trip.
-NEWTON_LIMIT = 100
-# Whole Newton steps do best on a slender part, where they converge within this many Jacobians.
-UNDAMPED_JACOBIANS = 8
-# A line search gives up at a millionth of the step. It asks for this share of the predicted gain.
-HALVINGS, ARMIJO = 20, 0.1
 
 
 class NonlinearEquation(NamedTuple):
@@ -45,7 +31,7 @@ class Progress(NamedTuple):
     y: Array
     size: Array
     rate: Array
-    trips: Array | int
+    iterations: Array | int
 
     @staticmethod
     def at(y: Array, rate: Array | float = 1.0) -> "Progress":
@@ -61,48 +47,26 @@ class Progress(NamedTuple):
         return self.eps ** (2 / 3)
 
     def after(self, y: Array, size: Array) -> "Progress":
-        rate = jnp.where(self.trips > 0, jnp.maximum(size, self.eps) / self.size, self.rate)
-        return Progress(y, size, rate, self.trips + 1)
+        rate = jnp.where(self.iterations > 0, jnp.maximum(size, self.eps) / self.size, self.rate)
+        return Progress(y, size, rate, self.iterations + 1)
 
     def slower_than(self, rate: float) -> Array:
-        return (self.trips > 1) & ~(self.rate <= rate)
+        return (self.iterations > 1) & ~(self.rate <= rate)
 
     def converged(self, noise: Array | float) -> Array:
         size, tolerance = self.size, min(64 * self.eps, 2.5e-7)
         # What remains after a change is about its size times the rate.
         foreseen = (size * self.rate <= tolerance) & (size <= 30 * self.noise)
-        return (size <= tolerance) | foreseen | (self.slower_than(STALL) & (size <= noise))
-
-
-def chord(
-    equation: NonlinearEquation,
-    start: Progress,
-    slowest: float,
-    needed: Array | bool,
-    unrolled: int,
-) -> tuple[Progress, Array]:
-    """Iterate with the frozen Jacobian while the rate is at most `slowest`, if it is `needed`.
-
-    Returns the end, and whether it converged. The first `unrolled` trips are written out.
-    """
-
-    def unfinished(state: Progress) -> Array:
-        slow = state.slower_than(slowest) & (state.size > state.noise)
-        hopeful = (state.trips < CHORD_LIMIT) & ~jnp.isnan(state.size) & ~slow
-        return needed & hopeful & ~state.converged(state.noise)
-
-    once = functools.partial(_trip, equation, None)
-    for _ in range(unrolled):
-        start = once(start)
-    end = jax.lax.while_loop(unfinished, once, start)
-    return end, end.converged(end.noise)
+        return (
+            (size <= tolerance) | foreseen | (self.slower_than(Iteration.stall) & (size <= noise))
+        )
 
 
 class Newton(NamedTuple):
     """The state of modified Newton's method.
 
     Attributes:
-        due: Whether the next trip starts with new `factors`.
+        due: Whether the next iteration starts with new `factors`.
         jacobians: How many have been factorised for this equation.
     """
 
@@ -113,67 +77,159 @@ class Newton(NamedTuple):
     solved: Array
 
 
-def modified_newton(
-    equation: NonlinearEquation,
-    guess: Array,
-    factors: Any,
-    due: Array,
-    reuse: bool,
-    needed: Array | bool,
-) -> Newton:
-    """Iterate with `factors`, and renew them when they are `due`, or converge slowly.
+@dataclasses.dataclass(frozen=True)
+class Iteration:
+    """The chord method and modified Newton's method, each to rounding error.
 
-    If that leads nowhere, it starts again from zero, with a new Jacobian and a line search in each
-    trip. Without `reuse`, every trip has a new Jacobian.
+    optimistix's `Chord` and `Newton` factorise anew in every solve. These hand their factors and
+    their rate of convergence from one time step to the next, and stop at rounding error.
+
+    Attributes:
+        stall: One that shrinks its correction by less than this has stalled.
+        jacobian_cost: A new Jacobian costs about as much as so many iterations, for full and for
+            reduced solids.
+        slow: At a slower rate than this, the rest of one solve costs more than a new Jacobian.
+        chord_limit: A chord iteration that halves its error gains twelve digits in so many.
+        newton_limit: From far away, Newton's method on a cubic force closes in by only a third in
+            each.
+        undamped_jacobians: Whole Newton steps do best on a slender part, where they converge within
+            so many Jacobians.
+        halvings, armijo: A line search gives up at a millionth of the step, and asks for this share
+            of the predicted gain.
     """
 
-    def with_one_jacobian(state: Newton) -> Newton:
-        start, fresh = state.progress, state.due
-        factors = _when(fresh, lambda old, y: equation.factorise(y, old), state.factors, start.y)
-        jacobians = state.jacobians + fresh
-        damped = jacobians > UNDAMPED_JACOBIANS
-        before, now = _trips(equation, factors, start, single=damped | (not reuse))
-        # Only a Newton step shows that a stall above the usual noise is due to rounding.
-        newton = fresh & (now.trips == start.trips + 1)
-        solved = now.converged(jnp.where(newton, now.eps**0.5, now.noise))
-        change = now.y - start.y
-        length = _line_search(equation, factors, start.y, change, now.size, damped & ~solved)
-        now = now._replace(y=jnp.where(length < 1, start.y + length * change, now.y))
-        diverged = ~newton & ~solved & ~(now.size <= before.size)
-        now = _choose(diverged, before._replace(trips=now.trips), now)
-        lost = ~solved & ~damped & (jnp.isnan(now.size) | (jacobians == UNDAMPED_JACOBIANS))
-        now = _choose(lost, Progress.at(jnp.zeros_like(guess)), now)
-        jacobians = jnp.where(lost, UNDAMPED_JACOBIANS, jacobians)
-        return Newton(now, factors, jnp.asarray(True), jacobians, solved)
+    stall: float = 0.7
+    jacobian_cost: int = 12
+    slow: float = 0.3
+    chord_limit: int = 40
+    newton_limit: int = 100
+    undamped_jacobians: int = 8
+    halvings: int = 20
+    armijo: float = 0.1
 
-    def unfinished(state: Newton) -> Array:
-        hopeful = (state.progress.trips < NEWTON_LIMIT) & ~jnp.isnan(state.progress.size)
-        return needed & hopeful & ~state.solved
+    def chord(
+        self,
+        equation: NonlinearEquation,
+        start: Progress,
+        slowest: float,
+        needed: Array | bool,
+        unrolled: int,
+    ) -> tuple[Progress, Array]:
+        """Iterate with the frozen Jacobian while the rate is at most `slowest`, if it is `needed`.
 
-    start = Newton(Progress.at(guess), factors, due, jnp.zeros((), int), jnp.asarray(False))
-    return jax.lax.while_loop(unfinished, with_one_jacobian, start)
+        Returns the end, and whether it converged. The first `unrolled` iterations are written out.
+        """
+
+        def unfinished(state: Progress) -> Array:
+            slow = state.slower_than(slowest) & (state.size > state.noise)
+            hopeful = (state.iterations < self.chord_limit) & ~jnp.isnan(state.size) & ~slow
+            return needed & hopeful & ~state.converged(state.noise)
+
+        once = functools.partial(_iteration, equation, None)
+        for _ in range(unrolled):
+            start = once(start)
+        end = jax.lax.while_loop(unfinished, once, start)
+        return end, end.converged(end.noise)
+
+    def modified_newton(
+        self,
+        equation: NonlinearEquation,
+        guess: Array,
+        factors: Any,
+        due: Array,
+        reuse: bool,
+        needed: Array | bool,
+    ) -> Newton:
+        """Iterate with `factors`, and renew them when they are `due`, or converge slowly.
+
+        If that leads nowhere, it starts again from zero, with a new Jacobian and a line search in
+        each iteration. Without `reuse`, every iteration has a new Jacobian.
+        """
+
+        def renewed(state: Newton) -> Newton:
+            start, fresh = state.progress, state.due
+            factors = _when(
+                fresh, lambda old, y: equation.factorise(y, old), state.factors, start.y
+            )
+            jacobians = state.jacobians + fresh
+            damped = jacobians > self.undamped_jacobians
+            before, now = self._with_one_jacobian(
+                equation, factors, start, single=damped | (not reuse)
+            )
+            # Only a Newton step shows that a stall above the usual noise is due to rounding.
+            newton = fresh & (now.iterations == start.iterations + 1)
+            solved = now.converged(jnp.where(newton, now.eps**0.5, now.noise))
+            change = now.y - start.y
+            length = self._line_search(
+                equation, factors, start.y, change, now.size, damped & ~solved
+            )
+            now = now._replace(y=jnp.where(length < 1, start.y + length * change, now.y))
+            diverged = ~newton & ~solved & ~(now.size <= before.size)
+            now = _choose(diverged, before._replace(iterations=now.iterations), now)
+            lost = (
+                ~solved & ~damped & (jnp.isnan(now.size) | (jacobians == self.undamped_jacobians))
+            )
+            now = _choose(lost, Progress.at(jnp.zeros_like(guess)), now)
+            jacobians = jnp.where(lost, self.undamped_jacobians, jacobians)
+            return Newton(now, factors, jnp.asarray(True), jacobians, solved)
+
+        def unfinished(state: Newton) -> Array:
+            hopeful = (state.progress.iterations < self.newton_limit) & ~jnp.isnan(
+                state.progress.size
+            )
+            return needed & hopeful & ~state.solved
+
+        start = Newton(Progress.at(guess), factors, due, jnp.zeros((), int), jnp.asarray(False))
+        return jax.lax.while_loop(unfinished, renewed, start)
+
+    def _with_one_jacobian(
+        self, equation: NonlinearEquation, factors: Any, start: Progress, single: Array
+    ) -> tuple[Progress, Progress]:
+        """Iterate with one Jacobian for as long as that pays, and return the last two iterates."""
+
+        def unfinished(state: tuple[Progress, Progress]) -> Array:
+            before, now = state
+            count = now.iterations - start.iterations
+            # With an old Jacobian, fast and slow iterations take turns, so they are taken in pairs.
+            fast = jnp.where(count > 2, now.rate * before.rate <= self.slow**2, now.rate <= 1)
+            hopeful = ((count == 1) | fast | (now.size <= now.noise)) & ~jnp.isnan(now.size)
+            return (count == 0) | (hopeful & ~single & ~now.converged(now.noise))
+
+        def once(state: tuple[Progress, Progress]) -> tuple[Progress, Progress]:
+            return state[1], _iteration(equation, factors, state[1])
+
+        return jax.lax.while_loop(unfinished, once, (start, start))
+
+    def _line_search(
+        self,
+        equation: NonlinearEquation,
+        factors: Any,
+        y: Array,
+        change: Array,
+        size: Array,
+        needed: Array,
+    ) -> Array:
+        """Return the first of 1, ½, ¼, … times Newton's `change` that lowers the residual enough.
+
+        The residual is measured through the Jacobian, so that units do not matter (Deuflhard,
+        2004). Where no length does, because of rounding or a local minimum, the step stays whole.
+        """
+
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            length = state[0] / 2
+            rest = equation.correct(equation.residual(y + length * change), factors)
+            return length, equation.size(rest, y + change) <= (1 - self.armijo * length) * size
+
+        needed &= size > jnp.finfo(y.dtype).eps ** 0.5
+        length, found = jax.lax.while_loop(
+            lambda state: needed & ~state[1] & (state[0] > 2.0**-self.halvings),
+            attempt,
+            (jnp.asarray(2, y.dtype), jnp.asarray(False)),
+        )
+        return jnp.where(found, length, 1)
 
 
-def _trips(
-    equation: NonlinearEquation, factors: Any, start: Progress, single: Array
-) -> tuple[Progress, Progress]:
-    """Iterate with one Jacobian for as long as that pays, and return the last two iterates."""
-
-    def unfinished(state: tuple[Progress, Progress]) -> Array:
-        before, now = state
-        count = now.trips - start.trips
-        # With an old Jacobian, fast and slow trips take turns, so they are judged in pairs.
-        fast = jnp.where(count > 2, now.rate * before.rate <= SLOW**2, now.rate <= 1)
-        hopeful = ((count == 1) | fast | (now.size <= now.noise)) & ~jnp.isnan(now.size)
-        return (count == 0) | (hopeful & ~single & ~now.converged(now.noise))
-
-    def once(state: tuple[Progress, Progress]) -> tuple[Progress, Progress]:
-        return state[1], _trip(equation, factors, state[1])
-
-    return jax.lax.while_loop(unfinished, once, (start, start))
-
-
-def _trip(equation: NonlinearEquation, factors: Any, state: Progress) -> Progress:
+def _iteration(equation: NonlinearEquation, factors: Any, state: Progress) -> Progress:
     change = equation.correct(equation.residual(state.y), factors)
     return state.after(state.y + change, equation.size(change, state.y + change))
 
@@ -185,7 +241,7 @@ def _choose(condition: Array, first: Any, second: Any) -> Any:
 def _when(condition: Array, function: Callable[[Any, Array], Any], value: Any, y: Array) -> Any:
     """Return `function(value, y)` if `condition` holds, and else `value`.
 
-    A loop that makes no trip costs nothing under `vmap`, where `cond` runs both branches.
+    A loop that never runs costs nothing under `vmap`, where `cond` runs both branches.
     """
 
     def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -194,26 +250,3 @@ def _when(condition: Array, function: Callable[[Any, Array], Any], value: Any, y
         return ~condition, function(state[1], tied)
 
     return jax.lax.while_loop(lambda state: state[0], once, (condition, value))[1]
-
-
-def _line_search(
-    equation: NonlinearEquation, factors: Any, y: Array, change: Array, size: Array, needed: Array
-) -> Array:
-    """Return the first of 1, ½, ¼, … times Newton's `change` that lowers the residual enough.
-
-    The residual is measured through the Jacobian, so that units do not matter (Deuflhard, 2004).
-    Where no length does, because of rounding or a local minimum, the step stays whole.
-    """
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = state[0] / 2
-        rest = equation.correct(equation.residual(y + length * change), factors)
-        return length, equation.size(rest, y + change) <= (1 - ARMIJO * length) * size
-
-    needed &= size > jnp.finfo(y.dtype).eps ** 0.5
-    length, found = jax.lax.while_loop(
-        lambda state: needed & ~state[1] & (state[0] > 2.0**-HALVINGS),
-        attempt,
-        (jnp.asarray(2, y.dtype), jnp.asarray(False)),
-    )
-    return jnp.where(found, length, 1)

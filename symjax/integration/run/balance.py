@@ -7,6 +7,7 @@ An implicit Runge-Kutta method on finite elements goes unstable slowly, and fail
 result is wrong. There the work of the loads is metered, and the balance must hold far more closely.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,14 +23,6 @@ from symjax.integration.steps.dynamics import Dynamics
 from symjax.integration.steps.stepper import Start, Stepper
 from symjax.integration.tableau import Tableau, mix
 
-# How many times its sources the energy may be off by: its initial size; the bound on the work of
-# the loads, from twice their impulse; and the work through `∂H/∂t`. A stable explicit step is off
-# by `1 / (1 - (ω dt / 2)²)`.
-INITIAL, LOADS, DRIVE = 1e6, 25.0, 4.0
-# The share of its sources that a closely metered energy may gain. Stable runs gain about 1%.
-CLOSELY = 0.25
-# A true instability grows by any factor too, but the terms of its energy cancel to this share.
-CANCELLATION = 0.05
 # The forcing is sampled at this many times at once.
 BATCH = 256
 
@@ -126,32 +119,57 @@ def most_load_work(dynamics: Dynamics, x0: Array, t0: Array, impulses: Array) ->
     return jnp.nan_to_num(jax.lax.map(root, jnp.arange(len(impulses))).sum() ** 2, nan=jnp.inf)
 
 
-def unbalanced(
-    dynamics: Dynamics,
-    ts: Array,
-    states: Array,
-    energies: Array,
-    work: Work,
-    load_work: Any,
-    closely: bool,
-) -> tuple[Bool[Array, " times"], Bool[Array, ""]]:
-    """Return the saved states that have blown up, and whether the force is finite at the first.
+@dataclasses.dataclass(frozen=True)
+class PowerBalance:
+    """The test for a blow-up.
 
-    A state that is not finite must have an energy that is not.
+    Attributes:
+        initial, loads, drive: How many times its sources the energy may be off by: its initial
+            size; the bound on the work of the loads, from twice their impulse; and the work through
+            `∂H/∂t`. A stable explicit step is off by `1 / (1 - (ω dt / 2)²)`.
+        closely: The share of its sources that a closely metered energy may gain. Stable runs gain
+            about 1%.
+        cancellation: A true instability grows by any factor too, but the terms of its energy cancel
+            to this share.
     """
-    finite = jnp.isfinite(energies)
-    excess = energies - energies[0] - work.net
-    excess = jnp.where(finite, excess if dynamics.damped else jnp.abs(excess), 0)
-    rows = jnp.stack([0, jnp.argmax(excess)])
-    gradients = jax.vmap(jax.grad(dynamics.energy))(states[rows], ts[rows])
-    first, worst = jnp.abs(states[rows] * gradients).sum(axis=1)
-    allowed = INITIAL * (first + jnp.abs(energies[0])) + LOADS * load_work + DRIVE * work.gross
-    wild = (excess > allowed) & (allowed > 0) & ~(jnp.max(excess) < CANCELLATION * worst)
-    if closely:
-        loads = jnp.nan_to_num(work.loads + jnp.zeros_like(energies))
-        sources = first + jnp.abs(energies[0]) + jnp.abs(loads).max() + work.gross
-        # A gain that the forces do not show is the rounding of an energy whose terms cancel.
-        gain = jnp.minimum(energies - energies[0] - work.net - loads, worst)
-        # A body that falls or buckles releases energy, and then its terms set the scale.
-        wild |= gain > CLOSELY * jnp.maximum(sources, CANCELLATION * worst)
-    return wild | ~finite, jnp.isfinite(gradients[0]).all()
+
+    initial: float = 1e6
+    loads: float = 25.0
+    drive: float = 4.0
+    closely: float = 0.25
+    cancellation: float = 0.05
+
+    def unbalanced(
+        self,
+        dynamics: Dynamics,
+        ts: Array,
+        states: Array,
+        energies: Array,
+        work: Work,
+        load_work: Any,
+        closely: bool,
+    ) -> tuple[Bool[Array, " times"], Bool[Array, ""]]:
+        """Return the saved states that have blown up, and whether the force is finite at the first.
+
+        A state that is not finite must have an energy that is not.
+        """
+        finite = jnp.isfinite(energies)
+        excess = energies - energies[0] - work.net
+        excess = jnp.where(finite, excess if dynamics.damped else jnp.abs(excess), 0)
+        rows = jnp.stack([0, jnp.argmax(excess)])
+        gradients = jax.vmap(jax.grad(dynamics.energy))(states[rows], ts[rows])
+        first, worst = jnp.abs(states[rows] * gradients).sum(axis=1)
+        allowed = (
+            self.initial * (first + jnp.abs(energies[0]))
+            + self.loads * load_work
+            + self.drive * work.gross
+        )
+        wild = (excess > allowed) & (allowed > 0) & ~(jnp.max(excess) < self.cancellation * worst)
+        if closely:
+            loads = jnp.nan_to_num(work.loads + jnp.zeros_like(energies))
+            sources = first + jnp.abs(energies[0]) + jnp.abs(loads).max() + work.gross
+            # A gain that the forces do not show is the rounding of an energy whose terms cancel.
+            gain = jnp.minimum(energies - energies[0] - work.net - loads, worst)
+            # A body that falls or buckles releases energy, and then its terms set the scale.
+            wild |= gain > self.closely * jnp.maximum(sources, self.cancellation * worst)
+        return wild | ~finite, jnp.isfinite(gradients[0]).all()

@@ -1,4 +1,4 @@
-"""The compiled part of a simulation: setting it up, marching, and judging the outcome."""
+"""The compiled part of a simulation: setting it up, marching, and checking the outcome."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,11 +11,11 @@ from symjax.compiling import without_gradient
 from symjax.integration.integrators import Integrator
 from symjax.integration.run.balance import (
     MeteredStep,
+    PowerBalance,
     Work,
     closely_metered,
     most_load_work,
     total_impulse,
-    unbalanced,
 )
 from symjax.integration.run.diffrax_steps import DiffraxStep
 from symjax.integration.run.domain import GuardedStep, Violation
@@ -105,7 +105,7 @@ def step(model: Runnable, prepared: PreparedRun, plan: Plan, bar: Any) -> Steppe
 
 
 def finish(watch: RunMonitor, prepared: PreparedRun, stepped: Stepped) -> Result:
-    """Keep the saved rows, and find when they left the model."""
+    """Keep the saved rows, and find when they begin to extrapolate."""
     ts = prepared.grid.saved_times()
     states, energies = stepped.states[: len(ts)], stepped.energies[: len(ts)]
     departure, reason = without_gradient(watch).departure(*without_gradient((prepared, ts, states)))
@@ -161,7 +161,9 @@ def _diagnose(
         impulses, undefined = total_impulse(prepared.forcing, grid)
         load_work = most_load_work(dynamics, states[0], ts[0], impulses)
     closely = closely_metered(dynamics, prepared.integrator)
-    wild, regular = unbalanced(dynamics, ts, states, energies, evolution.work, load_work, closely)
+    wild, regular = PowerBalance().unbalanced(
+        dynamics, ts, states, energies, evolution.work, load_work, closely
+    )
     blown = jnp.minimum(jnp.min(jnp.where(wild, ts, jnp.inf)), evolution.violation.time)
     stuck = jnp.where(evolution.unsolved > 0, grid.time(grid.steps - evolution.unsolved), jnp.inf)
     status = jnp.where(blown < jnp.inf, Status.BLEW_UP, Status.OK)

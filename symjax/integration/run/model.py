@@ -43,10 +43,10 @@ class Runnable(eqx.Module):
 
 
 class RunMonitor(eqx.Module):
-    """The part of a model that judges the saved states of a run. This one finds no fault."""
+    """The part of a model that checks the saved states of a run. This one finds no fault."""
 
     def departure(self, run: PreparedRun, ts: Array, states: Array) -> tuple[Array, Array]:
-        """Return when a run left what the model holds, or infinity, and a number for the reason."""
+        """Return when a run began to extrapolate, or infinity, and a number for the reason."""
         return jnp.asarray(jnp.inf, ts.dtype), jnp.asarray(0)
 
 
@@ -55,7 +55,7 @@ class Runner:
 
     Attributes:
         runnable: What the compiled run reads.
-        watch: What judges its states.
+        watch: What checks its states.
         args: The default parameters.
         layout: That of a full state.
         loads: A column for each input.

@@ -91,9 +91,13 @@ class MechanicalStep(DecoupledStep):
 
     def _product(self, force: Callable, y: Array, known: Any, shift: Array) -> Product:
         equations, (q, t) = self.dynamics.equations, self._middle(y, known)
-        _, pull = jax.linearize(lambda q: force(q, t), q)
+        _, force_change = jax.linearize(lambda q: force(q, t), q)
         return complexified(
-            lambda v: self.mass(v) - shift * equations.external_force(v, None) - shift**2 * pull(v)
+            lambda v: (
+                self.mass(v)
+                - shift * equations.external_force(v, None)
+                - shift**2 * force_change(v)
+            )
         )
 
     def _middle(self, y: Array, known: Any) -> tuple[Array, Array]:
@@ -139,9 +143,9 @@ class MechanicalStep(DecoupledStep):
 
     def respond(self, change: Array, x: Array, t: Array, transpose: bool = False) -> Array:
         (q, p), (shift,) = jnp.split(change, 2), self.shifts
-        _, pull = jax.linearize(lambda q: self.dynamics.force(q, t), x[: len(q)])
+        _, force_change = jax.linearize(lambda q: self.dynamics.force(q, t), x[: len(q)])
         if transpose:
             solution = super().respond(shift * q + self.mass(p), x, t, True)
-            return jnp.concatenate([q + shift * pull(solution), solution])
-        velocity = super().respond(p + shift * pull(q), x, t)
+            return jnp.concatenate([q + shift * force_change(solution), solution])
+        velocity = super().respond(p + shift * force_change(q), x, t)
         return jnp.concatenate([q + shift * velocity, self.mass(velocity)])

@@ -27,9 +27,9 @@ class OscillatingDynamics(SemilinearDynamics):
 
 
 class Oscillators(Dynamics):
-    """`ȧ = b`, `ḃ = -squares * a + push(a, t)`, where `q = modes @ a`.
+    """`ȧ = b`, `ḃ = -squares * a + residual_force(a, t)`, where `q = modes @ a`.
 
-    `squares` and the rotation in `modes` are held fixed under differentiation. The push carries
+    `squares` and the rotation in `modes` are held fixed under differentiation. That force carries
     what is left of the stiffness, and so its derivative.
     """
 
@@ -80,17 +80,17 @@ class Oscillators(Dynamics):
     def sources(self, a: Array) -> Array:
         return jnp.concatenate([self.nonlinearity.gradient(self.nonlinearity.values(a)), a])
 
-    def push(self, a: Array, t: Array) -> Array:
-        push = self.gather @ self.sources(a) + self.drift[len(a) :]
+    def residual_force(self, a: Array, t: Array) -> Array:
+        residual_force = self.gather @ self.sources(a) + self.drift[len(a) :]
         if self.original.forcing is None or self.loads is None:
-            return push
-        return push + self.loads @ self.original.forcing(t)
+            return residual_force
+        return residual_force + self.loads @ self.original.forcing(t)
 
     def velocity(self, p: Array, t: Array) -> Array:
         return p
 
     def force(self, q: Array, t: Array) -> Array:
-        return self.push(q, t) - self.squares * q
+        return self.residual_force(q, t) - self.squares * q
 
     def field(self, x: Array, t: Array) -> Array:
         a, b = jnp.split(x, 2)
@@ -111,11 +111,11 @@ class Oscillators(Dynamics):
 
 
 class ModalStep(SmallImplicit, Stepper):
-    """Solves for the push at the stages, with the springs treated implicitly mode by mode.
+    """Solves for the residual force at the stages, with each mode's spring treated implicitly.
 
     Attributes:
         softening: `(I + dt² squares A²)⁻¹` for each mode, with the tableau's matrix `A`.
-        floor: The size of the terms that cancel in the push.
+        floor: The size of the terms that cancel in the residual force.
     """
 
     dynamics: Oscillators
@@ -125,18 +125,18 @@ class ModalStep(SmallImplicit, Stepper):
     floor: Array
 
     def motion(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """Return the positions and the accelerations at the stages, for the push `y`."""
+        """Return the positions and the accelerations at the stages, for the residual force `y`."""
         a, b = jnp.split(x, 2)
         coasting = jnp.stack([a + c * self.dt * b for c in self.tableau.nodes])
-        pull = y - self.dynamics.squares[None] * coasting
-        forces = sum((self.softening[:, j] * pull[j][None] for j in range(len(y))), 0 * pull)
+        net = y - self.dynamics.squares[None] * coasting
+        forces = sum((self.softening[:, j] * net[j][None] for j in range(len(y))), 0 * net)
         twice = self.tableau.matrix @ self.tableau.matrix
         return coasting + self.dt**2 * mix(twice, forces), forces
 
     def residual(self, y: Array, known: Any) -> Array:
         x, t = known
         stages = zip(self.motion(y, x)[0], self.tableau.nodes, strict=True)
-        return jnp.stack([self.dynamics.push(a, t + c * self.dt) for a, c in stages]) - y
+        return jnp.stack([self.dynamics.residual_force(a, t + c * self.dt) for a, c in stages]) - y
 
     def size(self, change: Array, y: Array, known: Any) -> Array:
         scale = jnp.abs(y) + jnp.abs(known[0][None, y.shape[1] :]) / self.dt
@@ -144,7 +144,7 @@ class ModalStep(SmallImplicit, Stepper):
 
     def start(self, x: Array, t: Array) -> History:
         zero = jnp.zeros_like(x, shape=(self.tableau.stages, len(x) // 2))
-        return History.of(zero, 5, self.nothing_kept(zero, None))
+        return History.of(zero, 5, self.no_factors(zero, None))
 
     def step(self, x: Array, memory: History, t: Array) -> tuple[Array, History, Array]:
         solution = solve(self, (x, t), memory.guess(), memory.rate, memory.kept)

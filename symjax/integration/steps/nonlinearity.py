@@ -55,7 +55,7 @@ class Nonlinearity(eqx.Module):
     def __call__(self, read: Array) -> Array:
         return self.outputs @ self.gradient(self.values(read))
 
-    def slope(self, read: Array) -> Array:
+    def jacobian(self, read: Array) -> Array:
         """Return the Jacobian as a constant for an iteration, with zeros where it is not finite."""
         fixed, read = jax.lax.stop_gradient((self, read))
         parts = zip(fixed._slices(fixed.values(read)), fixed._slices(fixed.inputs), strict=True)
@@ -63,8 +63,8 @@ class Nonlinearity(eqx.Module):
         return jnp.nan_to_num(fixed.outputs @ columns, posinf=0, neginf=0)
 
     def frozen(self, read: Array) -> Array:
-        """Return the `slope` for a whole run. A batch shares one, and so the matrices of a step."""
-        return shared(self.slope(read))
+        """Return the `jacobian` for a whole run. A batch shares it, and so a step's matrices."""
+        return shared(self.jacobian(read))
 
     def rounding(self, read: Array) -> Array:
         """Return the sizes to which the rounding errors of the gradient are relative."""

@@ -47,7 +47,7 @@ class _Half(Dynamics):
     """The motion of one half of the state, with the other half and the time held."""
 
     dynamics: Dynamics
-    held: Array
+    constrained: Array
     time: Array
     index: int = eqx.field(static=True)
 
@@ -56,7 +56,9 @@ class _Half(Dynamics):
         return 1
 
     def both(self, half: Array) -> list[Array]:
-        state = jnp.concatenate([self.held, half] if self.index else [half, self.held])
+        state = jnp.concatenate(
+            [self.constrained, half] if self.index else [half, self.constrained]
+        )
         return jnp.split(self.dynamics.field(state, self.time), 2)
 
     def field(self, x: Array, t: Array) -> Array:
@@ -74,12 +76,12 @@ class PartitionedStep(Stepper):
     def euler(self, x: Array, t: Array, dt: Array, index: int) -> tuple[Array, Array]:
         """Step half `index` of the state implicitly, and the other half explicitly."""
         halves = jnp.split(x, 2)
-        moving, held = halves[index], halves[1 - index]
-        half = _Half(self.dynamics, held, t, index)
-        problem = general_step(half, BACKWARD_EULER, dt, len(held), self.newton_fallback)
+        moving, constrained = halves[index], halves[1 - index]
+        half = _Half(self.dynamics, constrained, t, index)
+        problem = general_step(half, BACKWARD_EULER, dt, len(constrained), self.newton_fallback)
         change, outcome, *_ = solve(problem, (moving, t), jnp.zeros_like(moving)[None])
         halves[index] = moving + change[0]
-        halves[1 - index] = held + dt * half.both(halves[index])[1 - index]
+        halves[1 - index] = constrained + dt * half.both(halves[index])[1 - index]
         return jnp.concatenate(halves), outcome
 
     def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array]:

@@ -25,7 +25,8 @@ Product = Callable[[Array], Array]
 
 # A field of unknown structure has its Jacobian formed up to this size, and is iterated on above.
 DENSE_JACOBIAN_SIZE = 512
-# Models of finite elements are solved to 1e-12, not 1e-14, which saves a quarter of their trips.
+# Models of finite elements are solved to 1e-12, not 1e-14, which saves a quarter of their
+# iterations.
 ELEMENT_SLACK = 100.0
 
 # From an energy, a point and a change to what stands for the gradient halfway.
@@ -147,7 +148,7 @@ class DecoupledStep(Implicit, Stepper):
     def start(self, x: Array, t: Array) -> Any:
         if self.strategy is Strategy.DIRECT:
             return None
-        return History.of(self.unknowns(x), 3, self.nothing_kept(self.unknowns(x), (x, t)))
+        return History.of(self.unknowns(x), 3, self.no_factors(self.unknowns(x), (x, t)))
 
     def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array]:
         if memory is None:
@@ -193,8 +194,8 @@ class FirstOrderStep(DecoupledStep):
 
     def product(self, y: Array, known: Any, shift: Array) -> Product:
         x, t = known
-        slope = self.dynamics.jacobian(x + y.mean(axis=0), t + self.dt / 2)
-        return complexified(lambda v: v - shift * slope(v))
+        jacobian = self.dynamics.jacobian(x + y.mean(axis=0), t + self.dt / 2)
+        return complexified(lambda v: v - shift * jacobian(v))
 
     def iterate(self, y: Array, known: Any, shift: Array, transpose: bool, rhs: Array) -> Array:
         # GMRES minimises a plain norm, so the parts are first brought to one size.
@@ -244,15 +245,15 @@ def scaled_gmres(product: Product, rhs: Array, left: Array, right: Array, transp
 def rounding_floor(dynamics: Dynamics, start: Start) -> Array:
     """Return how far a relative change of each entry of `x` moves each part in one step."""
     (x, t, dt), parts = start, dynamics.parts
-    slope = dynamics.jacobian(x, t)
-    moved = dt * slope(x * _signs(len(x)))
+    jacobian = dynamics.jacobian(x, t)
+    moved = dt * jacobian(x * _signs(len(x)))
     # A stiff field amplifies the change, but the implicit solve damps it again.
     size = peaks(x, parts)
-    gain = jnp.min(jnp.where(size > 0, peaks(dt * slope(moved), parts) / size, jnp.inf))
+    gain = jnp.min(jnp.where(size > 0, peaks(dt * jacobian(moved), parts) / size, jnp.inf))
     floor = jnp.nan_to_num(peaks(moved, parts) / jnp.sqrt(1 + gain))
     if (rounding := dynamics.force_rounding(x)) is not None:
         kick = dt * rounding * _signs(len(x))
-        floor += jnp.nan_to_num(peaks(jnp.abs(kick) + jnp.abs(dt * slope(kick)), parts))
+        floor += jnp.nan_to_num(peaks(jnp.abs(kick) + jnp.abs(dt * jacobian(kick)), parts))
     return jax.lax.stop_gradient(floor)
 
 

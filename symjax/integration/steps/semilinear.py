@@ -27,15 +27,15 @@ from symjax.integration.tableau import Tableau
 class SemilinearDynamics(Dynamics):
     """`ż = matrix @ z + drift + loads @ u(t) + nonlinearity(z)`.
 
-    The energy is `½ zᵀ hessian z + slope · z + level`, plus that of the nonlinearity.
+    The energy is `½ zᵀ hessian z + gradient · z + constant`, plus that of the nonlinearity.
 
     Attributes:
         structure: `J - R`, which turns the gradient of that into the motion; `None` if none does.
     """
 
     hessian: Float[Array, "dim dim"]
-    slope: Float[Array, " dim"]
-    level: Float[Array, ""]
+    gradient: Float[Array, " dim"]
+    constant: Float[Array, ""]
     matrix: Float[Array, "dim dim"]
     drift: Float[Array, " dim"]
     loads: Float[Array, "dim inputs"] | None
@@ -82,7 +82,7 @@ class SemilinearDynamics(Dynamics):
         matrix, extra = self.matrix, self.nonlinearity
         if extra is not None:
             reads, writes = slice(*extra.reads), slice(*extra.writes)
-            matrix = matrix.at[writes, reads].add(extra.slope(x[reads]))
+            matrix = matrix.at[writes, reads].add(extra.jacobian(x[reads]))
         return lambda v: matrix @ v
 
     def force_rounding(self, x: Array) -> Array | None:
@@ -103,11 +103,11 @@ class SemilinearDynamics(Dynamics):
         motion, extra = self.matrix @ x + self.source(t), self.nonlinearity
         if extra is None:
             return motion
-        push = extra(x[slice(*extra.reads)])
-        return motion + jnp.pad(push, (extra.writes[0], len(x) - extra.writes[1]))
+        nonlinear = extra(x[slice(*extra.reads)])
+        return motion + jnp.pad(nonlinear, (extra.writes[0], len(x) - extra.writes[1]))
 
     def energy(self, x: Array, t: Array) -> Array:
-        total, extra = x @ (self.hessian @ x / 2 + self.slope) + self.level, self.nonlinearity
+        total, extra = x @ (self.hessian @ x / 2 + self.gradient) + self.constant, self.nonlinearity
         return total if extra is None else total + extra.energy(x[slice(*extra.reads)])
 
     def velocity(self, p: Array, t: Array) -> Array:
@@ -148,7 +148,7 @@ class NewtonDynamics(SemilinearDynamics):
         return dense_step(self, tableau, start, Strategy.NEWTON, ELEMENT_SLACK)
 
 
-class _PushEquation(SmallImplicit):
+class _NonlinearForce(SmallImplicit):
     """`y = N(Z) - N' Z` at the stages `Z`, which are affine in `y`, of shape `(stages, written)`.
 
     `N` is the nonlinearity, and `N'` its Jacobian at the start. That is solved with the linear
@@ -175,7 +175,7 @@ class _PushEquation(SmallImplicit):
 
 
 class SemilinearStep(Stepper):
-    """`z ↦ z + propagator @ z + constant + loading @ u + pushing @ y`, with `u` at the stages.
+    """`z ↦ z + propagator @ z + constant + loading @ u + transfer @ y`, with `u` at the stages.
 
     The linear part is solved once, for all steps. Rows of the first three past `dim` give what the
     equation for `y` knows.
@@ -190,29 +190,31 @@ class SemilinearStep(Stepper):
     propagator: Array
     constant: Array
     loading: Array | None
-    pushing: Array | None = None
-    push: _PushEquation | None = None
+    transfer: Array | None = None
+    nonlinear: _NonlinearForce | None = None
     floor: Array | None = None
     gain: Array | None = None
 
     def start(self, x: Array, t: Array) -> Any:
-        if self.push is None:
+        if self.nonlinear is None:
             return None
-        zero = jnp.zeros_like(x, shape=(self.tableau.stages, len(self.push.nonlinearity.outputs)))
-        return History.of(zero, 5, self.push.nothing_kept(zero, None))
+        zero = jnp.zeros_like(
+            x, shape=(self.tableau.stages, len(self.nonlinear.nonlinearity.outputs))
+        )
+        return History.of(zero, 5, self.nonlinear.no_factors(zero, None))
 
     def step(self, x: Array, memory: Any, t: Array) -> tuple[Array, Any, Array | int]:
         free = self.propagator @ x + self.constant
         if self.loading is not None and (forcing := self.dynamics.forcing) is not None:
             times = [t + c * self.dt for c in self.tableau.nodes]
             free += self.loading @ jnp.concatenate([forcing(time) for time in times])
-        if self.push is None:
+        if self.nonlinear is None:
             return x + free, None, SOLVED
-        assert self.pushing is not None and self.gain is not None and self.floor is not None
+        assert self.transfer is not None and self.gain is not None and self.floor is not None
         rounding = self.floor + jnp.max(self.gain * jnp.abs(x)[None, None], axis=2, keepdims=True)
         known = free[len(x) :], jax.lax.stop_gradient(rounding)
-        solution = solve(self.push, known, memory.guess(), memory.rate, memory.kept)
-        x += free[: len(x)] + self.pushing @ solution.y.ravel()
+        solution = solve(self.nonlinear, known, memory.guess(), memory.rate, memory.kept)
+        x += free[: len(x)] + self.transfer @ solution.y.ravel()
         return x, memory.after(solution), solution.outcome
 
 
@@ -231,12 +233,12 @@ def _prepare(dynamics: SemilinearDynamics, tableau: Tableau, start: Start, plan:
     response = _solve_balanced(system, jnp.kron(scaled, jnp.eye(dim))).reshape(
         stages, dim, stages, dim
     )
-    pushing = jnp.tensordot(tableau.update, response, 1)
-    rows = pushing
+    transfer = jnp.tensordot(tableau.update, response, 1)
+    rows = transfer
     if extra is not None:
         watch = jnp.concatenate([extra.inputs, frozen])
         seen = jnp.einsum("vr,srtd->svtd", watch, response[:, reads]).reshape(-1, stages, dim)
-        rows = jnp.concatenate([pushing, seen])
+        rows = jnp.concatenate([transfer, seen])
     propagator, constant = rows.sum(axis=1) @ matrix, rows.sum(axis=1) @ dynamics.drift
     loading = None
     if dynamics.forcing is not None and dynamics.loads is not None:
@@ -249,15 +251,15 @@ def _prepare(dynamics: SemilinearDynamics, tableau: Tableau, start: Start, plan:
     propagator = propagator.at[dim:, reads].add(jnp.tile(watch, (stages, 1)))
     constant = constant.at[dim:].add(jnp.tile(jnp.pad(extra.offsets, (0, written)), stages))
     strategy = Strategy.of(plan.newton_fallback)
-    push = _PushEquation(strategy, extra, seen[..., writes].reshape(len(seen), -1), parts)
+    nonlinear = _NonlinearForce(strategy, extra, seen[..., writes].reshape(len(seen), -1), parts)
     floor = peaks(jnp.abs(extra.outputs) @ extra.rounding(z[reads]), parts)
     gain = jnp.abs(frozen).reshape(1, parts, -1, frozen.shape[1]).max(axis=2)
     gain = jnp.pad(gain, ((0, 0), (0, 0), (reads.start, dim - reads.stop)))
-    # An error in the push matters only through the state that it moves in one step.
+    # An error in the nonlinear force matters only through the state that it moves in one step.
     gain += jnp.repeat(jnp.eye(2), dim // 2, axis=1)[None, -parts:] / dt
-    pushing = pushing[..., writes].reshape(dim, -1)
+    transfer = transfer[..., writes].reshape(dim, -1)
     return SemilinearStep(
-        dynamics, dt, tableau, propagator, constant, loading, pushing, push, floor, gain
+        dynamics, dt, tableau, propagator, constant, loading, transfer, nonlinear, floor, gain
     )
 
 

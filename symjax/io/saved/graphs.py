@@ -67,7 +67,7 @@ def decode_graph(
     counts towards the file's limits as if it were evaluated on so many `rows` at once.
     """
     if "needs" in entry:
-        return _stand_in(entry["needs"])
+        return _placeholder(entry["needs"])
     arrays = tuple(each.any_array() for each in entry["arrays"].members())
     program = _decode_program(entry, inputs, arrays, rows)
     entry["outputs"].members(len(outputs))
@@ -147,7 +147,7 @@ def _check_operation(entry: Entry, node: Node, operands: Sequence[tuple]) -> Non
         raise entry.fault(f"declares the shape {node.shape}, but {node.op} gives {result.shape}")
 
 
-def _stand_in(entry: Entry) -> Graph:
+def _placeholder(entry: Entry) -> Graph:
     calls = [Foreign(each.text(), _missing) for each in entry.members()]
     if not calls:
         raise entry.fault("is empty")

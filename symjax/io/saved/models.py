@@ -202,7 +202,7 @@ def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> Re
     inputs = [(layout.n,), (layout.size - layout.n,), *parameters]
     columns = dim + structure.casimirs.shape[1]
     forms = _decode_quadratic(entry["quadratic"], None, columns, columns)
-    pieces = len(forms.levels)
+    pieces = len(forms.constants)
     coefficients = decode_graph(entry["coefficients"], parameters, [()] * pieces)
     terms: list[Term] = [QuadraticTerm(coefficients, forms)]
     if not structure.symplectic:
@@ -223,15 +223,19 @@ def _decode_energy(entry: Entry, structure: Structure, parameters: Shapes) -> Re
 
 
 def _encode_quadratic(quadratic: Quadratic) -> dict[str, Any]:
-    return {"hessians": quadratic.hessians, "slopes": quadratic.slopes, "levels": quadratic.levels}
+    return {
+        "hessians": quadratic.hessians,
+        "slopes": quadratic.gradients,
+        "levels": quadratic.constants,
+    }
 
 
 def _decode_quadratic(entry: Entry, pieces: int | None, rows: int, columns: int) -> Quadratic:
-    levels = entry["levels"].array((pieces,))
+    constants = entry["levels"].array((pieces,))
     return Quadratic(
-        hessians=entry["hessians"].array((len(levels), rows, columns)),
-        slopes=entry["slopes"].array((len(levels), rows)),
-        levels=levels,
+        hessians=entry["hessians"].array((len(constants), rows, columns)),
+        gradients=entry["slopes"].array((len(constants), rows)),
+        constants=constants,
     )
 
 

@@ -36,9 +36,9 @@ def with_monitor(rom: ReducedSystem, entry: Entry) -> ReducedSystem:
     """Return a loaded model with its monitor, or with what can be done without one."""
     if entry.value is None:
         reminder = Reminder(
-            "This model is from a file that has no record of its training, so it cannot tell when "
-            "a run leaves what it holds; only the start is checked. Reduce it anew, or load it "
-            "with its system and use estimate_error."
+            "This model is from a file that has no record of its training, so it cannot detect "
+            "extrapolation; only the start is checked. Reduce it anew, or load it with its system "
+            "and use estimate_error."
         )
         return rom.recording(monitor=Monitor.of(rom.frame, (MissedStart(),)), incomplete=reminder)
     signals = tuple(_decode_signal(each, rom) for each in entry["signals"].members())

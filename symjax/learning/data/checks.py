@@ -32,7 +32,7 @@ def check_alike(recordings: Sequence[Recording]) -> None:
         if len(recording.ts) < FEWEST_SAMPLES:
             raise ValueError(
                 f"Recording {number} is too short: it has {len(recording.ts)} samples, and a fit "
-                f"with data held back needs {FEWEST_SAMPLES}. Record a few periods of the motion."
+                f"with validation needs {FEWEST_SAMPLES}. Record a few periods of the motion."
             )
         for trait, own in traits(recording).items():
             if own != (first := traits(recordings[0])[trait]):

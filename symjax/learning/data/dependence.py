@@ -78,7 +78,7 @@ class ParameterDependence:
         return len(np.unique(self.values, axis=0)) > 1 + sum(self._tops(degree))
 
     def spare_run(self) -> int | None:
-        """Return the most central run that the others can do without, to be held back whole."""
+        """Return the most central run that the others can do without, to be kept for validation."""
         values, runs = self.values[:, self.varying], np.arange(len(self.values))
         if len(np.unique(values, axis=0)) < 4:
             return None

@@ -1,4 +1,4 @@
-"""Recordings in scaled, reduced coordinates, with some held back to judge a fit by."""
+"""Recordings in scaled, reduced coordinates, with some kept for validation."""
 
 import dataclasses
 import functools
@@ -16,20 +16,6 @@ from symjax.learning.data.subspace import Subspace
 from symjax.learning.models.ansatz import Inertia
 from symjax.learning.models.grid import Run, Scheme
 
-# This share of each run, at its end, is held back.
-HELD_BACK = 0.2
-# While the form is chosen, a fit is judged by runs of at most so many samples.
-LONGEST = 1500
-# The start of such a run is fitted to the samples of about this angle of the main motion.
-RUN_UP = 3.0
-# So many short runs into the held-back samples of each recording count too. Long ones count only
-# up to this error, so that they do not decide at random where chaos takes them all astray.
-SHORT_RUNS, ASTRAY = 3, 0.3
-# A run that is held back whole has at most this many times the mean square of the others.
-COVER = 10.0
-# The noise is known only roughly, so an error within this factor of its square is put down to it.
-NOISE_MARGIN = 1.5
-
 
 class Units(NamedTuple):
     """The sizes of `a`, `b`, a rate and each input that count as 1 in a fit."""
@@ -41,11 +27,11 @@ class Units(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """The samples `start:stop` of a run. Those from `held` on were not fitted."""
+    """The samples `start:stop` of a run. Those from `validation` on were not fitted."""
 
     run: int
     start: int
-    held: int
+    validation: int
     stop: int
 
 
@@ -53,7 +39,7 @@ class FitErrors(NamedTuple):
     """The relative errors of a fit, each in the worse half of the state.
 
     Attributes:
-        error: Of whole runs, or of their held-back samples if that is larger.
+        error: Of whole runs, or of their validation samples if that is larger.
         motion: The same without the noise of the data.
         short: That of short runs, of about a period.
         score: What ranks fits: the geometric mean of long and short runs' errors.
@@ -67,7 +53,21 @@ class FitErrors(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What there is to fit, on one subspace. The `scheme` is `assumed` if no data show it."""
+    """What there is to fit, on one subspace. The `scheme` is `assumed` if no data show it.
+
+    Attributes:
+        longest: While the form is chosen, a fit is evaluated on runs of at most so many samples.
+        validation_share: The part of each run, at its end, that is kept for validation.
+        run_up_angle: The start of a trial run is fitted to the samples of about half a period of
+            the main motion.
+        short_runs, astray: So many short runs into the validation samples count too. Long ones
+            count only up to this error, so that they do not decide at random where chaos takes them
+            all astray.
+        cover: A run that is kept whole for validation has at most this many times the mean square
+            of the others.
+        noise_margin: The noise is known only roughly, so an error within this factor of its square
+            is put down to it.
+    """
 
     recordings: Sequence[Recording]
     subspace: Subspace
@@ -75,7 +75,13 @@ class Problem:
     inertia: Inertia
     scheme: Scheme
     assumed: bool
-    longest: float = LONGEST
+    longest: float = 1500
+    validation_share: float = 0.2
+    run_up_angle: float = 3.0
+    short_runs: int = 3
+    astray: float = 0.3
+    cover: float = 10.0
+    noise_margin: float = 1.5
 
     @property
     def half_dim(self) -> int:
@@ -121,7 +127,10 @@ class Problem:
     def kept(self) -> list[int]:
         """How many samples of each run may be fitted while the form is chosen."""
         spare = self.dependence.spare_run() if len(self.dependence.varying) else self._spare_run()
-        return [round((1 - HELD_BACK) * len(x.ts)) * (i != spare) for i, x in enumerate(self.runs)]
+        return [
+            round((1 - self.validation_share) * len(x.ts)) * (i != spare)
+            for i, x in enumerate(self.runs)
+        ]
 
     def _spare_run(self) -> int | None:
         """Return the run of median size, if the others cover its motion and its inputs."""
@@ -132,7 +141,7 @@ class Problem:
         others = np.vstack(rows[:spare] + rows[spare + 1 :])
         moments = [x.T @ x / len(x) for x in (rows[spare], others)]
         # In no direction may it reach much further than they do.
-        excess = np.linalg.eigvalsh(moments[0] - COVER * moments[1])[-1]
+        excess = np.linalg.eigvalsh(moments[0] - self.cover * moments[1])[-1]
         return spare if excess < 1e-6 else None
 
     @property
@@ -143,13 +152,13 @@ class Problem:
 
     @property
     def whole(self) -> "Problem":
-        """The same problem, judged by whole runs however long they are."""
+        """The same problem, evaluated on whole runs however long they are."""
         fits = all(len(x.ts) <= self.longest for x in self.recordings)
         return self if fits else dataclasses.replace(self, longest=math.inf)
 
     @functools.cached_property
     def long_stretches(self) -> list[Stretch]:
-        """Each run; or of one that is too long, its start and the way into its held-back part."""
+        """Each run; or of one that is too long, its start and the way into its validation part."""
         found = []
         for i, (run, kept) in enumerate(zip(self.runs, self.kept, strict=True)):
             length = int(min(len(run.ts), self.longest))
@@ -161,11 +170,11 @@ class Problem:
 
     @functools.cached_property
     def stretches(self) -> list[Stretch]:
-        """The runs that judge a fit: the long ones, then the short ones."""
+        """The runs that evaluate a fit: the long ones, then the short ones."""
         short = []
         for i, (run, kept) in enumerate(zip(self.runs, self.kept, strict=True)):
             run_up = self.run_up(run)
-            starts = range(max(kept, run_up), len(run.ts) - 1, 2 * run_up)[:SHORT_RUNS]
+            starts = range(max(kept, run_up), len(run.ts) - 1, 2 * run_up)[: self.short_runs]
             short += [Stretch(i, x - run_up, x, min(x + 2 * run_up, len(run.ts))) for x in starts]
         return self.long_stretches + short
 
@@ -180,7 +189,7 @@ class Problem:
         return [run.part(start, start + self.run_up(run)) for run, start in runs]
 
     def run_up(self, run: Run) -> int:
-        return int(np.clip(RUN_UP / self.dt, 4, max(4, min(100, len(run.ts) // 4))))
+        return int(np.clip(self.run_up_angle / self.dt, 4, max(4, min(100, len(run.ts) // 4))))
 
     @functools.cached_property
     def floor(self) -> float:
@@ -191,7 +200,7 @@ class Problem:
         )
 
     def errors(self, states: np.ndarray) -> FitErrors:
-        """Judge a model by its states at the samples of all `stretches`, in rows."""
+        """Evaluate a model by its states at the samples of all `stretches`, in rows."""
         if not np.isfinite(states).all():
             return FitErrors()
         halves = [self._errors_in(states, half) for half in range(len(self.subspace.recorded))]
@@ -200,16 +209,19 @@ class Problem:
     def _errors_in(self, states: np.ndarray, half: int) -> FitErrors:
         part, count = self.subspace.recorded[half], len(self.long_stretches)
         squares = self._squared_errors(states, half)
-        held = [x[s.held - s.start :] for x, s in zip(squares, self.stretches, strict=True)]
+        validation = [
+            x[s.validation - s.start :] for x, s in zip(squares, self.stretches, strict=True)
+        ]
         whole, late, short = (
-            np.concatenate(x).mean() for x in (squares[:count], held[:count], held[count:])
+            np.concatenate(x).mean()
+            for x in (squares[:count], validation[:count], validation[count:])
         )
         long = max(whole, late)
         # The noise outside the shapes is the same for every fit, and would only blur their ranks.
         outside, least = part.missed.mean() - part.missed_motion, part.missed_motion / 4
-        score = max(min(long - outside, ASTRAY**2), least) * max(short - outside, least)
+        score = max(min(long - outside, self.astray**2), least) * max(short - outside, least)
         return FitErrors(
-            *np.sqrt([long, max(long - NOISE_MARGIN * part.noise, 0), short, score**0.5])
+            *np.sqrt([long, max(long - self.noise_margin * part.noise, 0), short, score**0.5])
         )
 
     def _squared_errors(self, states: np.ndarray, half: int) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""The few shapes that hold recorded motion, and the coordinates of the data in them."""
+"""The few shapes that span recorded motion, and the coordinates of the data in them."""
 
 import functools
 from collections.abc import Sequence
@@ -115,7 +115,7 @@ class Shapes:
         return min(found, key=lambda each: round(np.log(max(each.error, ROUNDING)), 2))
 
     def fewest(self, error: float, most: int) -> int:
-        """Return the fewest pairs, up to `most`, whose shapes miss no more than an `error`."""
+        """Return the fewest modes, up to `most`, whose shapes miss no more than an `error`."""
         return (
             DimSearch(resolution=0).bisected(self.subspace, 0, self.subspace(most), error).half_dim
         )

@@ -1,25 +1,25 @@
-"""One form, fitted to a problem and judged on its held-back data."""
+"""One form, fitted to a problem and evaluated on its validation data."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from symjax.learning.data.problem import FitErrors, Problem
-from symjax.learning.fitting.objectives import Fit, LeastSquares, Objective, Shooting, improved
+from symjax.learning.fitting.objectives import (
+    Fit,
+    LeastSquares,
+    LevenbergMarquardt,
+    Objective,
+    Shooting,
+)
 from symjax.learning.models.ansatz import Ansatz, Form
 from symjax.learning.models.grid import Grid, Run
 from symjax.learning.models.marching import simulate
 
-# The horizons of the fit through the simulation, as angles of the main motion: on the way up, and
-# for a fit that is already close.
-RISING, LONG = (0.02, 0.2, 2.0), (1.0, 60.0)
-# The Jacobian of a fit has at most about so many numbers. Of more data, it takes a part.
-BUDGET = 15_000_000
 # A score within this factor of the problem's floor, or below `EXACT`, cannot be bettered.
 PERFECT, EXACT = 1.1, 1e-7
-# The weights of the regularisation. Each form is fitted with the middle two, strong then weak.
-REGULARISATIONS = (300.0, 30.0, 3.0, 0.3)
 
 
 class Candidate(NamedTuple):
@@ -62,83 +62,108 @@ def ansatz_of(problem: Problem, form: Form) -> Ansatz:
     return Ansatz(form, problem.inertia, grid.points(grid.guess[grid.nodes]), problem.dt)
 
 
-def fitted(problem: Problem, ansatz: Ansatz) -> Candidate:
-    """Fit by least squares, and then through the simulation unless that leaves nothing to gain."""
-    start = Candidate(problem, ansatz, ansatz.plain, REGULARISATIONS[1], False, FitErrors())
-    first = _staged(start, problem.training, ())
-    if first.perfect:
-        return first
-    strong = _staged(first, problem.training, RISING)
-    if strong.score <= EXACT:
-        return strong
-    weak = _staged(strong._replace(regularisation=REGULARISATIONS[2]), problem.training, LONG)
-    return min(first, strong, weak, key=lambda x: x.score)
+@dataclasses.dataclass(frozen=True)
+class FormFit:
+    """Fits one form by least squares, and then through its simulation at rising horizons.
 
+    Attributes:
+        rising, long: The horizons of multiple shooting, as angles of the main motion: on the way
+            up, and for a fit that is already close.
+        budget: A cap on the numbers in a Jacobian: 120 MB. Of more data, the fit takes a part.
+        regularisations: Each form is fitted with the middle two, strong then weak, and the best
+            goes on to the next.
+    """
 
-def best_regularised(candidate: Candidate) -> Candidate:
-    """Return the better of a candidate and its continuation to the outer regularisation."""
-    if candidate.score <= EXACT:
-        return candidate
-    weight = REGULARISATIONS[0 if candidate.regularisation == REGULARISATIONS[1] else -1]
-    other = _staged(
-        candidate._replace(regularisation=weight),
-        candidate.problem.training,
-        LONG * candidate.simulated,
-    )
-    return min(candidate, other, key=lambda x: x.score)
+    rising: tuple[float, ...] = (0.02, 0.2, 2.0)
+    long: tuple[float, ...] = (1.0, 60.0)
+    budget: int = 15_000_000
+    regularisations: tuple[float, ...] = (300.0, 30.0, 3.0, 0.3)
 
+    def fitted(self, problem: Problem, ansatz: Ansatz) -> Candidate:
+        """Fit by least squares, and then through the simulation if there is more to gain."""
+        start = Candidate(
+            problem, ansatz, ansatz.plain, self.regularisations[1], False, FitErrors()
+        )
+        first = self._staged(start, problem.training, ())
+        if first.perfect:
+            return first
+        strong = self._staged(first, problem.training, self.rising)
+        if strong.score <= EXACT:
+            return strong
+        weak = self._staged(
+            strong._replace(regularisation=self.regularisations[2]), problem.training, self.long
+        )
+        return min(first, strong, weak, key=lambda x: x.score)
 
-def completed(candidate: Candidate) -> Candidate:
-    """Return the candidate fitted to the held-back data too, but with its errors from before."""
-    if (problem := candidate.problem.whole) is not candidate.problem:
-        candidate = _evaluated(candidate._replace(problem=problem))
-    whole = _staged(candidate, candidate.problem.runs, LONG * candidate.simulated)
-    better = whole.errors.error <= max(candidate.errors.error, EXACT)
-    return whole._replace(errors=candidate.errors) if better else candidate
+    def best_regularised(self, candidate: Candidate) -> Candidate:
+        """Return the better of a candidate and its continuation to the outer regularisation."""
+        if candidate.score <= EXACT:
+            return candidate
+        weight = self.regularisations[
+            0 if candidate.regularisation == self.regularisations[1] else -1
+        ]
+        other = self._staged(
+            candidate._replace(regularisation=weight),
+            candidate.problem.training,
+            self.long * candidate.simulated,
+        )
+        return min(candidate, other, key=lambda x: x.score)
 
+    def completed(self, candidate: Candidate) -> Candidate:
+        """Return the candidate fitted to the validation data too, with its errors from before."""
+        if (problem := candidate.problem.whole) is not candidate.problem:
+            candidate = self._evaluated(candidate._replace(problem=problem))
+        whole = self._staged(candidate, candidate.problem.runs, self.long * candidate.simulated)
+        better = whole.errors.error <= max(candidate.errors.error, EXACT)
+        return whole._replace(errors=candidate.errors) if better else candidate
 
-def _staged(start: Candidate, runs: Sequence[Run], horizons: Sequence[float]) -> Candidate:
-    """Go on from a fit through the simulation at each horizon, or without any by least squares."""
-    problem, ansatz = start.problem, start.ansatz
-    grid = _grid(problem, ansatz.form, _affordable(problem, ansatz, runs) if horizons else runs)
-    fit = Fit(start.unknowns, grid.guess)
-    stages: list[Objective] = [Shooting(ansatz, grid, x) for x in horizons]
-    for objective in stages or [LeastSquares(ansatz, grid)]:
-        fit = improved(objective, fit, start.regularisation)
-    return _evaluated(start._replace(unknowns=fit.unknowns, simulated=bool(horizons)))
+    def _staged(
+        self, start: Candidate, runs: Sequence[Run], horizons: Sequence[float]
+    ) -> Candidate:
+        """Continue a fit by multiple shooting at each horizon, or with none by least squares."""
+        problem, ansatz = start.problem, start.ansatz
+        grid = _grid(
+            problem, ansatz.form, self._affordable(problem, ansatz, runs) if horizons else runs
+        )
+        fit = Fit(start.unknowns, grid.guess)
+        stages: list[Objective] = [Shooting(ansatz, grid, x) for x in horizons]
+        for objective in stages or [LeastSquares(ansatz, grid)]:
+            fit = LevenbergMarquardt().improved(objective, fit, start.regularisation)
+        return self._evaluated(start._replace(unknowns=fit.unknowns, simulated=bool(horizons)))
 
+    def _evaluated(self, candidate: Candidate) -> Candidate:
+        """Simulate the problem's stretches, each from the start that fits its first samples."""
+        problem, ansatz, unknowns = candidate[:3]
+        runs, grid = problem.trial_runs, _grid(problem, ansatz.form, problem.run_ups)
+        fit = Fit(unknowns, grid.guess)
+        for horizon in (self.rising[1], *self.long):
+            fit = Shooting(ansatz, grid, horizon).settled(fit)[0]
+        starts = fit.states[grid.nodes[grid.firsts[:-1], 0]]
+        states = simulate(
+            _grid(problem, ansatz.form, runs), ansatz, ansatz.matrices(unknowns), starts
+        )
+        return candidate._replace(errors=problem.errors(states))
 
-def _evaluated(candidate: Candidate) -> Candidate:
-    """Simulate the problem's stretches, each from the start that best fits its first samples."""
-    problem, ansatz, unknowns = candidate[:3]
-    runs, grid = problem.trial_runs, _grid(problem, ansatz.form, problem.run_ups)
-    fit = Fit(unknowns, grid.guess)
-    for horizon in (RISING[1], *LONG):
-        fit = Shooting(ansatz, grid, horizon).settled(fit)[0]
-    starts = fit.states[grid.nodes[grid.firsts[:-1], 0]]
-    states = simulate(_grid(problem, ansatz.form, runs), ansatz, ansatz.matrices(unknowns), starts)
-    return candidate._replace(errors=problem.errors(states))
+    def _affordable(self, problem: Problem, ansatz: Ansatz, runs: Sequence[Run]) -> Sequence[Run]:
+        """Return the runs, or pieces of them that keep within the budget."""
+        rows = 2 * problem.half_dim * problem.scheme.stages * problem.scheme.substeps
+        steps = max(
+            self.budget // (rows * ansatz.coefficients.shape[0]),
+            5 * ansatz.size // problem.half_dim,
+        )
+        share = steps / sum(len(run.ts) for run in runs)
+        if share >= 1:
+            return runs
+        pieces, count = [], max(1, 3 // len(runs))
+        for number, run in enumerate(runs):
+            length = max(3, round(share * len(run.ts) / count))
+            # The golden ratio spreads the pieces over the runs and over the phases of a period.
+            places = (np.arange(number * count, (number + 1) * count) * 0.618034) % 1
+            starts = (places * (len(run.ts) - length)).astype(int)
+            pieces += [run.part(start, start + length) for start in starts]
+        return pieces
 
 
 def _grid(problem: Problem, form: Form, runs: Sequence[Run]) -> Grid:
     weights = [np.array(problem.dependence.weights(form.degree, x.parameters)) for x in runs]
     return Grid(runs, weights, problem.scheme, 2 * problem.half_dim)
-
-
-def _affordable(problem: Problem, ansatz: Ansatz, runs: Sequence[Run]) -> Sequence[Run]:
-    """Return the runs, or pieces of them that keep within the budget."""
-    rows = 2 * problem.half_dim * problem.scheme.stages * problem.scheme.substeps
-    steps = max(
-        BUDGET // (rows * ansatz.coefficients.shape[0]), 5 * ansatz.size // problem.half_dim
-    )
-    share = steps / sum(len(run.ts) for run in runs)
-    if share >= 1:
-        return runs
-    pieces, count = [], max(1, 3 // len(runs))
-    for number, run in enumerate(runs):
-        length = max(3, round(share * len(run.ts) / count))
-        # The golden ratio spreads the pieces over the runs and over the phases of a period.
-        places = (np.arange(number * count, (number + 1) * count) * 0.618034) % 1
-        starts = (places * (len(run.ts) - length)).astype(int)
-        pieces += [run.part(start, start + length) for start in starts]
-    return pieces

@@ -37,7 +37,7 @@ class Steps(NamedTuple):
 
 
 class GivenEnergy(eqx.Module):
-    """`ż = (J − R) ∇H(reference + lift z) / level + B u` for a user's module `H`.
+    """`ż = (J − R) ∇H(reference + lift z) / energy_unit + B u` for a user's module `H`.
 
     Attributes:
         args_of: Makes the module's last arguments from the numbers in a run's `args`.
@@ -49,7 +49,7 @@ class GivenEnergy(eqx.Module):
     scheme: Scheme = eqx.field(static=True)
     reference: Array
     lift: Array
-    level: Array
+    energy_unit: Array
     drag: Array
 
     def fitted(self, unknowns: Unknowns) -> Any:
@@ -65,15 +65,17 @@ class GivenEnergy(eqx.Module):
         module, args = self.fitted(unknowns), self.args_of(step.parameters)
 
         def energy(z: Array) -> Array:
-            return module(*jnp.split(self.reference + self.lift @ z, 2), *args) / self.level
+            return module(*jnp.split(self.reference + self.lift @ z, 2), *args) / self.energy_unit
 
         def field(z: Array, u: Array) -> Array:
             force, velocity = jnp.split(jax.grad(energy)(z), 2)
-            push = unknowns.loads @ u - force - unknowns.root**2 * self.drag @ velocity
-            return jnp.concatenate([velocity, push])
+            net = unknowns.loads @ u - force - unknowns.root**2 * self.drag @ velocity
+            return jnp.concatenate([velocity, net])
 
-        values, slopes = (jnp.asarray(x) for x in (self.scheme.values, self.scheme.derivatives))
-        return slopes @ nodes - step.dt * jax.vmap(field)(values @ nodes, step.inputs)
+        values, derivatives = (
+            jnp.asarray(x) for x in (self.scheme.values, self.scheme.derivatives)
+        )
+        return derivatives @ nodes - step.dt * jax.vmap(field)(values @ nodes, step.inputs)
 
     def simulate(self, unknowns: Unknowns, start: Array, steps: Steps) -> Array:
         """Return the state after each step."""

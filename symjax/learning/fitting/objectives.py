@@ -6,6 +6,7 @@ follow the model for about the `horizon` before the samples pull them back, and 
 become one simulation. No trial can blow up on the way, and noise is never differentiated.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,6 @@ from symjax.learning.models.semidefinite import divergence, minimise
 
 # A mean square below this is rounding.
 ROUNDING = 1e-22
-# A state without a sample moves this many times as freely as one that has a sample.
-FREEDOM = 100.0
-# A stage ends when an iteration takes less than this share off the squared error.
-STALLED = 0.03
-ITERATIONS = 15
 
 
 class Fit(NamedTuple):
@@ -32,10 +28,10 @@ class Fit(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """The squared error for a change `δ` of the unknowns: `δᵀ gram δ + 2 slope · δ` more."""
+    """The squared error for a change `δ` of the unknowns: `δᵀ gram δ + 2 gradient · δ` more."""
 
     gram: np.ndarray
-    slope: np.ndarray
+    gradient: np.ndarray
 
 
 class Objective:
@@ -51,9 +47,9 @@ class Objective:
     def linearised(self, fit: Fit) -> Linearised:
         raise NotImplementedError
 
-    def _in_unknowns(self, gram: np.ndarray, slope: np.ndarray) -> Linearised:
+    def _in_unknowns(self, gram: np.ndarray, gradient: np.ndarray) -> Linearised:
         to_unknowns = self.ansatz.coefficients.T
-        return Linearised(to_unknowns @ (to_unknowns @ gram).T, to_unknowns @ slope)
+        return Linearised(to_unknowns @ (to_unknowns @ gram).T, to_unknowns @ gradient)
 
 
 class LeastSquares(Objective):
@@ -76,22 +72,29 @@ class LeastSquares(Objective):
         return fit, float(np.sum(self._defects(fit) ** 2))
 
     def linearised(self, fit: Fit) -> Linearised:
-        slope = np.zeros(len(self.gram))
+        gradient = np.zeros(len(self.gram))
         for (columns, values), defects in zip(self.rows, self._defects(fit).T, strict=True):
-            slope[columns] += defects @ values
-        return self._in_unknowns(self.gram, slope)
+            gradient[columns] += defects @ values
+        return self._in_unknowns(self.gram, gradient)
 
     def _defects(self, fit: Fit) -> np.ndarray:
         return self.dt * self.ansatz.residual(self.ansatz.matrices(fit.unknowns), self.at)
 
 
 class Shooting(Objective):
-    """The squared distance from the samples, of states that follow the model for a `horizon`."""
+    """The squared distance from the samples, of states that follow the model for a `horizon`.
+
+    Attributes:
+        unsampled_freedom: A state without a sample moves this many times as freely as one with a
+            sample.
+    """
+
+    unsampled_freedom: float = 100.0
 
     def __init__(self, ansatz: Ansatz, grid: Grid, horizon: float) -> None:
         super().__init__(ansatz, grid)
         self.slack, self.width = (np.median(grid.dt) / horizon) ** 2, grid.samples.shape[1]
-        self.freedom = np.full(grid.guess.shape, FREEDOM)
+        self.freedom = np.full(grid.guess.shape, self.unsampled_freedom)
         self.freedom[:, self.width :] /= np.median(grid.dt) ** 2
         self.freedom[grid.sampled, : self.width] = 1
 
@@ -105,7 +108,7 @@ class Shooting(Objective):
             if cost < least:
                 best, least = states, cost
             if not np.isfinite(cost) or (
-                iteration > 1 and not cost < (1 - STALLED / 10) * previous
+                iteration > 1 and not cost < (1 - LevenbergMarquardt.stalled / 10) * previous
             ):
                 break
             try:
@@ -113,15 +116,17 @@ class Shooting(Objective):
             except np.linalg.LinAlgError:
                 break
             gaps = self._gaps(defects, jacobian, misses)
-            pulls = scipy.linalg.cho_solve_banded((factor, True), gaps.ravel(), check_finite=False)
-            moves = (pulls.reshape(gaps.shape)[:, None] @ jacobian).reshape(
+            multipliers = scipy.linalg.cho_solve_banded(
+                (factor, True), gaps.ravel(), check_finite=False
+            )
+            moves = (multipliers.reshape(gaps.shape)[:, None] @ jacobian).reshape(
                 *self.grid.nodes.shape, -1
             )
             total = np.zeros_like(states)
             for nodes, move in zip(self.grid.nodes.T, moves.swapaxes(0, 1), strict=True):
                 total[nodes] += move
             states, previous = states - misses - self.freedom * total, cost
-            if cost < (1 + STALLED / 10) * (pulls @ gaps.ravel()):
+            if cost < (1 + LevenbergMarquardt.stalled / 10) * (multipliers @ gaps.ravel()):
                 break
         return Fit(fit.unknowns, best), least
 
@@ -195,32 +200,50 @@ def _substituted(factor: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return solved
 
 
-def improved(objective: Objective, fit: Fit, regularisation: float) -> Fit:
-    """Return the most likely fit near a given one, by Levenberg-Marquardt.
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt:
+    """Gauss-Newton steps with damping, each of which is a semidefinite problem.
 
-    The error's variance is unknown, so its logarithm is weighed against the regularisation. Exact
-    data then outweigh that, and noisy data lean on it. Its weight counts in samples.
+    optimistix's method has no such constraints, and would compile anew for each form.
+
+    Attributes:
+        stalled: It ends when an iteration takes less than this share off the squared error.
+        iterations: A cap.
     """
-    ansatz, count = objective.ansatz, objective.grid.samples.size
-    weight, loads = count / regularisation, ansatz.loads
 
-    def score(fit: Fit, cost: float) -> float:
-        return weight / 2 * np.log(cost + count * ROUNDING) + divergence(ansatz.cones, fit.unknowns)
+    stalled: float = 0.03
+    iterations: int = 15
 
-    (fit, cost), damping = objective.settled(fit), 1e-9
-    for _ in range(ITERATIONS if np.isfinite(cost) else 0):
-        gram, slope = (weight / (cost + count * ROUNDING) * x for x in objective.linearised(fit))
-        before, scales = score(fit, cost), np.diag(gram.diagonal())
-        scales[loads, loads] += np.eye(len(gram[loads]))
-        for _ in range(6):
-            unknowns = minimise(gram + damping * scales, slope, ansatz.cones, fit.unknowns)
-            trial, reached = objective.settled(Fit(unknowns, fit.states))
-            if score(trial, reached) < before:
+    def improved(self, objective: Objective, fit: Fit, regularisation: float) -> Fit:
+        """Return the most likely fit near a given one, by Levenberg-Marquardt.
+
+        The error's variance is unknown, so its logarithm is weighed against the regularisation.
+        Exact data then outweigh that, and noisy data lean on it. Its weight counts in samples.
+        """
+        ansatz, count = objective.ansatz, objective.grid.samples.size
+        weight, loads = count / regularisation, ansatz.loads
+
+        def score(fit: Fit, cost: float) -> float:
+            return weight / 2 * np.log(cost + count * ROUNDING) + divergence(
+                ansatz.cones, fit.unknowns
+            )
+
+        (fit, cost), damping = objective.settled(fit), 1e-9
+        for _ in range(self.iterations if np.isfinite(cost) else 0):
+            gram, gradient = (
+                weight / (cost + count * ROUNDING) * x for x in objective.linearised(fit)
+            )
+            before, scales = score(fit, cost), np.diag(gram.diagonal())
+            scales[loads, loads] += np.eye(len(gram[loads]))
+            for _ in range(6):
+                unknowns = minimise(gram + damping * scales, gradient, ansatz.cones, fit.unknowns)
+                trial, reached = objective.settled(Fit(unknowns, fit.states))
+                if score(trial, reached) < before:
+                    break
+                damping = max(30 * damping, 1e-9)
+            else:
                 break
-            damping = max(30 * damping, 1e-9)
-        else:
-            break
-        fit, cost, damping = trial, reached, damping / 10
-        if before - score(fit, cost) < weight / 2 * STALLED:
-            break
-    return fit
+            fit, cost, damping = trial, reached, damping / 10
+            if before - score(fit, cost) < weight / 2 * self.stalled:
+                break
+        return fit

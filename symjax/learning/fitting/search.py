@@ -1,4 +1,4 @@
-"""Choosing the form and the size of a learned model, on data that were held back."""
+"""Choosing the form and the size of a learned model, on validation data."""
 
 import dataclasses
 import math
@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from symjax.bases.dim_search import DimSearch
-from symjax.learning.data.problem import ASTRAY, Problem
+from symjax.learning.data.problem import Problem
 from symjax.learning.data.schemes import FLOW
-from symjax.learning.fitting.candidates import Candidate, ansatz_of, best_regularised, fitted
+from symjax.learning.fitting.candidates import Candidate, FormFit, ansatz_of
 from symjax.learning.models.ansatz import Form, Inertia
 from symjax.spelling import argument
 
@@ -60,14 +60,14 @@ class FormSearch:
         for neighbours in (self._plainer, self._richer, self._plainer):
             while form := next(filter(self._is_open, neighbours(self.winner.form)), None):
                 self._fit(form)
-        return best_regularised(self._with_best_scheme(self.winner))
+        return FormFit().best_regularised(self._with_best_scheme(self.winner))
 
     def like(self, form: Form) -> Candidate:
-        """Return the fit of a form that served for fewer pairs, or of a little wider one."""
+        """Return the fit of a form that served for fewer modes, or of a little wider one."""
         self._fit(form)
         if form.nonlinear:
             self._try(_widened(form, 1))
-        return best_regularised(self.winner)
+        return FormFit().best_regularised(self.winner)
 
     @property
     def winner(self) -> Candidate:
@@ -79,7 +79,9 @@ class FormSearch:
     def _suffices(self, candidate: Candidate) -> bool:
         """Return whether no form could do much better: in short runs, if long ones go astray."""
         errors = candidate.errors
-        chaotic = errors.error > ASTRAY and errors.short <= min(self.enough, ASTRAY / 1000)
+        chaotic = errors.error > Problem.astray and errors.short <= min(
+            self.enough, Problem.astray / 1000
+        )
         return chaotic or candidate.score <= self.enough
 
     def _plainer(self, form: Form) -> Iterator[Form]:
@@ -101,7 +103,7 @@ class FormSearch:
         if not self.problem.assumed or self._suffices(best):
             return best
         problem = dataclasses.replace(self.problem, scheme=FLOW, assumed=False)
-        other = fitted(problem, ansatz_of(problem, best.form))
+        other = FormFit().fitted(problem, ansatz_of(problem, best.form))
         return other if other.score < best.score / 3 else best
 
     def _try(self, *forms: Form) -> None:
@@ -129,7 +131,7 @@ class FormSearch:
         return form.unknowns(self.problem.inertia, self.problem.half_dim, pieces)
 
     def _fit(self, form: Form) -> None:
-        self.tried[form] = fitted(self.problem, ansatz_of(self.problem, form))
+        self.tried[form] = FormFit().fitted(self.problem, ansatz_of(self.problem, form))
         self.report(self.tried[form])
 
 
@@ -140,7 +142,7 @@ def _widened(form: Form, half_dim: int) -> Form:
 def least_within(
     problem: Callable[[int], Problem], sizes: range, aim: float, report: Callable[[Candidate], None]
 ) -> Candidate:
-    """Return the fit of the fewest pairs among `sizes` that meets an aim; or else the best."""
+    """Return the fit of the fewest modes among `sizes` that meets an aim; or else the best."""
     fits: list[Candidate] = []
 
     def attempt(half_dim: int) -> Candidate:
@@ -157,5 +159,6 @@ def least_within(
             fits[0] = new
         return gained
 
-    # Fits are too dear to bisect, and two sizes in a row that gain nothing show the data's limit.
+    # Fits are too expensive to bisect, and two sizes in a row that gain nothing show the data's
+    # limit.
     return DimSearch(resolution=math.inf, patience=2).smallest(attempt, sizes, aim, improves)

@@ -18,19 +18,6 @@ from symjax.learning.models.semidefinite import Cone, Inequalities
 from symjax.learning.models.squares import SumOfSquares
 from symjax.reduction.model.polynomial import places
 
-# The regularisation draws the damping to this, in units of the motion's main frequency.
-TYPICAL_DAMPING = 0.1
-# It draws the energy to one in which the data are a thermal state: stiff where they hardly move.
-# Blurring them by this share of a step keeps its frequencies near what the samples can show.
-BLUR = 0.5
-# It draws the mass to the identity this many times as hard, since data show little of it.
-MASS_WEIGHT = 100.0
-# It hardly draws a linear model's stiffness or damping, so that a mode may be free or undamped.
-FAINT = 1e-7
-# On the data, a disturbance may grow by at most so many e-folds from one sample to the next. That
-# is imposed in the leading pairs, on Hessians with about so many entries in all.
-FASTEST_GROWTH, BOUNDED_MODES, BOUNDED_ENTRIES = 0.4, 8, 800
-
 
 class Inertia(enum.Enum):
     """How the kinetic energy is found."""
@@ -42,10 +29,10 @@ class Inertia(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """The choices that the held-back data decide.
+    """The choices that the validation data decide.
 
     Attributes:
-        nonlinear: The energy has the degree 4 in so many of the leading pairs.
+        nonlinear: The energy has the degree 4 in so many of the leading modes.
         anchored: Whether it is least at `z = 0`.
         separable: Whether it is a potential plus a quadratic kinetic energy.
         degree: That of its dependence on each parameter.
@@ -98,28 +85,51 @@ class Ansatz:
         pieces: Each sum of squares, with the position of its weight.
         cones: Those of the pieces, then of any mass and any damping, and last any bound.
         plain: The unknowns from which a fit starts, with no loads.
+        typical_damping: The regularisation draws the damping to this, in units of the motion's main
+            frequency.
+        blur: It draws the energy to one in which the data are a thermal state: stiff where they
+            hardly move. Blurring them by this share of a step keeps its frequencies near what the
+            samples can show.
+        mass_weight: It draws the mass to the identity this many times as hard, since data show
+            little of it.
+        linear_weight: It hardly draws a linear model's stiffness or damping, so that a mode may be
+            free or undamped.
+        fastest_growth: On the data, a disturbance may grow by at most so many e-folds from one
+            sample to the next.
+        bounded_modes, bounded_entries: That is imposed in the leading modes, on Hessians with about
+            so many entries in all.
     """
+
+    typical_damping: float = 0.1
+    blur: float = 0.5
+    mass_weight: float = 100.0
+    linear_weight: float = 1e-7
+    fastest_growth: float = 0.4
+    bounded_modes: int = 8
+    bounded_entries: int = 800
 
     def __init__(self, form: Form, inertia: Inertia, data: Points, dt: float) -> None:
         self.form, self.inertia = form, inertia
         self.half_dim, self.inputs = data.states.shape[1] // 2, data.inputs.shape[1]
-        sizes = np.sqrt(np.mean(data.states**2, axis=0) + (BLUR * dt) ** 2)
+        sizes = np.sqrt(np.mean(data.states**2, axis=0) + (self.blur * dt) ** 2)
         sums = [SumOfSquares(factors, sizes) for factors in _factors(form, inertia, self.half_dim)]
         self.pieces = list(itertools.product(sums, range(data.weights.shape[1])))
         self.cones: list[Cone] = []
         for squares, _ in self.pieces:
-            moments = squares.moments(data.states, BLUR * dt)
+            moments = squares.moments(data.states, self.blur * dt)
             if squares.second.min() > self.half_dim:
                 # A kinetic energy is drawn to that of unit masses.
                 self._cone(np.diag(squares.scales**-2.0))
             else:
-                self._cone(moments, FAINT if squares.linear else 1.0)
+                self._cone(moments, self.linear_weight if squares.linear else 1.0)
         identity = np.eye(self.half_dim)
         self.mass = (
-            self._cone(identity, MASS_WEIGHT) if inertia is Inertia.FROM_VELOCITIES else None
+            self._cone(identity, self.mass_weight) if inertia is Inertia.FROM_VELOCITIES else None
         )
         self.damping = (
-            self._cone(identity, 1.0 if form.nonlinear else FAINT) if form.damped else None
+            self._cone(identity, 1.0 if form.nonlinear else self.linear_weight)
+            if form.damped
+            else None
         )
         self.loads = slice(self.cones[-1].entries.stop, None)
         self.size = self.loads.start + self.half_dim * self.inputs
@@ -135,11 +145,11 @@ class Ansatz:
 
         Such a model is so unstable that its states can follow any data, and a fit would exploit it.
         """
-        squares, k = self.pieces[0][0], min(self.half_dim, BOUNDED_MODES)
+        squares, k = self.pieces[0][0], min(self.half_dim, self.bounded_modes)
         rows = _spread_out(
-            np.hstack([data.states[:, :k], data.weights]), min(30, BOUNDED_ENTRIES // k**2)
+            np.hstack([data.states[:, :k], data.weights]), min(30, self.bounded_entries // k**2)
         )
-        hessians = squares.hessians(data.states[rows], k) * (dt / FASTEST_GROWTH) ** 2
+        hessians = squares.hessians(data.states[rows], k) * (dt / self.fastest_growth) ** 2
         directions = np.concatenate([hessians * x[:, None, None] for x in data.weights[rows].T])
         return Inequalities(0, 0 * directions[0], 1 / len(rows), directions)
 
@@ -152,7 +162,7 @@ class Ansatz:
         return Operators(
             [cone.matrix(unknowns) for cone in self.cones[: len(self.pieces)]],
             identity if self.mass is None else np.linalg.inv(self.mass.matrix(unknowns)),
-            TYPICAL_DAMPING * self.damping.matrix(unknowns) if self.damping else 0 * identity,
+            self.typical_damping * self.damping.matrix(unknowns) if self.damping else 0 * identity,
             unknowns[self.loads].reshape(self.half_dim, self.inputs),
         )
 
@@ -180,20 +190,22 @@ class Ansatz:
     def features(
         self, at: Points, row: int, accelerations: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `coefficients` that one equation holds, and its slopes in them at each point.
+        """Return the `coefficients` in one equation, and its derivatives in them at each point.
 
         An equation for `ḃ` is taken before it is divided by the mass.
         """
         k, found, start = self.half_dim, [], 0
         for squares, weight in self.pieces:
-            which, slopes = squares.monomial_slopes(at.states, (row + k) % (2 * k))
-            found.append((start + which, slopes * at.weights[:, [weight]] * (-1 if row < k else 1)))
+            which, gradients = squares.monomial_gradients(at.states, (row + k) % (2 * k))
+            found.append(
+                (start + which, gradients * at.weights[:, [weight]] * (-1 if row < k else 1))
+            )
             start += squares.coefficients.shape[0]
         if row >= k:
             in_row = places(k - 1)[row - k]
             for cone, vectors in (
                 (self.mass, accelerations),
-                (self.damping, TYPICAL_DAMPING * at.rates[:, :k]),
+                (self.damping, self.typical_damping * at.rates[:, :k]),
             ):
                 if cone is not None:
                     found.append((start + in_row, vectors))

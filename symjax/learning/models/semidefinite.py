@@ -38,7 +38,7 @@ class Cone:
         upper[np.triu_indices(len(upper))] = step[self.entries]
         return upper + np.triu(upper, 1).T
 
-    def slope(self, matrix: np.ndarray) -> np.ndarray:
+    def gradient(self, matrix: np.ndarray) -> np.ndarray:
         """Return the gradient of `trace(matrix X)` in the `entries`."""
         i, j = np.triu_indices(len(matrix))
         return (2 - (i == j)) * matrix[i, j]
@@ -69,7 +69,7 @@ class Inequalities(Cone):
     def change(self, step: np.ndarray) -> np.ndarray:
         return np.tensordot(step[self.entries], self.directions, 1)
 
-    def slope(self, matrix: np.ndarray) -> np.ndarray:
+    def gradient(self, matrix: np.ndarray) -> np.ndarray:
         return np.tensordot(self.directions, matrix, 3)
 
     def curvature(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -95,22 +95,22 @@ def divergence(cones: Sequence[Cone], unknowns: np.ndarray) -> float:
 
 
 def minimise(
-    hessian: np.ndarray, slope: np.ndarray, cones: Sequence[Cone], start: np.ndarray
+    hessian: np.ndarray, linear: np.ndarray, cones: Sequence[Cone], start: np.ndarray
 ) -> np.ndarray:
-    """Return the `x` of least `½ δᵀ hessian δ + slope · δ + divergence(x)`, for `δ = x − start`.
+    """Return the `x` of least `½ δᵀ hessian δ + linear · δ + divergence(x)`, for `δ = x − start`.
 
     It is a primal-dual interior-point method with the direction of Helmberg, Kojima and Monteiro.
     Every iterate is definite, so one that rounding stops early is still a model.
     """
     x = start
     with contextlib.suppress(np.linalg.LinAlgError):
-        for iterate in itertools.islice(_iterates(hessian, slope, cones, start), ITERATIONS):
+        for iterate in itertools.islice(_iterates(hessian, linear, cones, start), ITERATIONS):
             x = iterate
     return x
 
 
 def _iterates(
-    hessian: np.ndarray, slope: np.ndarray, cones: Sequence[Cone], start: np.ndarray
+    hessian: np.ndarray, linear: np.ndarray, cones: Sequence[Cone], start: np.ndarray
 ) -> Iterator[np.ndarray]:
     x, order = start, sum(cone.moments[..., 0].size for cone in cones)
     matrices = [cone.matrix(x) for cone in cones]
@@ -119,11 +119,15 @@ def _iterates(
     barrier = least = min(cone.weight for cone in cones)
     duals = [cone.weight * inverse for cone, inverse in zip(cones, inverses, strict=True)]
     for iteration in itertools.count():
-        pushes = [max(barrier, c.weight) * each for c, each in zip(cones, inverses, strict=True)]
-        system, gradient = hessian.copy(), slope + hessian @ (x - start)
-        for cone, inverse, dual, push in zip(cones, inverses, duals, pushes, strict=True):
+        barrier_forces = [
+            max(barrier, c.weight) * each for c, each in zip(cones, inverses, strict=True)
+        ]
+        system, gradient = hessian.copy(), linear + hessian @ (x - start)
+        for cone, inverse, dual, barrier_force in zip(
+            cones, inverses, duals, barrier_forces, strict=True
+        ):
             system[cone.entries, cone.entries] += cone.curvature(inverse, dual)
-            gradient[cone.entries] += cone.slope(cone.weight * cone.moments - push)
+            gradient[cone.entries] += cone.gradient(cone.weight * cone.moments - barrier_force)
         step = -_solve(system, gradient)
         decrement, moves = -gradient @ step, [cone.change(step) for cone in cones]
         length = min(map(_room, matrices, moves))
@@ -133,8 +137,10 @@ def _iterates(
             duals = [max(barrier, c.weight) * x for c, x in zip(cones, inverses, strict=True)]
             continue
         changes = [
-            push - dual - _symmetric(inverse @ move @ dual)
-            for push, inverse, dual, move in zip(pushes, inverses, duals, moves, strict=True)
+            barrier_force - dual - _symmetric(inverse @ move @ dual)
+            for barrier_force, inverse, dual, move in zip(
+                barrier_forces, inverses, duals, moves, strict=True
+            )
         ]
         length = min(length, *map(_room, duals, changes))
         x = x + length * step

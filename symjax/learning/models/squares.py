@@ -42,9 +42,9 @@ class SumOfSquares:
         if self.linear:
             return self.quadratic_form(matrix)[None, 1:, 1:]
         ys = _with_one(zs)
-        slopes = (ys @ self._slopes).reshape(len(ys), self.dim, self.order)
-        stretched = (slopes.reshape(-1, self.order) @ matrix).reshape(slopes.shape)
-        return self._bent(matrix, ys)[:, 1:, 1:] + stretched @ slopes.mT
+        gradients = (ys @ self._gradients).reshape(len(ys), self.dim, self.order)
+        stretched = (gradients.reshape(-1, self.order) @ matrix).reshape(gradients.shape)
+        return self._bent(matrix, ys)[:, 1:, 1:] + stretched @ gradients.mT
 
     def _values(self, ys: np.ndarray) -> np.ndarray:
         return ys[:, self.first] * ys[:, self.second] / self.scales
@@ -58,11 +58,11 @@ class SumOfSquares:
         """Return the mean of `ξ ξᵀ` over states that are each blurred by about so much."""
         ys = _with_one(zs)
         values = self._values(ys)
-        slopes = np.einsum("iab,jac,bc->ij", *[self.forms[:, 1:]] * 2, ys.T @ ys, optimize=True)
-        return (values.T @ values + blur**2 * slopes) / len(zs)
+        gradients = np.einsum("iab,jac,bc->ij", *[self.forms[:, 1:]] * 2, ys.T @ ys, optimize=True)
+        return (values.T @ values + blur**2 * gradients) / len(zs)
 
-    def monomial_slopes(self, zs: np.ndarray, entry: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return which of the distinct products `ξᵢ ξⱼ` hold an entry of `z`, and their slopes."""
+    def monomial_gradients(self, zs: np.ndarray, entry: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return which distinct products `ξᵢ ξⱼ` contain an entry of `z`, and their gradients."""
         holds = self._monomials[0] == entry + 1
         which = np.flatnonzero(holds.any(axis=0))
         others = self._monomials[0][:, which]
@@ -74,8 +74,8 @@ class SumOfSquares:
         """Return `(entries, states, size, size)`, the Hessian's corner for each entry of `C`."""
         ys, (i, j), lead = _with_one(zs), np.triu_indices(self.order), slice(1, size + 1)
         values = self._values(ys).T[..., None, None]
-        slopes, bends = (self.forms[:, lead] @ ys.T).mT, self.forms[:, None, lead, lead]
-        crossed = slopes[i, :, :, None] * slopes[j, :, None]
+        gradients, bends = (self.forms[:, lead] @ ys.T).mT, self.forms[:, None, lead, lead]
+        crossed = gradients[i, :, :, None] * gradients[j, :, None]
         whole = crossed + crossed.mT + values[i] * bends[j] + values[j] * bends[i]
         return whole * (1 - (i == j) / 2)[:, None, None, None]
 
@@ -85,7 +85,7 @@ class SumOfSquares:
         return self._monomials[1]
 
     @functools.cached_property
-    def _slopes(self) -> np.ndarray:
+    def _gradients(self) -> np.ndarray:
         return self.forms[:, 1:].T.reshape(self.dim + 1, -1)
 
     @functools.cached_property

@@ -213,5 +213,6 @@ def _project(
         image = curvature(pair)
         return jnp.concatenate([image[:n] @ modes, image[n:] @ momenta])
 
-    hessian = jax.lax.map(column, jnp.arange(size if equations.decoupled else 2 * size))
+    count = size if equations.decoupled else 2 * size
+    hessian = jax.lax.map(column, jnp.arange(count))[:, :count]
     return jnp.hstack([q @ momenta, p @ modes]), hessian

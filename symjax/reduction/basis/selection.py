@@ -42,8 +42,8 @@ class Selection:
     Attributes:
         tol: The first candidate that meets it is taken. With `None`, all are ranked by their score.
         mixing: Whether bases that mix `q` and `p` are tried.
-        mixing_penalty: Such a basis makes a separable system's steps dearer, and its explicit
-            integrators implicit, so it must beat the others by this factor.
+        mixing_penalty: Such a basis makes a separable system's steps more expensive, and its
+            explicit integrators implicit, so it must beat the others by this factor.
         good_score: Once another basis scores this well, a nonlinear separable system does not
             compile a trial for one that mixes.
     """

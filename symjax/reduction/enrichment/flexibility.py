@@ -15,7 +15,7 @@ from symjax.integration.forcing import inputs_at
 from symjax.integration.run.model import PreparedRun
 from symjax.linalg.direct import Factors
 from symjax.linalg.eigen import shifted_cholesky
-from symjax.reduction.enrichment.spectral_peaks import spectral_peaks
+from symjax.reduction.enrichment.spectral_peaks import PeakFinder
 from symjax.reduction.sampling import step_inputs
 from symjax.systems.drive import unlinked
 from symjax.systems.equations import Equations
@@ -153,7 +153,7 @@ class Flexibility:
         if run.forcing is None:
             return
         dt, loads = float(run.grid.dt), self.loads
-        for peak in spectral_peaks(step_inputs(run), np.linalg.norm(loads, axis=0)):
+        for peak in PeakFinder().spectral_peaks(step_inputs(run), np.linalg.norm(loads, axis=0)):
             # The midpoint rule slows a mode, so a higher one than the peak's own resonates.
             frequency = 2 / dt * np.tan(np.pi * peak.frequency)
             if frequency**2 > least:

@@ -1,17 +1,12 @@
 """The sharp spectral peaks of a load history, whether they last the whole run or a part of it."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-# A peak is the largest of the bins within this reach, and this many times their median.
-REACH, SHARPNESS = 8, 10.0
-# One below this share of the largest amplitude is left out.
-FAINT = 1e-3
-# The shortest window has at least so many samples, and a burst so many periods in its window.
-SHORTEST, FEWEST_PERIODS = 64, 3
 # The main lobe of a Hann window reaches this many bins to each side.
 LOBE = 2
 
@@ -36,29 +31,51 @@ class Peak(NamedTuple):
         return abs(self.frequency - other.frequency) <= LOBE / min(self.window, other.window)
 
 
-def spectral_peaks(inputs: np.ndarray, weights: np.ndarray) -> Iterator[Peak]:
-    """Yield the peaks of `(samples, inputs)`, from the largest down, by the inputs' `weights`.
+@dataclasses.dataclass(frozen=True)
+class PeakFinder:
+    """Finds spectral peaks by short-time Fourier transforms.
 
-    A Hann window over the whole run shows a faint steady oscillation beside a strong one, but it
-    blurs a burst, and erases one near either end. So the window is halved again and again, as in a
-    short-time Fourier transform of many resolutions.
+    Attributes:
+        reach, sharpness: A peak is the largest of the bins within this reach, and this many times
+            their median. White noise passes ten times its median once in 10³⁰ bins.
+        faint: One below this share of the largest amplitude is left out.
+        shortest, fewest_periods: The shortest window has at least so many samples, and a burst so
+            many periods in its window.
     """
-    found, largest, samples = list[tuple[float, Peak]](), 0.0, len(inputs)
-    for window in (samples >> i for i in range(max((samples // SHORTEST).bit_length(), 1))):
-        starts = np.linspace(0, samples - window, -(-2 * samples // window) - 1).astype(int)
-        pieces = sliding_window_view(inputs, window, axis=0)[starts]
-        spectra = np.fft.rfft(pieces * np.hanning(window))
-        sizes = np.linalg.norm(spectra * weights[:, None], axis=1)
-        largest = max(largest, sizes.max())
-        padded = np.pad(sizes, ((0, 0), (REACH, REACH)), "edge")
-        around = sliding_window_view(padded, 2 * REACH + 1, axis=1)
-        tops = (sizes == around.max(axis=2)) & (sizes > FAINT * largest)
-        tops[:, (window - 1) // 2 :] = False
-        tops[:, : FEWEST_PERIODS if window < samples else 0] = False
-        tops[tops] = sizes[tops] > SHARPNESS * np.median(around[tops], axis=1)
-        found += [(sizes[i, j], Peak(j, window, spectra[i, :, j])) for i, j in np.argwhere(tops)]
-    distinct: list[Peak] = []
-    for _, peak in sorted(found, key=lambda pair: -pair[0]):
-        if not any(map(peak.overlaps, distinct)):
-            distinct.append(peak)
-            yield peak
+
+    reach: int = 8
+    sharpness: float = 10.0
+    faint: float = 1e-3
+    shortest: int = 64
+    fewest_periods: int = 3
+
+    def spectral_peaks(self, inputs: np.ndarray, weights: np.ndarray) -> Iterator[Peak]:
+        """Yield the peaks of `(samples, inputs)`, from the largest down, by the inputs' `weights`.
+
+        A Hann window over the whole run shows a faint steady oscillation beside a strong one, but
+        it blurs a burst, and erases one near either end. So the window is halved again and again,
+        as in a short-time Fourier transform of many resolutions.
+        """
+        found, largest, samples = list[tuple[float, Peak]](), 0.0, len(inputs)
+        for window in (
+            samples >> i for i in range(max((samples // self.shortest).bit_length(), 1))
+        ):
+            starts = np.linspace(0, samples - window, -(-2 * samples // window) - 1).astype(int)
+            pieces = sliding_window_view(inputs, window, axis=0)[starts]
+            spectra = np.fft.rfft(pieces * np.hanning(window))
+            sizes = np.linalg.norm(spectra * weights[:, None], axis=1)
+            largest = max(largest, sizes.max())
+            padded = np.pad(sizes, ((0, 0), (self.reach, self.reach)), "edge")
+            around = sliding_window_view(padded, 2 * self.reach + 1, axis=1)
+            tops = (sizes == around.max(axis=2)) & (sizes > self.faint * largest)
+            tops[:, (window - 1) // 2 :] = False
+            tops[:, : self.fewest_periods if window < samples else 0] = False
+            tops[tops] = sizes[tops] > self.sharpness * np.median(around[tops], axis=1)
+            found += [
+                (sizes[i, j], Peak(j, window, spectra[i, :, j])) for i, j in np.argwhere(tops)
+            ]
+        distinct: list[Peak] = []
+        for _, peak in sorted(found, key=lambda pair: -pair[0]):
+            if not any(map(peak.overlaps, distinct)):
+                distinct.append(peak)
+                yield peak

@@ -4,9 +4,9 @@ The weights are fitted, by greedy non-negative least squares (Lawson and Hanson)
 along the snapshots: the term's reduced gradient, its value, and its Hessian in random directions
 of the basis. The last keeps modes that the snapshots barely excite from getting a wrong stiffness.
 
-A row adds `slopes[row, :, sample] @ maps[row]` to the gradient, so the inner product of two rows'
-contributions is a product of two small ones. The fit needs those alone, for the chosen rows, and
-never forms the matrix of all contributions.
+A row adds `gradients[row, :, sample] @ maps[row]` to the gradient, so the inner product of two
+rows' contributions is a product of two small ones. The fit needs those alone, for the chosen rows,
+and never forms the matrix of all contributions.
 """
 
 from typing import Any, NamedTuple
@@ -26,16 +26,6 @@ from symjax.reduction.training.data import Training
 from symjax.systems.parameters import Leaves
 from symjax.terms.analysis import generic_args
 from symjax.terms.graph.local import Density
-
-# How many states the fit sees, at most and at least, and how many rows times states it affords.
-STATES = (40, 240)
-STATE_BUDGET = 5e7
-# Rows are handled in blocks of this many inputs, and one such block is the pool to choose from.
-BLOCK = 24_000
-# The weights of the term's value, its Hessian, and its gradient at other parameters in the fit.
-VALUE_WEIGHT, HESSIAN_WEIGHT, PARAMETER_WEIGHT = 0.1, 0.03, 0.1
-# A term with no more rows than this is kept whole.
-FEW_ROWS = 8
 
 # The rows that are kept of each term, with their weights, by the term's position.
 Samples = dict[int, tuple[np.ndarray, np.ndarray]]
@@ -59,17 +49,37 @@ class _Cases(NamedTuple):
 
 
 class Cubature:
-    """The greedy fit for all local terms of an exact model, which can be grown point by point."""
+    """The greedy fit for all local terms of an exact model, which can be extended point by point.
+
+    Attributes:
+        states, state_budget: The least and the most states that the fit sees, and between those,
+            how many inputs times states it affords: 400 MB.
+        pool: Points are handled in blocks of so many inputs, and one such block is the pool to
+            choose from.
+        value_weight, hessian_weight, parameter_weight: Those of the term's value, of its Hessian,
+            and of its gradient at other parameters, against 1 for its gradient.
+        few_points: A term with no more is kept whole.
+    """
+
+    states: tuple[int, int] = (40, 240)
+    state_budget: float = 5e7
+    pool: int = 24_000
+    value_weight: float = 0.1
+    hessian_weight: float = 0.03
+    parameter_weight: float = 0.1
+    few_points: int = 8
 
     def __init__(self, rom: ReducedSystem, training: Training) -> None:
         local = rom.hamiltonian.local_terms
         self.whole = {
             term.position: (np.arange(term.rows), np.ones(term.rows))
             for term in local
-            if term.rows <= FEW_ROWS
+            if term.rows <= self.few_points
         }
         fits = {
-            term.position: _TermFit(rom, term, training) for term in local if term.rows > FEW_ROWS
+            term.position: _TermFit(rom, term, training)
+            for term in local
+            if term.rows > self.few_points
         }
         # A term that the snapshots never excite gives the fit nothing to go by.
         self.fits = {position: fit for position, fit in fits.items() if fit.goal > 0}
@@ -85,13 +95,13 @@ class Cubature:
     def finished(self) -> bool:
         return all(fit.finished for fit in self.fits.values())
 
-    def grow(self, points: int, residual: float = 0.0) -> Samples:
+    def extend(self, points: int, residual: float = 0.0) -> Samples:
         """Add rows to whichever term fits worst, up to `points` or down to `residual`."""
         while not self.finished:
             fit = max((x for x in self.fits.values() if not x.finished), key=lambda x: x.residual)
             if fit.chosen and (self.points >= points or fit.residual <= residual):
                 break
-            fit.add_row()
+            fit.add_point()
         return self.whole | {position: fit.sample() for position, fit in self.fits.items()}
 
 
@@ -107,26 +117,26 @@ class _TermFit:
         def evaluate(block: np.ndarray) -> tuple[np.ndarray, ...]:
             density, inputs = term.density.select(block), (maps[block], offsets[block])
             parts = [_evaluate(density, *inputs, x._replace(weight=0)) for x in cases]
-            values, slopes, curvatures = (
+            values, gradients, curvatures = (
                 np.concatenate(x, -1, dtype=float) for x in zip(*parts, strict=True)
             )
-            data = np.concatenate([slopes, curvatures], axis=-1)
+            data = np.concatenate([gradients, curvatures], axis=-1)
             return values, data, inputs[0][..., used] @ scales[np.ix_(used, used)]
 
-        size = max(BLOCK // width, 2000)
+        size = max(Cubature.pool // width, 2000)
         if sums is not None:
             some = np.linspace(0, rows - 1, min(size, rows)).astype(int)
             given = term.density.select(some), maps[some], offsets[some]
             cases = _with_multipliers(cases, sums.outer.count, given)
         value_goal: Any = 0.0
-        slope_goal: Any = 0.0
+        gradient_goal: Any = 0.0
         activity = np.zeros(rows)
         # The last block is shifted back to keep one shape, and counts only its new rows.
         for start in range(0, rows, size):
             block = np.arange(max(0, min(start, rows - size)), min(start + size, rows))
             values, data, tests = (x[start - block[0] :] for x in evaluate(block))
             value_goal += values.sum(axis=0)
-            slope_goal += data.reshape(-1, data.shape[-1]).T @ tests.reshape(-1, len(used))
+            gradient_goal += data.reshape(-1, data.shape[-1]).T @ tests.reshape(-1, len(used))
             activity[start : start + size] = _norms(np.nan_to_num(data, copy=False)) * _norms(tests)
         self.pool = np.arange(rows)
         if rows > size:
@@ -136,23 +146,23 @@ class _TermFit:
             )
             values, data, tests = evaluate(self.pool)
 
-        value_weights, slope_weights = _balance(cases, value_goal, slope_goal)
+        value_weights, gradient_weights = _balance(cases, value_goal, gradient_goal)
         value_goal = np.nan_to_num(value_goal) * value_weights
-        slope_goal = np.nan_to_num(slope_goal) * slope_weights[:, None]
+        gradient_goal = np.nan_to_num(gradient_goal) * gradient_weights[:, None]
         self.values = np.nan_to_num(values) * value_weights
-        self.slopes = (np.nan_to_num(data) * slope_weights).reshape(-1, len(slope_weights))
+        self.gradients = (np.nan_to_num(data) * gradient_weights).reshape(-1, len(gradient_weights))
         self.tests, self.width = tests.reshape(-1, len(used)), width
         self.goal = (
-            float(np.sum(value_goal**2) + np.sum(slope_goal**2)) if slope_goal.any() else 0.0
+            float(np.sum(value_goal**2) + np.sum(gradient_goal**2)) if gradient_goal.any() else 0.0
         )
         self.overlap = self.values @ value_goal
         self.overlap += (
-            (self.slopes @ slope_goal * self.tests).sum(axis=1).reshape(-1, width).sum(axis=1)
+            (self.gradients @ gradient_goal * self.tests).sum(axis=1).reshape(-1, width).sum(axis=1)
         )
-        slopes = self.slopes.reshape(len(self.pool), width, -1)
-        squares = (slopes @ slopes.mT * (tests @ tests.mT)).sum(axis=(1, 2)) + (self.values**2).sum(
-            axis=1
-        )
+        gradients = self.gradients.reshape(len(self.pool), width, -1)
+        squares = (gradients @ gradients.mT * (tests @ tests.mT)).sum(axis=(1, 2)) + (
+            self.values**2
+        ).sum(axis=1)
         self.norms = np.sqrt(np.where(squares > 0, squares, np.inf))
         self.chosen: list[int] = []
         self.gram = np.empty((64, len(self.pool)))
@@ -164,7 +174,7 @@ class _TermFit:
         order = np.argsort(self.chosen)
         return self.pool[self.chosen][order], self.weights[order]
 
-    def add_row(self) -> None:
+    def add_point(self) -> None:
         count = len(self.chosen)
         gain = (self.overlap - self.weights @ self.gram[:count]) / self.norms
         gain[self.chosen] = 0
@@ -172,7 +182,9 @@ class _TermFit:
         if count == len(self.gram):
             self.gram = np.concatenate([self.gram, np.empty_like(self.gram)])
         own = slice(row * self.width, (row + 1) * self.width)
-        products = (self.slopes[own] @ self.slopes.T * (self.tests[own] @ self.tests.T)).sum(axis=0)
+        products = (self.gradients[own] @ self.gradients.T * (self.tests[own] @ self.tests.T)).sum(
+            axis=0
+        )
         self.gram[count] = (
             products.reshape(-1, self.width).sum(axis=1) + self.values @ self.values[row]
         )
@@ -223,7 +235,9 @@ def _cases(rom: ReducedSystem, training: Training, inputs: int) -> tuple[list[_C
     Also returns the typical motions of `z`, as `_motions` gives them.
     """
     rng, cases, picked, typical = np.random.default_rng(0), [], [], training.typical
-    count = max(int(np.clip(STATE_BUDGET / inputs, *STATES)) // len(training.runs), 24)
+    count = max(
+        int(np.clip(Cubature.state_budget / inputs, *Cubature.states)) // len(training.runs), 24
+    )
     for run in training.runs:
         zs = np.asarray(rom.basis.project(run.xs))
         rows, weights = sample_times([zs], count, rng)
@@ -239,7 +253,14 @@ def _cases(rom: ReducedSystem, training: Training, inputs: int) -> tuple[list[_C
         if run.args:
             moved = jax.device_put(generic_args(run.args, number))
             cases.append(
-                _Cases(zs[::3], ts[::3], directions[::3], moved, PARAMETER_WEIGHT, weights[::3])
+                _Cases(
+                    zs[::3],
+                    ts[::3],
+                    directions[::3],
+                    moved,
+                    Cubature.parameter_weight,
+                    weights[::3],
+                )
             )
     return cases, motions
 
@@ -278,7 +299,7 @@ def _hessian(equations: ReducedEquations, args: Leaves, t: Array) -> Array:
 
 
 def _balance(
-    cases: list[_Cases], values: np.ndarray, slopes: np.ndarray
+    cases: list[_Cases], values: np.ndarray, gradients: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return weights that give each kind of datum of each run its share of the fit."""
     ends = np.cumsum([len(case.zs) for case in cases])[:-1]
@@ -291,10 +312,10 @@ def _balance(
             result.append(finite * case.scales * share * case.weight / size)
         return np.concatenate(result)
 
-    gradients, hessians = np.split(slopes, 2)
-    both = [weights(gradients, 1.0), weights(hessians, HESSIAN_WEIGHT)]
+    first, hessians = np.split(gradients, 2)
+    both = [weights(first, 1.0), weights(hessians, Cubature.hessian_weight)]
     # The values of sums enter the forces.
-    share = VALUE_WEIGHT if cases[0].multipliers is None else 1.0
+    share = Cubature.value_weight if cases[0].multipliers is None else 1.0
     return weights(values, share), np.concatenate(both)
 
 
@@ -308,9 +329,9 @@ def _evaluate(
         z, t, direction, multipliers = case
         operands = [*([] if multipliers is None else [multipliers]), *cases.args, t]
         bound, y = density.bind(operands), maps @ z + offsets
-        slope, curvature = jax.jvp(bound.gradients, (y,), (maps @ direction,))
-        return bound(y), slope, curvature
+        gradient, curvature = jax.jvp(bound.gradients, (y,), (maps @ direction,))
+        return bound(y), gradient, curvature
 
     each = cases.zs, cases.ts, cases.directions, cases.multipliers
-    values, slopes, curvatures = jax.lax.map(one, each)
-    return values.T, jnp.moveaxis(slopes, 0, -1), jnp.moveaxis(curvatures, 0, -1)
+    values, gradients, curvatures = jax.lax.map(one, each)
+    return values.T, jnp.moveaxis(gradients, 0, -1), jnp.moveaxis(curvatures, 0, -1)

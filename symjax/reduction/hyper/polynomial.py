@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from symjax.compiling import is_transforming
 from symjax.progress import SearchLog
@@ -17,31 +17,35 @@ from symjax.spelling import either
 from symjax.terms.graph.program import Graph
 from symjax.terms.structure.split import SplitTerm
 
-# The further operations of a sampled force take as long as this many multiplications.
-OVERHEAD = 12_000
-# A term that cannot be sampled is projected up to this many, so that its cost ignores the grid.
-AFFORDABLE = 1e6
-# A matrix of this many entries takes 400 MB.
-MOST_ENTRIES = 5e7
 
+@dataclasses.dataclass(frozen=True)
+class Costs:
+    """The multiplications in one force of a term, in each form. `sampled` is a forecast.
 
-class Costs(NamedTuple):
-    """The multiplications in one force of a term, in each form. `sampled` is a forecast."""
+    Attributes:
+        overhead: The further operations of a sampled force take as long as so many multiplications.
+        affordable: A term that cannot be sampled is projected up to so many, so that its cost
+            ignores the grid.
+        max_entries: A cap on the matrix of a polynomial: 400 MB.
+    """
 
     polynomial: float
     sampled: float
     exact: float
+    overhead: ClassVar[int] = 12_000
+    affordable: ClassVar[float] = 1e6
+    max_entries: ClassVar[float] = 5e7
 
     @staticmethod
     def of(term: SplitTerm, values: int, size: int) -> "Costs":
         exact = sampled = 2.0 * size * values + _operations(term.total)
         if (local := term.rows) is None:
-            sampled = max(exact, AFFORDABLE)
+            sampled = max(exact, Costs.affordable)
         else:
             rows, width = local.index.shape
             each = 2 * width * values + _operations(local.density.function)
             sampled = min(rows, 2.5 * values * width**0.5) * each
-        return Costs(product_count(values) ** 2, sampled + OVERHEAD, exact + OVERHEAD)
+        return Costs(product_count(values) ** 2, sampled + Costs.overhead, exact + Costs.overhead)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +102,7 @@ def _projected(rom: ReducedSystem, pays: Callable[[Costs], bool]) -> list[Nonlin
     ):
         term = split.terms[exact.position]
         costs = Costs.of(term, int(frame.reaching(term.reads).sum()), rom.n * len(term.reads))
-        if costs.polynomial <= MOST_ENTRIES and pays(costs):
+        if costs.polynomial <= Costs.max_entries and pays(costs):
             polynomial = term.polynomial(frame.layout.sizes)
             if polynomial is not None:
                 found.append(PolynomialTerm.of(frame, split, exact.position, polynomial))

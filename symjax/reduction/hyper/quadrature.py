@@ -53,7 +53,7 @@ class Quadrature(HyperReduction):
     def fit(self, exact: ReducedSystem, training: Training) -> Sequence[NonlinearTerm]:
         if self.points is None:
             raise ValueError("Without points, a Quadrature runs trials: pass it to reduce.")
-        return _terms(exact, Cubature(exact, training).grow(self.points))
+        return _terms(exact, Cubature(exact, training).extend(self.points))
 
     def prepared(self, exact: ReducedSystem) -> ReducedSystem:
         """Return the model whose `local_terms` are to be sampled: functions of sums are too."""
@@ -120,11 +120,11 @@ class PointSearch:
     max_points_per_dim: int = 40
 
     def is_too_large(self, exact: ReducedSystem) -> bool:
-        """Return whether the exact model is too dear to run in trials."""
+        """Return whether the exact model is too expensive to run in trials."""
         return exact.hamiltonian.geometrically_nonlinear and exact.num_points > self.many_points
 
     def amply_sampled(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
-        samples = Cubature(exact, training).grow(self.ample_points_per_dim * live_dim(exact))
+        samples = Cubature(exact, training).extend(self.ample_points_per_dim * live_dim(exact))
         return exact.replacing(_terms(exact, _padded(samples, 2 * self.trial_points)))
 
     def reference_model(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
@@ -186,9 +186,9 @@ class PointSearch:
             min(score, 0.1),
         )
         residual = max(score, self.floor) / 100 if tol is None else max(score, tol) / 50
-        yield fit.grow(min(limit, 2 * dim + 20), residual)
+        yield fit.extend(min(limit, 2 * dim + 20), residual)
         while not fit.finished and fit.points < limit:
-            yield fit.grow(min(limit, int(self.growth * fit.points) + 4))
+            yield fit.extend(min(limit, int(self.growth * fit.points) + 4))
 
     def noting_exact(self, rom: ReducedSystem, obstacle: Obstacle) -> ReducedSystem:
         rows = sum(term.rows for term in rom.hamiltonian.local_terms)

@@ -95,10 +95,10 @@ class ReducedEquations(Runnable):
         hamiltonian = structure.symplectic and self.hamiltonian.conservative
         return kind(
             hessian=quadratic.hessian,
-            slope=quadratic.slope,
-            level=quadratic.level,
-            matrix=structure.matrix @ quadratic.pull,
-            drift=structure.matrix @ quadratic.drift,
+            gradient=quadratic.gradient,
+            constant=quadratic.constant,
+            matrix=structure.matrix @ quadratic.tested_hessian,
+            drift=structure.matrix @ quadratic.tested_gradient,
             loads=structure.loads,
             nonlinearity=nonlinearity,
             forcing=forcing,
@@ -173,7 +173,7 @@ class _TimeDependentDynamics(Dynamics):
 
     def varying_field(self, z: Array, t: Array) -> Array:
         quadratic, nonlinear = self.parts_at(t)
-        gradient = quadratic.pull @ z + quadratic.drift
+        gradient = quadratic.tested_hessian @ z + quadratic.tested_gradient
         for part in nonlinear:
             gradient += part.inner.gradient(part.inputs @ z + part.offsets) @ part.tests
         return self.equations.structure.matrix @ gradient
@@ -183,7 +183,7 @@ class _TimeDependentDynamics(Dynamics):
 
     def energy(self, x: Array, t: Array) -> Array:
         quadratic, nonlinear = self.parts_at(t)
-        total = x @ (quadratic.hessian @ x / 2 + quadratic.slope) + quadratic.level
+        total = x @ (quadratic.hessian @ x / 2 + quadratic.gradient) + quadratic.constant
         total += sum(part.inner.energy(part.inputs @ x + part.offsets) for part in nonlinear)
         return self.steady.energy(x, t) + total
 

@@ -85,7 +85,7 @@ def twin_of(rom: ReducedSystem, system: System) -> ReducedSystem | None:
         return full if term.points == full.rows or not full.rows else None
 
     twins = [found for term in own.terms if (found := twin(term)) is not None]
-    pieces = (x.of_kind(QuadraticTerm)[0].forms.levels.shape for x in (own, fresh.hamiltonian))
+    pieces = (x.of_kind(QuadraticTerm)[0].forms.constants.shape for x in (own, fresh.hamiltonian))
     if len(twins) != len(own.terms) or len(set(pieces)) != 1:
         return None
     return dataclasses.replace(fresh, hamiltonian=own.with_terms(twins))
@@ -129,8 +129,8 @@ def _readings(equations: ReducedEquations, zs: Array, ts: Array, args: Leaves) -
         operands = [*args, t]
         term = term.exact if isinstance(term, DeferredTerm) else term
         if isinstance(term, QuadraticTerm):
-            hessian, slope, _ = term.forms.combine(jnp.stack(term.coefficients(*operands)))
-            return [hessian @ z + slope]
+            hessian, gradient, _ = term.forms.combine(jnp.stack(term.coefficients(*operands)))
+            return [hessian @ z + gradient]
         if isinstance(term, PolynomialTerm | SampledSums):
             (part,) = term.bind(frame, operands)
             assert isinstance(part, NonlinearPart)

@@ -94,7 +94,7 @@ class Monitor(eqx.Module):
 
     @property
     def longest_time(self) -> float:
-        """The longest scale of time on which a signal judges."""
+        """The longest scale of time on which a signal gathers evidence."""
         return max(filter(None, (x.time_scale for x in self.signals)), default=1.0)
 
     def steady(self) -> "Monitor":

@@ -112,9 +112,9 @@ class _QuarticEnergy(InnerEnergy):
 
     def gradient(self, y: Array) -> Array:
         extended, products = self._products(y)
-        slopes = (self.matrix @ products)[places(self.size)[1:]]
+        gradients = (self.matrix @ products)[places(self.size)[1:]]
         return jnp.sum(
-            slopes * (2 + 2 * np.eye(self.size + 1, dtype=y.dtype)[1:]) * extended[None], 1
+            gradients * (2 + 2 * np.eye(self.size + 1, dtype=y.dtype)[1:]) * extended[None], 1
         )
 
     def curvature(self, y: Array, directions: Array) -> Array:

@@ -72,7 +72,7 @@ class Provenance(eqx.Module):
 
     Attributes:
         criterion: The norm that it was asked to be accurate in.
-        monitor: What tells when a run has left what the model holds; `None` in a trial.
+        monitor: What detects extrapolation; `None` in a trial.
         training_residual: The largest value of `estimate_error`'s indicator in training.
         estimated_error: Its error on the runs that it was made for.
         poor: Whether it fails to follow even those runs.

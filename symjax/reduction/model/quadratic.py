@@ -13,17 +13,17 @@ class Quadratic(eqx.Module):
     """Quadratic functions of the reduced state, one for each coefficient `θⱼ(args)`."""
 
     hessians: Float[Array, "pieces rows columns"]
-    slopes: Float[Array, "pieces rows"]
-    levels: Float[Array, " pieces"]
+    gradients: Float[Array, "pieces rows"]
+    constants: Float[Array, " pieces"]
 
     @staticmethod
     def of(
         function: Callable[[Array], Array], origin: Array, left: Array, right: Array
     ) -> "Quadratic":
         """Project quadratic functions of `x`, with `leftᵀ` and `x = origin + right z`."""
-        gradients, curvature = jax.linearize(jax.jacrev(function), origin)
+        jacobian, curvature = jax.linearize(jax.jacrev(function), origin)
         columns = jax.lax.map(lambda column: curvature(column) @ left, right.T)
-        return Quadratic(columns.transpose(1, 2, 0), gradients @ left, function(origin))
+        return Quadratic(columns.transpose(1, 2, 0), jacobian @ left, function(origin))
 
     def symmetrised(self) -> "Quadratic":
         return dataclasses.replace(self, hessians=(self.hessians + self.hessians.mT) / 2)
@@ -33,12 +33,13 @@ class Quadratic(eqx.Module):
         moved = self.hessians @ shift
         return Quadratic(
             jnp.einsum("ra,jrc,cb->jab", matrix, self.hessians, matrix),
-            (self.slopes + moved) @ matrix,
-            self.levels + (self.slopes + moved / 2) @ shift,
+            (self.gradients + moved) @ matrix,
+            self.constants + (self.gradients + moved / 2) @ shift,
         )
 
     def combine(self, coefficients: Array) -> list[Array]:
-        """Return the Hessian, the slope and the level of the weighted sum."""
+        """Return the Hessian, the gradient and the constant of the weighted sum."""
         return [
-            jnp.tensordot(coefficients, x, 1) for x in (self.hessians, self.slopes, self.levels)
+            jnp.tensordot(coefficients, x, 1)
+            for x in (self.hessians, self.gradients, self.constants)
         ]

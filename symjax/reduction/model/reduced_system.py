@@ -185,8 +185,9 @@ class ReducedSystem(Model):
     def full_model(self, purpose: str) -> System:
         if self.system is None and self.provenance.learned is not None:
             raise ValueError(
-                f"{purpose} needs a full model, and this one was learned from data. To judge it, "
-                "use compare(recording, model); to improve it, learn again with more recordings."
+                f"{purpose} needs a full model, and this one was learned from data. To evaluate "
+                "it, use compare(recording, model); to improve it, learn again with more "
+                "recordings."
             )
         if self.system is None:
             raise ValueError(
@@ -234,7 +235,7 @@ class ReducedSystem(Model):
     def untrained(self) -> "ReducedSystem":
         """Return the model with the one check that needs no snapshots: that of the start."""
         checked = self.recording(monitor=Monitor.of(self.frame, (MissedStart(),)))
-        return checked.noting("it knows no training runs, so left_at judges only the start")
+        return checked.noting("it knows no training runs, so left_at checks only the start")
 
     def basis_for(self, x0: Any) -> Basis:
         """Return the basis that lifts a run from `x0`, whose reference has the same Casimirs."""

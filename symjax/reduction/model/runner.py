@@ -57,7 +57,7 @@ class ReducedRunner(Runner):
         messages = [] if incomplete is None else incomplete.take()
         if time is not None and monitor is not None:
             messages.append(
-                f"At t = {time:.6g} the reduced run has left what its model holds, and may be "
+                f"At t = {time:.6g} the reduced run goes beyond its training data, and may be "
                 f"wrong from there on: {monitor.signals[reason].explanation}."
             )
         return messages

@@ -46,8 +46,8 @@ class Frame(eqx.Module):
         if is_transforming():
             offsets, changes = _images(term.affine, self.layout, self.origin, columns.T)
             return RowMaps(offsets[index], changes.T[index])
-        levels, slopes = self.row_changes(term, np.asarray(index), np.asarray(columns))
-        return RowMaps(*jax.device_put((levels, np.moveaxis(slopes, 0, -1))))
+        constants, gradients = self.row_changes(term, np.asarray(index), np.asarray(columns))
+        return RowMaps(*jax.device_put((constants, np.moveaxis(gradients, 0, -1))))
 
     def row_changes(
         self, term: LocalTerm, index: np.ndarray, columns: np.ndarray

@@ -24,13 +24,13 @@ from symjax.terms.structure.sums import Outer
 
 
 class QuadraticPart(NamedTuple):
-    """The energy `½ zᵀ hessian z + slope · z + level`, which drives with `pull @ z + drift`."""
+    """`½ zᵀ hessian z + gradient · z + constant`, and its derivatives along the test vectors."""
 
     hessian: Array
-    slope: Array
-    level: Array
-    pull: Array
-    drift: Array
+    gradient: Array
+    constant: Array
+    tested_hessian: Array
+    tested_gradient: Array
 
 
 class NonlinearPart(NamedTuple):
@@ -129,8 +129,8 @@ class PetrovQuadraticTerm(QuadraticTerm):
         return self.tested
 
     def restrict(self, matrix: Array, shift: Array) -> Term:
-        hessians, slopes = self.tested.hessians, self.tested.slopes
-        tested = Quadratic(hessians @ matrix, slopes + hessians @ shift, self.tested.levels)
+        hessians, gradients = self.tested.hessians, self.tested.gradients
+        tested = Quadratic(hessians @ matrix, gradients + hessians @ shift, self.tested.constants)
         return PetrovQuadraticTerm(self.coefficients, self.forms.restrict(matrix, shift), tested)
 
 

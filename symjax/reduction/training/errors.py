@@ -44,7 +44,7 @@ class SquaredErrors(NamedTuple):
 
     def summed(self, ts: np.ndarray, by_parts: bool) -> Errors:
         weighted, variation, magnitude, energy, total = (x.sum(0) for x in self[2:])
-        # A part that hardly varies is judged against its size, and one that is zero not at all.
+        # A part that hardly varies is measured against its size, and one that is zero not at all.
         scale = np.maximum(variation, np.finfo(weighted.dtype).eps * magnitude)
         parts = np.sqrt(np.divide(weighted, scale, out=np.zeros(len(scale)), where=scale > 0))
         # The geometric mean rewards either part, whichever the user's units make the larger.

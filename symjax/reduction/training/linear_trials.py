@@ -100,4 +100,10 @@ def _arrays(equations: ReducedEquations, x0: Array, args: Leaves) -> list[Any]:
     fixed = equations.with_casimirs_of(x0)
     part, structure = fixed.parts(fixed.hamiltonian.terms, args, jnp.zeros(()))[0], fixed.structure
     loads = structure.matrix[:, :0] if structure.loads is None else structure.loads
-    return [structure.matrix, part.pull, part.drift, loads, equations.basis.project(x0)]
+    return [
+        structure.matrix,
+        part.tested_hessian,
+        part.tested_gradient,
+        loads,
+        equations.basis.project(x0),
+    ]

@@ -29,7 +29,7 @@ class Norm(eqx.Module):
 
     @property
     def by_parts(self) -> bool:
-        """Whether no norm was asked for, so that models are judged by `q` and `p` apart."""
+        """Whether no norm was asked for, so that models are measured by `q` and `p` apart."""
         return type(self.criterion) is Criterion
 
     def origin(self, args: Leaves, x0: Any, t0: Any) -> Origin:

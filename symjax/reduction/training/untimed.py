@@ -1,5 +1,6 @@
 """Snapshots that come without their times: guessing a run like theirs, and checking their order."""
 
+import dataclasses
 import math
 
 import jax
@@ -18,8 +19,6 @@ from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, with_leaves
 from symjax.systems.system import System
 
-# The fewest and the most steps of a guessed run, and the angle of the motion in each.
-STEPS, ANGLE = (200, 20_000), 0.05
 # A wrap spans nearly the whole range of its entry, and many times that entry's usual change.
 SPAN, SUDDEN = 0.8, 10
 
@@ -28,22 +27,40 @@ def proxy_runs(rom: ReducedSystem, training: Training) -> Training:
     """Return runs of `rom` itself from the first snapshots, over about the same time as those."""
     runs = []
     for run in training.runs:
-        scenario = run.scenario or _guess(rom.full_model("Sampling"), training.norm, run)
+        scenario = run.scenario or GuessedRun().scenario(
+            rom.full_model("Sampling"), training.norm, run
+        )
         trajectory = attempt(scenario, rom, optimise=is_long(scenario, rom))[0]
         runs.append(Motion(trajectory.xs, np.asarray(trajectory.ts), run.args, scenario))
     return training.with_runs(runs)
 
 
-def _guess(system: System, norm: Norm, run: Motion) -> Scenario:
-    """Guess the duration of snapshots from the distances between them and the speed."""
-    duration, rate = map(float, _pace(system.equations, norm, run.args, run.xs, run.ts))
-    dt = ANGLE / rate if 0 < rate < math.inf else 1.0
-    if 0 < duration < math.inf:
-        dt = min(dt, duration / (len(run.xs) - 1))
-    steps = int(np.clip(np.nan_to_num(duration / dt), *STEPS))
-    every, t0, args = steps // STEPS[0], float(run.ts[0]), with_leaves(system.args, run.args)
-    t_end = t0 + dt * (steps - steps % every)
-    return Scenario(run.x0, dt=dt, t0=t0, t_end=t_end, save_every=every, args=args)
+@dataclasses.dataclass(frozen=True)
+class GuessedRun:
+    """The scenario that stands for snapshots without times.
+
+    Attributes:
+        steps: The fewest and the most of them.
+        angle: That of the typical motion in each, which gives 125 steps in a period.
+    """
+
+    steps: tuple[int, int] = (200, 20_000)
+    angle: float = 0.05
+
+    def scenario(self, system: System, norm: Norm, run: Motion) -> Scenario:
+        """Guess the duration of snapshots from the distances between them and the speed."""
+        duration, rate = map(float, _pace(system.equations, norm, run.args, run.xs, run.ts))
+        dt = self.angle / rate if 0 < rate < math.inf else 1.0
+        if 0 < duration < math.inf:
+            dt = min(dt, duration / (len(run.xs) - 1))
+        steps = int(np.clip(np.nan_to_num(duration / dt), *self.steps))
+        every, t0, args = (
+            steps // self.steps[0],
+            float(run.ts[0]),
+            with_leaves(system.args, run.args),
+        )
+        t_end = t0 + dt * (steps - steps % every)
+        return Scenario(run.x0, dt=dt, t0=t0, t_end=t_end, save_every=every, args=args)
 
 
 @setup_jit

@@ -47,10 +47,10 @@ def nlp_psd(
             by exact Galerkin on about a dozen iterates, and the one that does best is returned.
             Without `start`, it descends from the cotangent lift and from the closed form that
             simulates best.
-        search_dim: The number of columns of `A₁`, which is `start` extended by the pairs that
-            hold the most of what it misses. A step then costs the same whatever the size and
-            number of the snapshots. `"auto"` is `dim + max(dim, 60)`, or the state's size if
-            that is less. `None` searches the whole manifold.
+        search_dim: The number of columns of `A₁`, which is `start` extended by the pairs that span
+            the most of what it misses. A step then costs the same whatever the size and number of
+            the snapshots. `"auto"` is `dim + max(dim, 60)`, or the state's size if that is less.
+            `None` searches the whole manifold.
         method: `"riemannian"` stays on the manifold. `"penalty"` leaves it, at a price in the
             loss, and is brought back at the end.
         optimizer: Any optax optimiser; by default L-BFGS. It works in preconditioned
@@ -71,7 +71,7 @@ def nlp_psd(
         steps=steps,
         start=start,
         progress=progress,
-        judge=None if system is None else _simulated_error(system, snapshots),
+        evaluate=None if system is None else _simulated_error(system, snapshots),
     )
 
 
@@ -118,7 +118,7 @@ def _by_nlp_psd(rom: ReducedSystem, errors: Errors, training: Training) -> Measu
             rom.dim,
             reference=rom.basis.reference,
             progress=False,
-            judge=lambda basis: training.errors(_exact(system, basis)).overall,
+            evaluate=lambda basis: training.errors(_exact(system, basis)).overall,
         )
     other = _exact(system, basis)
     found = training.errors(other)

@@ -100,10 +100,10 @@ def tune(
     Args:
         trajectories: One or more runs of the full model, as `simulate` returns them.
         steps: The most steps to take. Each costs about one gradient through each run.
-        validation: Further runs, or how many of the last `trajectories` to hold back. They are not
-            trained on, and the model that does best on them is returned.
+        validation: Further runs, or how many of the last `trajectories` to keep for validation.
+            They are not trained on, and the model that does best on them is returned.
         search_dim: The dimension of the space that is searched: the basis, and the directions
-            that hold the most of what it misses. By default twice `rom.dim`, and at least 20 more.
+            that span the most of what it misses. By default twice `rom.dim`, and at least 20 more.
         norm: As for `reduce`; by default that of `rom`.
         progress: Whether to show a bar; by default on a terminal.
     """

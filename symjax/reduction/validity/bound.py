@@ -59,8 +59,8 @@ def _bounds(
         return jnp.sqrt(jnp.maximum(squares, 0) + dim * rounding), is_norm
 
     eps, scale = jnp.finfo(zs.dtype).eps, jnp.abs(x0 @ curvature(x0))
-    constant, slope = jax.linearize(residual, jnp.zeros(middle.shape[1]))
-    columns = jax.lax.map(slope, jnp.eye(middle.shape[1])).at[dim].set(constant)
+    constant, jacobian = jax.linearize(residual, jnp.zeros(middle.shape[1]))
+    columns = jax.lax.map(jacobian, jnp.eye(middle.shape[1])).at[dim].set(constant)
     kicks, first = norms(columns, middle)
     start, second = norms((x0 - basis.lift(zs[0]))[None], jnp.ones((1, 1)))
     states = jnp.hstack([zs, jnp.ones_like(zs[:, :1])])

@@ -21,7 +21,7 @@ from symjax.reduction.model.structure import origin
 from symjax.reduction.training.data import Training
 from symjax.reduction.training.errors import Errors
 from symjax.reduction.validity.indicator import training_residual
-from symjax.reduction.validity.missed_forces import missed_forces
+from symjax.reduction.validity.missed_forces import MissedForces
 from symjax.reduction.validity.signals import Drift, MissedLoad, Tail
 from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
@@ -37,7 +37,7 @@ class Calibration:
 
     - `MissedStart`: the part of `x0` outside the basis. It needs no data.
     - `MissedLoad` and `NewParameters`: the linearised response of the full model to the forces
-      that the basis misses, from `missed_forces`. That takes solves, but no full run.
+      that the basis misses, from `MissedForces`. That takes solves, but no full run.
     - `Tail`: the share of the state in the third of the basis that the training used least.
     - `Drift`: the training error, fitted as `a + b t²` and continued in time.
 
@@ -66,7 +66,7 @@ class Calibration:
         equations = training.system.equations
         signals: list[Signal] = [MissedStart()]
         if rom.dim + rom.structure.casimirs.shape[1] < rom.state_size:
-            signals += missed_forces(equations, rom.basis.plain(), training)
+            signals += MissedForces().signals(equations, rom.basis.plain(), training)
             if training.timed and errors.overall < tolerance:
                 signals = [self._weakened(x, rom, training, tolerance) for x in signals]
             if rom.dim > 2:

@@ -1,4 +1,4 @@
-"""The signals that a run of a learned model has left its data."""
+"""The signals that a run of a learned model goes beyond its data."""
 
 from typing import Any, ClassVar
 
@@ -19,8 +19,8 @@ class OutsideData(Signal):
         "the motion is larger than any in its data, or of another shape. Learn again with a "
         "recording of such a run"
     )
-    least: Float[Array, " pairs"]
-    most: Float[Array, " pairs"]
+    least: Float[Array, " k"]
+    most: Float[Array, " k"]
 
     def raised(self, run: Evidence, tolerance: Array) -> Array:
         positions = run.zs[:, : len(self.least)]
@@ -51,8 +51,8 @@ class NewStart(MissedStart):
 
 class PoorFit(Drift):
     explanation: ClassVar[str] = (
-        "the error that the model shows on its held-back data, if it goes on growing, is too large "
-        "by that time. Learn again from longer recordings, or with a larger dim"
+        "the error that the model shows on its validation data, if it goes on growing, is too "
+        "large by that time. Learn again from longer recordings, or with a larger dim"
     )
 
 

@@ -1,4 +1,4 @@
-"""Judging a reduced run by its residual, without running the full model."""
+"""Estimating a reduced run's error by its residual, without running the full model."""
 
 import dataclasses
 import functools
@@ -32,7 +32,7 @@ from symjax.reduction.validity.bound import error_bounds
 from symjax.systems.drive import refuse_drive
 from symjax.systems.equations import Equations
 
-# A run has left the training when its indicator is this many times the largest seen there.
+# A run extrapolates when its indicator is this many times the largest seen there.
 MARGIN = 3.0
 # The residual is taken at up to this many of the saved states.
 STATES = 128
@@ -77,9 +77,9 @@ class ErrorEstimate:
         if self.training_level is not None:
             text += f", against at most {self.training_level:.2g} in training: the run "
             if self.left_at is None:
-                text += "stays within what the model was trained on"
+                text += "stays within the training data"
             else:
-                text += f"leaves what the model was trained on at t = {self.left_at:.6g}"
+                text += f"goes beyond the training data at t = {self.left_at:.6g}"
         if self.bound is not None and self.bound < math.inf:
             text += f". The relative error in the energy norm is at most {self.bound:.2g}"
         return text + "."
@@ -97,7 +97,7 @@ def estimate_error(
     args: Any = None,
     forcing: Callable[[Array], Any] | None = None,
 ) -> ErrorEstimate:
-    """Run a reduced model, on a `Scenario` or as `simulate` does, and judge it by its residual.
+    """Run a reduced model, on a `Scenario` or as `simulate` does, and return its residual.
 
     Beside the reduced run, this costs about as much as 128 steps of the full model.
     """

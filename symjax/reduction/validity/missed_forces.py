@@ -5,6 +5,7 @@ The response over a time `τ` is one backward Euler step, `τ (I - τ F)⁻¹ fo
 method, and unlike that it allows rigid-body modes.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,56 +34,68 @@ from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
 from symjax.systems.stiffness import Stiffness
 
-# The times over which a load may act, in units of the typical time of the training's motion.
-SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)
-# The effect of parameters is sampled at this many snapshots, each in one random direction, which
-# gives it to about 20%. Fewer are taken where their record would have more numbers than this.
-PROBES, RECORD_SIZE = (8, 64), 2_000_000
-# That typical time is taken from this many snapshots, or more if they have so few numbers in all.
-RATE_ROWS, RATE_SIZE = 48, 2_000_000
 
+@dataclasses.dataclass(frozen=True)
+class MissedForces:
+    """Calibrates the signals of new loads and parameters.
 
-def missed_forces(equations: Equations, basis: Basis, training: Training) -> list[Signal]:
-    """Return the signals for loads and parameters. Snapshots that do not move give none."""
-    run = training.typical
-    parameters = sum(leaf.size for leaf in run.args if leaf.dtype.kind == "f")
-    if equations.loads is None and not parameters:
-        return []
-    count = max(RATE_ROWS, RATE_SIZE // run.xs.shape[1])
-    rows, weights = sample_times([np.asarray(basis.project(run.xs))], count)
-    xs = run.xs if len(rows) == len(run.ts) else np.asarray(run.xs)[rows]
-    shares = (weights / weights.sum()).astype(xs.dtype)
-    mean, rate = _mean_and_rate(equations, run.args, training.norm, xs, run.ts[rows], shares)
-    if not 0 < float(rate) < np.inf:
-        return []
-    # The mean of bent shapes is compressed, and may be far past buckling.
-    state = jax.device_put(run.x0) if equations.geometrically_nonlinear else mean
+    Attributes:
+        scales: The times over which a load may act, in units of the typical time of the training's
+            motion.
+        probes: The least and the most snapshots at which the effect of parameters is sampled, each
+            in one random direction. The most give it to about 20%.
+        rate_states: The typical time is taken from at least so many snapshots.
+        budget: Within those limits, both samples have so many numbers: 16 MB.
+    """
 
-    def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
-        start = Start(state, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
-        plan = plan_for(equations, 2 * time, solves, state)
-        found = function(equations, run.args, basis, start, plan, *arguments)
-        # A solve that fails leaves the signal without this evidence.
-        return np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
+    scales: tuple[float, ...] = (0.25, 1.0, 4.0, 16.0, 64.0)
+    probes: tuple[int, int] = (8, 64)
+    budget: int = 2_000_000
+    rate_states: int = 48
 
-    signals: list[Signal] = []
-    if equations.loads is not None:
-        times = np.array(SCALES, float_dtype()) / float(rate)
-        if (mass := _assembled_mass(equations, training)) is not None:
-            method = _assembled_responses if equations.drive is None else _driven_responses
-            steps = _steps(equations, training, mass, times)
-            responses = list(method(equations, training, basis, steps))
-        else:
-            responses = [respond(_load_response, time, equations.loads.shape[1]) for time in times]
-        signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
-    if parameters:
-        probes = _probes(training, basis, int(np.clip(RECORD_SIZE // parameters, *PROBES)))
-        time = np.asarray(1 / float(rate), float_dtype())
-        sensitivity = respond(_sensitivity, float(time), len(probes[0]), probes)
-        values = np.stack([np.asarray(real_numbers(each.args)) for each in training.runs])
-        fields = values.min(axis=0), values.max(axis=0), sensitivity, time
-        signals.append(NewParameters(*jax.device_put(fields)))
-    return signals
+    def signals(self, equations: Equations, basis: Basis, training: Training) -> list[Signal]:
+        """Return the signals for loads and parameters. Snapshots that do not move give none."""
+        run = training.typical
+        parameters = sum(leaf.size for leaf in run.args if leaf.dtype.kind == "f")
+        if equations.loads is None and not parameters:
+            return []
+        count = max(self.rate_states, self.budget // run.xs.shape[1])
+        rows, weights = sample_times([np.asarray(basis.project(run.xs))], count)
+        xs = run.xs if len(rows) == len(run.ts) else np.asarray(run.xs)[rows]
+        shares = (weights / weights.sum()).astype(xs.dtype)
+        mean, rate = _mean_and_rate(equations, run.args, training.norm, xs, run.ts[rows], shares)
+        if not 0 < float(rate) < np.inf:
+            return []
+        # The mean of bent shapes is compressed, and may be far past buckling.
+        state = jax.device_put(run.x0) if equations.geometrically_nonlinear else mean
+
+        def respond(function: Any, time: float, solves: int, *arguments: Any) -> np.ndarray:
+            start = Start(state, *jax.device_put((run.ts[0], np.asarray(time, float_dtype()))))
+            plan = plan_for(equations, 2 * time, solves, state)
+            found = function(equations, run.args, basis, start, plan, *arguments)
+            # A solve that fails leaves the signal without this evidence.
+            return np.nan_to_num(np.asarray(found), posinf=0, neginf=0)
+
+        signals: list[Signal] = []
+        if equations.loads is not None:
+            times = np.array(self.scales, float_dtype()) / float(rate)
+            if (mass := _assembled_mass(equations, training)) is not None:
+                method = _assembled_responses if equations.drive is None else _driven_responses
+                steps = _steps(equations, training, mass, times)
+                responses = list(method(equations, training, basis, steps))
+            else:
+                responses = [
+                    respond(_load_response, time, equations.loads.shape[1]) for time in times
+                ]
+            signals.append(MissedLoad(*jax.device_put((times, np.stack(responses)))))
+        if parameters:
+            probes = _probes(training, basis, int(np.clip(self.budget // parameters, *self.probes)))
+            time = np.asarray(1 / float(rate), float_dtype())
+            sensitivity = respond(_sensitivity, float(time), len(probes[0]), probes)
+            values = np.stack([np.asarray(real_numbers(each.args)) for each in training.runs])
+            fields = values.min(axis=0), values.max(axis=0), sensitivity, time
+            signals.append(NewParameters(*jax.device_put(fields)))
+        return signals
 
 
 def _assembled_mass(equations: Equations, training: Training) -> sp.csr_array | None:

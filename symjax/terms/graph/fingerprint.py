@@ -102,8 +102,8 @@ def _pullback(equation: Any) -> Any:
 
     def pullback(*operands: Array) -> Any:
         function = as_function(equation)
-        results, pull = jax.vjp(lambda *rest: function(*operands[:fixed], *rest), *operands[fixed:])
-        return pull(results)
+        results, vjp = jax.vjp(lambda *rest: function(*operands[:fixed], *rest), *operands[fixed:])
+        return vjp(results)
 
     avals = [var.aval for var in equation.invars]
     return jax.make_jaxpr(pullback)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals))

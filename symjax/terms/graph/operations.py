@@ -87,7 +87,7 @@ ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "round": lambda x, *, method: lax.round(x, lax.RoundingMethod(method)),
     "convert": _convert,
     "slope": symjax_slope,
-    "attach": lambda value, slopes: lax.stop_gradient(value) + slopes,
+    "attach": lambda value, derivatives: lax.stop_gradient(value) + derivatives,
     "log2": jnp.log2,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fma": lambda a, b, c: a * b + c,

@@ -50,7 +50,7 @@ class Dependence:
     ) -> sp.csr_array | None:
         """Return where the Hessian of a sum can be nonzero; `None` if anywhere.
 
-        `summands` maps each root to its weighted form. A root in `rows` is judged by the inputs
+        `summands` maps each root to its weighted form. A root in `rows` is measured by the inputs
         of its rows, which spares following the inside of a wide density.
         """
         pattern = sp.csr_array((self.columns,) * 2, dtype=bool)

@@ -57,9 +57,9 @@ class Quartic(eqx.Module):
                     known[i] = node.apply(*operands)
             return known[output]
 
-        rest, pull = jax.vjp(affine, *(jnp.zeros_like(values[i]) for i in low))
+        rest, vjp = jax.vjp(affine, *(jnp.zeros_like(values[i]) for i in low))
         left = [jnp.ones_like(rest), *(values[i] for i in low)]
-        right = [rest, *map(jnp.conj, pull(jnp.ones_like(rest)))]
+        right = [rest, *map(jnp.conj, vjp(jnp.ones_like(rest)))]
         return _real_vectors(left), _real_vectors(right)
 
 

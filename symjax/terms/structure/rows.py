@@ -51,7 +51,7 @@ class Visit(NamedTuple):
 
 
 class RowPlan(NamedTuple):
-    """How to read the entries of a node as rows, judging by a few of them."""
+    """How to read the entries of a node as rows, from a few of them."""
 
     rows: np.ndarray
     opened: Set[int]

@@ -101,8 +101,8 @@ def weigh(builder: Builder, energy: int) -> tuple[int, dict[int, int]]:
             return values[energy]
 
         zeros = [jnp.zeros(builder.nodes[i].shape, builder.nodes[i].dtype) for i in roots]
-        affine, pull = jax.vjp(head, *zeros)
-        return [affine, *pull(jnp.ones_like(affine))]
+        affine, vjp = jax.vjp(head, *zeros)
+        return [affine, *vjp(jnp.ones_like(affine))]
 
     def product(weight: Array, root: Array) -> Array:
         return (weight * root).real.astype(dtype)

@@ -165,7 +165,8 @@ class _VerbatimTracer(Tracer):
         name = equation.primitive.name
         if name not in CUSTOM_CALLS:
             return super().rewrite(equation, operands)
-        # A backward rule need not be linear, as when it clips, and then no slope stands for it.
+        # A backward rule need not be linear, as when it clips, and then no derivative stands for
+        # it.
         if name == "custom_vjp_call":
             return None
         depth = self.rule_depth

@@ -18,7 +18,7 @@ from symjax.terms.tracing.roots import find_roots, is_quadratic
 MAX_READ = 16
 
 # From a function and its argument to zeros, shaped like the result, that have its derivative.
-Slope = Callable[[Callable[[Array], Array], Array], Array]
+Derivative = Callable[[Callable[[Array], Array], Array], Array]
 
 
 def custom_call(tracer: Inliner, equation: Any, operands: list[int]) -> list[int] | None:
@@ -41,7 +41,7 @@ def custom_call(tracer: Inliner, equation: Any, operands: list[int]) -> list[int
     if droppable and all(is_quadratic(builder, root) for root in roots):
         return values
 
-    slopes: dict[int, Slope] = {}
+    derivatives: dict[int, Derivative] = {}
     elementwise = all(node.op in ELEMENTWISE for node in inside)
     closed_over = equation.params.get("num_consts", 0)
     for slot, index in enumerate(operands):
@@ -50,11 +50,13 @@ def custom_call(tracer: Inliner, equation: Any, operands: list[int]) -> list[int
         if builder.labels[index].fixed or builder.nodes[index].dtype.kind not in "fc":
             continue
         real = all(builder.nodes[i].dtype.kind == "f" for i in (index, *values))
-        slope = _slope(tracer, body, slot, elementwise) if real and len(values) == 1 else None
-        if slope is None:
+        derivative = (
+            _derivative(tracer, body, slot, elementwise) if real and len(values) == 1 else None
+        )
+        if derivative is None:
             return values if droppable else None
-        slopes[slot] = slope
-    if not slopes:
+        derivatives[slot] = derivative
+    if not derivatives:
         return values
 
     def total_slope(*inputs: Array) -> Array:
@@ -62,7 +64,9 @@ def custom_call(tracer: Inliner, equation: Any, operands: list[int]) -> list[int
             function = core.jaxpr_as_fun(body) if slot < closed_over else as_function(equation)
             return lambda x: function(*inputs[:slot], x, *inputs[slot + 1 :])[0]
 
-        first, *rest = (slope(of(slot), inputs[slot]) for slot, slope in slopes.items())
+        first, *rest = (
+            derivative(of(slot), inputs[slot]) for slot, derivative in derivatives.items()
+        )
         return sum(rest, first)
 
     tracer.rule_depth += 1
@@ -71,7 +75,7 @@ def custom_call(tracer: Inliner, equation: Any, operands: list[int]) -> list[int
     return [builder.add("attach", [values[0], total], builder.nodes[values[0]])]
 
 
-def _slope(tracer: Inliner, body: Any, slot: int, elementwise: bool) -> Slope | None:
+def _derivative(tracer: Inliner, body: Any, slot: int, elementwise: bool) -> Derivative | None:
     operand, result = body.jaxpr.invars[slot].aval, body.jaxpr.outvars[0].aval
     if elementwise and operand.shape == result.shape:
         return lambda f, x: symjax_slope(jax.grad(lambda x: f(x).sum())(x), x)
@@ -95,7 +99,7 @@ def _slope(tracer: Inliner, body: Any, slot: int, elementwise: bool) -> Slope | 
 
 def _broadcast_slope(function: Callable[[Array], Array], x: Array) -> Array:
     # A `custom_vjp` has no forward mode, but its pullback can be pulled back.
-    result, pull = jax.vjp(function, x)
-    (partial,) = jax.vjp(pull, jnp.zeros_like(result))[1]((jnp.ones_like(x),))
+    result, vjp = jax.vjp(function, x)
+    (partial,) = jax.vjp(vjp, jnp.zeros_like(result))[1]((jnp.ones_like(x),))
     spread = jnp.broadcast_to(x.reshape(()) if x.size == 1 else x, result.shape)
     return symjax_slope(partial, spread)

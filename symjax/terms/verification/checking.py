@@ -81,7 +81,7 @@ def agrees(
 
 
 @np.errstate(all="ignore")
-def judge(
+def verify(
     reference: Graph,
     energy: Graph,
     split: Split,
@@ -115,9 +115,9 @@ def _judge_at(probes: "_Probes", q_scale: float, p_scale: float) -> Verdict:
     others = (check.at(*case) for case in probes.cases(q_scale, p_scale))
     # At rest a gradient may be all rounding, so there it only has to be finite.
     defined = [_is_finite(value) for value in rest]
-    slopes = zip(*((x.quadratic.q, x.quadratic.p) for x in (here, rest, doubled)), strict=True)
+    derivatives = zip(*((x.quadratic.q, x.quadratic.p) for x in (here, rest, doubled)), strict=True)
     if not (
-        all(check.close(2 * a, b + c, b) for a, b, c in slopes)
+        all(check.close(2 * a, b + c, b) for a, b, c in derivatives)
         and (all(defined) or not defined[0])
         and all(check.reproduces(x, forces) for x in itertools.chain([here, doubled], others))
     ):
@@ -341,8 +341,8 @@ def _evaluate(
     """Return field `which` of `Values`. A sweep needs only the first, and no program of its own."""
 
     def value(function: Callable[..., list[Array]], *rest: Any) -> Value:
-        parts, pull = jax.vjp(lambda q, p: jnp.array(function(q, p, *rest), q.dtype), q, p)
-        return Value(parts.sum(), jnp.abs(parts).sum(), *pull(jnp.ones_like(parts)))
+        parts, vjp = jax.vjp(lambda q, p: jnp.array(function(q, p, *rest), q.dtype), q, p)
+        return Value(parts.sum(), jnp.abs(parts).sum(), *vjp(jnp.ones_like(parts)))
 
     fields = [
         lambda: value(reference, *args),
@@ -357,9 +357,9 @@ def _with_stand_ins(tree: Any) -> Any:
     """Replace the values that are being traced by numbers, since a split must hold for any."""
     rng, known = np.random.default_rng(0), {}
 
-    def stand_in(leaf: Any) -> Any:
+    def placeholder(leaf: Any) -> Any:
         if is_traced(leaf) and id(leaf) not in known:
             known[id(leaf)] = np.asarray(rng.uniform(0.5, 1, leaf.shape), leaf.dtype)
         return known.get(id(leaf), leaf)
 
-    return jax.tree.map(stand_in, tree)
+    return jax.tree.map(placeholder, tree)

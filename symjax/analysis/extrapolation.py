@@ -14,7 +14,7 @@ from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.systems.parameters import Leaves
 
 
-def has_left(
+def extrapolates(
     rom: ReducedSystem, args: Leaves, rest: np.ndarray, zs: np.ndarray, frequency: float, u: Any
 ) -> bool:
     """Return whether a period of reduced states, under `u sin(2π f t)`, is outside the model.
