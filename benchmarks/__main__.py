@@ -15,7 +15,7 @@ from pathlib import Path
 import symjax as sj
 from benchmarks import (
     decks,
-    growing,
+    enrichment,
     growth,
     kink,
     large,
@@ -36,15 +36,15 @@ SECTIONS = {
     "Sine-Gordon": [kink.speedups, kink.best_steps, kink.fits, kink.floors, kink.gradient],
     "Building a sine-Gordon model": [kink.tuning, kink.cold_start],
     "Errors of optimised bases": [optimising.optimised_wave, optimising.optimised_kink],
-    "Leaving the model": [kink.monitoring, departures],
+    "Extrapolation": [kink.monitoring, departures],
     "Sweeps": [sweep.sweep, sweep.members],
     "Large systems": [kink.finer_grid, large.protein, large.plane_wave, large.large_file],
     "Solids": [solids.plain_cantilever, solids.conservation, growth.strip_growth],
     "Decks": [decks.references, decks.suite],
     "Reading a deck": [decks.reading],
-    "The pipe": [solids.full_pipe, growing.grown_pipe, solids.reduced_pipe],
-    "Without a full run": [growing.grown_strips],
-    "The estimated error": [growing.estimates],
+    "The pipe": [solids.full_pipe, enrichment.enriched_pipe, solids.reduced_pipe],
+    "Without a full run": [enrichment.enriched_strips],
+    "The estimated error": [enrichment.estimates],
     "Polynomials and sums": [nonlocal_terms.polynomial_chain, nonlocal_terms.five_energies],
     "Waiting": [waiting.first_program, waiting.structure_to_tolerance, waiting.kink_to_tolerance],
     "Learning": [learning.strips, learning.waves],
@@ -87,7 +87,7 @@ on each, with the cause of a refusal or a difference.
 """,
     "The pipe": """It is AMfe's, of 2,596 bricks, shaken near its first two frequencies. Its long
 runs are timed once. "From the mesh to the motion" is a new process with no cache, and the model is
-grown with no full run. CalculiX takes the trapezoidal rule with SPOOLES on all cores, and symjax
+made with no full run. CalculiX takes the trapezoidal rule with SPOOLES on all cores, and symjax
 has the `cholmod` extra. Errors of `q` are weighted by the mass.
 """,
     "Without a full run": """Each strip is timed in a new process with no cache, from the mesh to
@@ -109,10 +109,10 @@ eleven pulses, at six new widths. opinf is fitted to the midpoint relation and r
 time is that of tuning it by its error on the training runs: over twelve regularisations, and two
 kinds of basis for the waves, or four dims and three degrees for the strips.
 """,
-    "Periodic motions": """The clamped strip's model is grown from its pulse with `tol=1e-3`.
+    "Periodic motions": """The clamped strip's model is made from its pulse with `tol=1e-3`.
 Each full run starts from a state of the backbone, and lasts three periods of 100 steps.
 """,
-    "Leaving the model": """The limits of `left_at` were chosen on fourteen other systems. The
+    "Extrapolation": """The limits of `left_at` were chosen on fourteen other systems. The
 examples list shaped the signals, so only the held-out list is a blind test.
 `python -m benchmarks.departures.score` names the runs that
 are misjudged.

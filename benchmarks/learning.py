@@ -133,7 +133,7 @@ def strips() -> Iterator[Row]:
     ):
         (ours, dim, held), seconds, _ = in_new_process("learning", "learned_strip", name, noise)
         work, target = f"Strip, {name}" + ", 1% noise" * bool(noise), 3e-2 if noise else target
-        text = f"dim {dim}; {held:.1e} on held-back data; took {duration(seconds)}"
+        text = f"dim {dim}; {held:.1e} on validation data; took {duration(seconds)}"
         yield Row(
             f"{work}, against the aim", f"{ours:.1e}", f"{target:.0e}", ours / target, text, most=1
         )

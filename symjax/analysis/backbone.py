@@ -42,6 +42,12 @@ class Backbone:
         stable: Whether small disturbances stay small, by the Floquet multipliers.
         states: `(points, 2n)`, a full state on each motion, from which `simulate` repeats it.
         outside: Whether a motion lies outside a reduced model's range of validity.
+
+    Example:
+        >>> hardening = sj.mechanical_system(lambda q: jnp.sum(q**2 / 2 + q**4 / 4), np.ones(1))
+        >>> curve = sj.backbone(hardening, max_energy=1.0)
+        >>> print(np.all(np.diff(curve.frequencies) > 0), curve.stable.all())
+        True True
     """
 
     energies: np.ndarray
@@ -69,6 +75,9 @@ def backbone(
 ) -> Backbone:
     """Follow the free periodic motions that grow out of a mode, without the model's damping.
 
+    These are the nonlinear normal modes. They are found by shooting, and followed by
+    pseudo-arclength continuation (Peeters et al., 2009).
+
     Args:
         model: A Hamiltonian reduced model, a linear structure, or a system of up to 100 unknowns.
         mode: Its place among the `modes`, from 0.
@@ -77,8 +86,19 @@ def backbone(
         args: Parameters in place of the model's defaults.
         steps: How many steps of the sixth order make a period.
 
+    Returns:
+        A `Backbone`: the frequency against the energy.
+
     Raises:
         SimulationError: If there is no state of rest, or no such motion near it.
+
+    Example:
+        A pendulum that swings to the horizontal is slower by the factor `π / (2 K(½))`.
+
+        >>> pendulum = sj.mechanical_system(lambda q: -jnp.sum(jnp.cos(q)), np.ones(1))
+        >>> curve = sj.backbone(pendulum, max_energy=1.0)
+        >>> print(f"{2 * np.pi * curve.frequencies[-1]:.4f}")
+        0.8472
     """
     leaves = checked_leaves(model, args, "backbone")
     if not isinstance(max_energy, numbers.Real | jax.Array) or not 0 < float(max_energy) < np.inf:

@@ -45,16 +45,31 @@ def compare(
 ) -> Report:
     """Run both models with the same integrator and step, and report on the reduced one.
 
-    The run is a `Scenario`, or is given as for `simulate`. In its place, the `Trajectory` of a full
-    run spares making that again, and leaves the speed-up unknown. A failure of the reduced run is
-    reported, not raised.
-    `norm` is that of `Report.error`, as for `reduce`; by default the model's.
+    A failure of the reduced run is reported, not raised.
 
-    In place of the system, a `Recording` or a `Trajectory` is compared with the model's run under
-    the same inputs and parameters. Only `x0`, `dt`, `integrator` and `norm` can then be given.
+    Args:
+        system: The full model. In its place, a `Recording` or a `Trajectory` is compared with the
+            model's run under the same inputs and parameters. Only `x0`, `dt`, `integrator` and
+            `norm` can then be given.
+        rom: The reduced model.
+        x0: A full state or a `Scenario`, as for `simulate`. Or the `Trajectory` of a full run,
+            which spares making that again, and leaves the speed-up unknown.
+        dt, t_end, t0, save_every, integrator, args, forcing, progress: As for `simulate`.
+        norm: That of `Report.error`, as for `reduce`; by default the model's.
+
+    Returns:
+        A `Report`, whose `error` is `‖X - X̃‖ / ‖X‖` over the saved states of the two runs.
 
     Raises:
         ValueError: If `system` is not the one that `rom` was made from.
+
+    Example:
+        A model of the first of two equal oscillators misses the small motion of the second.
+
+        >>> pair = sj.structural_system(np.eye(2))
+        >>> rom = sj.reduce(pair, None, basis=np.eye(4)[:, [0, 2]])
+        >>> print(f"{sj.compare(pair, rom, [1, 0.01, 0, 0], dt=0.1, t_end=1.0).error:.4f}")
+        0.0100
     """
     if isinstance(rom, ReducedSystem) and hasattr(system, "ts"):
         if any(x is not None for x in (t_end, t0, save_every, args, forcing)):

@@ -26,6 +26,20 @@ def state_space(rom: ReducedSystem, sensors: Any = None, *, args: Any = None) ->
     Its state is the reduced one, and its outputs are the `sensors`, by default `q`. Both count from
     their values at rest, which are zero unless the energy has a linear part or the basis a
     reference. Without loads it has one input that does nothing.
+
+    Args:
+        rom: A linear reduced model.
+        sensors: The outputs, as for `Trajectory.observe`.
+        args: Parameters in place of the model's defaults.
+
+    Returns:
+        The continuous-time system `ż = A z + B u`, `y = C z + D u`.
+
+    Example:
+        >>> chain = sj.structural_system(np.diag([1.0, 4.0]))
+        >>> plant = sj.state_space(sj.reduce(chain, None, basis=np.eye(4)[:, [1, 3]]))
+        >>> print(abs(np.linalg.eigvals(plant.A)).round(6))
+        [2. 2.]
     """
     from scipy.signal import StateSpace
 
@@ -36,7 +50,22 @@ def state_space(rom: ReducedSystem, sensors: Any = None, *, args: Any = None) ->
 
 
 def reduced_matrices(rom: ReducedSystem, *, args: Any = None) -> ReducedMatrices:
-    """Return `M`, `D`, `K` and `B` of a linear reduced model of a mechanical system."""
+    """Return `M`, `D`, `K` and `B` of a linear reduced model of a mechanical system.
+
+    Args:
+        rom: A linear reduced model.
+        args: Parameters in place of the model's defaults.
+
+    Returns:
+        The `mass`, `damping`, `stiffness` and `loads` of `M η̈ + D η̇ + K η = B u`, and the
+        `shapes` and the position of `rest` that lift `η` to `q`.
+
+    Example:
+        >>> chain = sj.structural_system(np.diag([1.0, 4.0]))
+        >>> matrices = sj.reduced_matrices(sj.reduce(chain, None, basis=np.eye(4)[:, [1, 3]]))
+        >>> print((matrices.stiffness / matrices.mass).round(6))
+        [[4.]]
+    """
     flow, k = _flow(rom, args, "reduced_matrices"), rom.dim // 2
     if not (rom.hamiltonian.mechanical and rom.is_hamiltonian and rom.basis.block_diagonal):
         raise ValueError(

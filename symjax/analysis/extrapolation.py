@@ -17,9 +17,10 @@ from symjax.systems.parameters import Leaves
 def extrapolates(
     rom: ReducedSystem, args: Leaves, rest: np.ndarray, zs: np.ndarray, frequency: float, u: Any
 ) -> bool:
-    """Return whether a period of reduced states, under `u sin(2π f t)`, is outside the model.
+    """Return whether a steady response would raise the warning of extrapolation.
 
-    At the frequency 0 the load is `u` itself. They count as reached from the state `rest`.
+    `zs` are the reduced states over one period of the load `u sin(2π frequency t)`, or under the
+    static load `u` if the frequency is 0. The reduced state `rest` is taken as the start.
     """
     if (monitor := rom.provenance.monitor) is None:
         return False

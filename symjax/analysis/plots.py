@@ -1,6 +1,11 @@
 """Plots of bases, runs and reports. They need matplotlib, which the `plot` extra installs.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
+
+Example:
+    >>> basis = sj.cotangent_lift(np.random.default_rng(0).normal(size=(30, 20)), dim=6)
+    >>> sj.plots.singular_values(basis).get_yscale()
+    'log'
 """
 
 from collections.abc import Mapping, Sequence

@@ -38,6 +38,13 @@ class Report:
         ts: The saved times.
         errors: `error` at each, relative to the root-mean-square state.
         full_energies: The true energy at each; so too `reduced_energies`.
+
+    Example:
+        >>> pair = sj.structural_system(np.eye(2))
+        >>> rom = sj.reduce(pair, None, basis=np.eye(4)[:, [0, 2]])
+        >>> report = sj.compare(pair, rom, [1, 0, 0, 0], dt=0.1, t_end=1.0)
+        >>> print(report.dim, report.error < 1e-12, report.poor)
+        2 True False
     """
 
     error: float

@@ -56,6 +56,12 @@ class Response:
         branches: The number of the connected curve that each point lies on.
         outside: Whether a motion lies outside a reduced model's range of validity.
         transfer: `(points, outputs, inputs)`, the transfer function of a linear model; else `None`.
+
+    Example:
+        >>> oscillator = sj.structural_system(np.eye(1), damping=0.1, loads=np.ones((1, 1)))
+        >>> response = sj.frequency_response(oscillator, [1 / (2 * np.pi)])
+        >>> print(round(np.angle(response.harmonics[0, 0], deg=True)))  # the phase at resonance
+        -90
     """
 
     frequencies: np.ndarray
@@ -104,8 +110,18 @@ def frequency_response(
         args: Parameters in place of the model's defaults.
         steps: How many steps of the sixth order make a period of a nonlinear model.
 
+    Returns:
+        A `Response`, with the amplitude and the stability at each frequency.
+
     Raises:
         SimulationError: If no steady response is found.
+
+    Example:
+        At resonance a linear oscillator has the amplitude `1 / (c ω)`.
+
+        >>> oscillator = sj.structural_system(np.eye(1), damping=0.1, loads=np.ones((1, 1)))
+        >>> print(sj.frequency_response(oscillator, [1 / (2 * np.pi)]).amplitudes.round(3))
+        [[10.]]
     """
     leaves = checked_leaves(model, args, "frequency_response")
     loads = model.loads if isinstance(model, ReducedSystem) else model.equations.loads

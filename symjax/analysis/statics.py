@@ -30,14 +30,25 @@ def equilibrium(
     Without its system, it warns if the state or the load lies outside its range of validity.
 
     Args:
+        model: A mechanical system, or a reduced model of one.
         u: One number for each column of `loads`; `None` for no load.
         start: The full state, or the positions, to descend from; by default zero. To follow one
             branch, raise the load in steps, each from the last result.
         args: Parameters in place of the model's defaults.
 
+    Returns:
+        The state `[q; 0]` with `∇V(q) = B u`.
+
     Raises:
         ValueError: If nothing holds a part of a solid against the load.
         SimulationError: If no equilibrium is found.
+
+    Example:
+        >>> def potential(q):
+        ...     return jnp.sum(q**2 / 2 + q**4 / 4)
+        >>> duffing = sj.mechanical_system(potential, np.ones(1), loads=np.ones((1, 1)))
+        >>> print(sj.equilibrium(duffing, 10.0).round(6))  # q + q³ = 10
+        [2. 0.]
     """
     linearised = linearisation(model, args, "equilibrium")
     u = as_inputs(u, linearised.loads)

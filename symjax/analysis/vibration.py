@@ -21,6 +21,11 @@ class Modes:
         frequencies: In cycles per unit of time, rising. A rigid motion has 0, and a mode that
             grows as `exp(2π f t)` has `-f`.
         shapes: `(count, n)`, each with `φᵀMφ = 1` and its largest entry positive.
+
+    Example:
+        >>> found = sj.modes(sj.structural_system(np.array([[2.0, -1], [-1, 2]])), 1)
+        >>> print(found.shapes.round(4))
+        [[0.7071 0.7071]]
     """
 
     frequencies: np.ndarray
@@ -33,10 +38,22 @@ class Modes:
 def modes(model: Any, count: int, *, about: Any = None, args: Any = None) -> Modes:
     """Return the `count` lowest modes of a full or reduced mechanical model, without its damping.
 
+    They solve `K φ = (2π f)² M φ`, where `K` is the Hessian of the potential energy.
+
     Args:
+        model: A mechanical system, or a reduced model of one.
+        count: The number of modes.
         about: The full state, or the positions, at which to take the stiffness; by default zero,
             or for a learned model its state of rest. `equilibrium` gives that under a preload.
         args: Parameters in place of the model's defaults.
+
+    Returns:
+        `Modes`, with the `frequencies` `f` and the `shapes` `φ`.
+
+    Example:
+        >>> pendulum = sj.mechanical_system(lambda q: -4 * jnp.sum(jnp.cos(q)), np.ones(1))
+        >>> print(f"{2 * np.pi * sj.modes(pendulum, 1).frequencies[0]:.3f}")
+        2.000
     """
     linearised = linearisation(model, args, "modes")
     if not isinstance(count, numbers.Integral) or not 0 < int(count) <= linearised.mode_count:

@@ -29,6 +29,12 @@ class Basis(eqx.Module):
         method: The name of the method that made it.
         symplectic: Whether projecting with it gives a canonical Hamiltonian system.
         block_diagonal: Whether `A = diag(Φ, Ψ)`, which keeps a separable system separable.
+
+    Example:
+        >>> basis = sj.Basis(np.eye(4)[:, [0, 2]])  # q₁ and p₁ of two degrees of freedom
+        >>> z = basis.project(np.array([1.0, 2, 3, 4]))
+        >>> print(z, basis.lift(z))
+        [1. 3.] [1. 0. 3. 0.]
     """
 
     matrix: Float[Array, "2n dim"]

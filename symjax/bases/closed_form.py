@@ -28,7 +28,9 @@ from symjax.spelling import argument
 def cotangent_lift(
     snapshots: Any, dim: int, *, gamma: ArrayLike = 1.0, reference: Reference = None
 ) -> Basis:
-    """Return `A = diag(Φ, Φ)`, where `Φ` best spans every `q` and every `γp` (Algorithm 1).
+    """Return `A = diag(Φ, Φ)`, where `Φ` is the POD basis of every `q` and every `γp`.
+
+    This is Algorithm 1 of Peng and Mohseni (2016).
 
     Args:
         snapshots: An array `(times, 2n)`, a `Trajectory` or a list of these. A memory map, an
@@ -40,42 +42,66 @@ def cotangent_lift(
 
     Returns:
         An orthonormal symplectic basis, with `k` singular values.
+
+    Example:
+        >>> snapshots = np.random.default_rng(0).normal(size=(30, 20))
+        >>> basis = sj.cotangent_lift(snapshots, dim=6)
+        >>> print(basis.matrix.shape, sj.symplectic_defect(basis.matrix) < 1e-12)
+        (20, 6) True
     """
-    view, vectors, values = _fit(snapshots, dim, gamma, reference, "halves")
-    return Basis(
-        repeat_on_diagonal(vectors),
-        view.reference,
-        singular_values=values,
-        method="cotangent_lift",
-        block_diagonal=True,
-    )
+    return _lift("cotangent_lift", *_fit(snapshots, dim, gamma, reference, "halves"))
 
 
 def tangent_lift(
     snapshots: Any, dim: int, *, gamma: ArrayLike = 1.0, reference: Reference = None
 ) -> Basis:
-    """Return `A = diag(Φ, Φ)`, where `Φ` best spans the positions `q` alone.
+    """Return `A = diag(Φ, Φ)`, where `Φ` is the POD basis of the positions `q` alone.
 
-    With unit masses this is the Lagrangian reduction of Lall, Krysl and Marsden (2003). The
-    arguments are those of `cotangent_lift`; `gamma` has no effect.
+    With unit masses this is the Lagrangian reduction of Lall, Krysl and Marsden (2003).
+
+    Args:
+        snapshots, dim, reference: As for `cotangent_lift`.
+        gamma: Has no effect.
+
+    Returns:
+        An orthonormal symplectic basis, with `k` singular values.
+
+    Example:
+        >>> basis = sj.tangent_lift(np.array([[3.0, 4, 9, 0], [6, 8, 0, 9]]), dim=2)
+        >>> print(abs(basis.matrix[:2, 0]).round(3))
+        [0.6 0.8]
     """
-    view, vectors, values = _fit(snapshots, dim, gamma, reference, "positions")
-    return Basis(
-        repeat_on_diagonal(vectors),
-        view.reference,
-        singular_values=values,
-        method="tangent_lift",
-        block_diagonal=True,
-    )
+    return _lift("tangent_lift", *_fit(snapshots, dim, gamma, reference, "positions"))
+
+
+def _lift(method: str, view: Any, modes: Array, values: Array) -> Basis:
+    matrix = repeat_on_diagonal(modes)
+    return Basis(matrix, view.reference, None, values, method, block_diagonal=True)
 
 
 def complex_svd(
     snapshots: Any, dim: int, *, gamma: ArrayLike = 1.0, reference: Reference = None
 ) -> Basis:
-    """Return `A = [Φ, -Ψ; Ψ, Φ]`, where `Φ + iΨ` best spans every `q + iγp` (Algorithm 2).
+    """Return `A = [Φ, -Ψ; Ψ, Φ]`, where `Φ + iΨ` is the POD basis of every `q + iγp`.
 
-    No orthonormal symplectic basis has a smaller projection error. The arguments are those of
-    `cotangent_lift`.
+    This is Algorithm 2 of Peng and Mohseni (2016). No orthonormal symplectic basis has a smaller
+    projection error.
+
+    Args:
+        snapshots, dim, gamma, reference: As for `cotangent_lift`.
+
+    Returns:
+        A symplectic basis with `k` singular values. In the user's coordinates it is
+        `[Φ, -γΨ; Ψ/γ, Φ]`, which is orthonormal if `gamma` is 1.
+
+    Example:
+        A travelling wave needs one complex mode.
+
+        >>> phase = np.linspace(0, 6, 30)[:, None] - np.arange(10)
+        >>> snapshots = np.hstack([np.cos(phase), np.sin(phase)])
+        >>> basis = sj.complex_svd(snapshots, dim=2)
+        >>> np.allclose(basis.lift(basis.project(snapshots)), snapshots)
+        True
     """
     view, vectors, values = _fit(snapshots, dim, gamma, reference, "complex")
     matrix = view.to_user(real_form(vectors))
@@ -83,10 +109,22 @@ def complex_svd(
 
 
 def pod(snapshots: Any, dim: int, *, gamma: ArrayLike = 1.0, reference: Reference = None) -> Basis:
-    """Return the `dim` columns that best span every `[q; γp]`. They are not symplectic.
+    """Return the proper orthogonal decomposition (POD) of `[q; γp]`, which is not symplectic.
 
-    Projection is orthogonal in the weighted coordinates. The reduced model is not Hamiltonian
-    and may blow up: this is the baseline. The arguments are those of `cotangent_lift`.
+    Its columns are the leading left singular vectors of the snapshots (Sirovich, 1987), and
+    projection is orthogonal in the weighted coordinates. The reduced model is not Hamiltonian and
+    may blow up: this is the baseline.
+
+    Args:
+        snapshots, dim, gamma, reference: As for `cotangent_lift`.
+
+    Returns:
+        A basis with `dim` singular values.
+
+    Example:
+        >>> basis = sj.pod(np.diag([4.0, 3, 2, 1]), dim=2)
+        >>> print(basis.singular_values[:2].round(6), basis.symplectic)
+        [4. 3.] False
     """
     view, vectors, values = _fit(snapshots, dim, gamma, reference, "states")
     matrix = dual = vectors

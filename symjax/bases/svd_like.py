@@ -38,10 +38,26 @@ FAINT = 1e-3
 def svd_like(
     snapshots: Any, dim: int, *, gamma: ArrayLike = 1.0, reference: Reference = None
 ) -> Basis:
-    """Return the symplectic pairs that span the most of `[q; γp]`. They are not orthonormal.
+    """Return the leading symplectic pairs of an SVD-like decomposition of `[q; γp]`.
 
-    The arguments are those of `cotangent_lift`. The `k` singular values are the weighted
-    symplectic ones: each is the norm of its pair's share of the snapshots.
+    The method is that of Buchfink, Bhatt and Haasdonk (2019). Since its columns need not be
+    orthonormal, it can have a smaller projection error than `complex_svd`.
+
+    Args:
+        snapshots, dim, gamma, reference: As for `cotangent_lift`.
+
+    Returns:
+        A symplectic basis. Its `k` singular values are the weighted symplectic ones: each is the
+        norm of its pair's share of the snapshots.
+
+    Example:
+        It spans any symplectic plane.
+
+        >>> rng = np.random.default_rng(0)
+        >>> snapshots = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 20))
+        >>> basis = sj.svd_like(snapshots, dim=2)
+        >>> np.allclose(basis.lift(basis.project(snapshots)), snapshots)
+        True
     """
     source = open_snapshots(snapshots)
     dim = check_dim(dim, state_size(source))

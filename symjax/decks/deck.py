@@ -27,12 +27,26 @@ def read_deck(path: str | os.PathLike[str]) -> "Deck":
 
     Requests for output are passed over. Nothing is solved until a step is asked to.
 
+    Args:
+        path: The `.inp` file. Those that it includes are found relative to it.
+
+    Returns:
+        A `Deck`, with its `system` and its `steps`.
+
     Raises:
         ValueError: If the deck is faulty, with the file and the line; or if it uses what is not
             supported, all of which the one message lists.
 
     Example:
-        `read_deck("bracket.inp").steps[0].solve().frequencies`
+        A unit mass on a spring of stiffness `4π²`:
+
+        >>> cards = ["*NODE", "1, 0, 0, 0", "*ELEMENT, TYPE=SPRING1, ELSET=K", "1, 1"]
+        >>> cards += ["*SPRING, ELSET=K", "1", "39.478", "*ELEMENT, TYPE=MASS, ELSET=M", "2, 1"]
+        >>> cards += ["*MASS, ELSET=M", "1.0", "*BOUNDARY", "1, 2, 3"]
+        >>> cards += ["*STEP", "*FREQUENCY", "1", "*END STEP"]
+        >>> _ = Path("spring.inp").write_text(chr(10).join(cards))
+        >>> print(sj.read_deck("spring.inp").steps[0].solve().frequencies.round(3))
+        [1.]
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"read_deck takes the path of a deck, not a {type(path).__name__}.")
@@ -40,11 +54,19 @@ def read_deck(path: str | os.PathLike[str]) -> "Deck":
 
 
 class Deck:
-    """What `read_deck` returns.
+    """The model and the steps of an input deck. See `read_deck`, which makes one.
 
     Attributes:
         steps: Those that compute something, in their order. Each has a `kind`, a `system`, a
             `scenario` if it is dynamic, and `solve()`.
+
+    Example:
+        >>> cards = ["*NODE", "1, 0, 0, 0", "*ELEMENT, TYPE=MASS, ELSET=M", "1, 1"]
+        >>> cards += ["*MASS, ELSET=M", "1.0", "*STEP", "*FREQUENCY", "1", "*END STEP"]
+        >>> _ = Path("mass.inp").write_text(chr(10).join(cards))
+        >>> deck = sj.read_deck("mass.inp")
+        >>> deck.system.n, [step.kind for step in deck.steps]
+        (3, ['frequency'])
     """
 
     steps: list[Step]

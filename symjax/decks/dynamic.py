@@ -75,7 +75,7 @@ class TransientStep(Step):
         system, drive = self.system, self.system.geometry.body.drive()
         body, supports = system.geometry.body, system.geometry.supports
         if self.before is None:
-            positions, velocities = map(self._initial, ("DISPLACEMENT", "VELOCITY"))
+            positions, velocities = map(self._initial_conditions, ("DISPLACEMENT", "VELOCITY"))
         else:
             positions, velocities = map(self._fitted, self.before.end())
         if drive is not None and self.forcing is not None:
@@ -122,12 +122,11 @@ class TransientStep(Step):
                 warn(message)
         return run
 
-    def _initial(self, kind: str) -> np.ndarray:
+    def _initial_conditions(self, kind: str) -> np.ndarray:
+        """Return the deck's initial `DISPLACEMENT` or `VELOCITY` of every unknown."""
         model, body = self.model, self.system.geometry.body
-        values, projection = (
-            np.full(self.system.n, np.nan),
-            self.system.geometry.supports.projection,
-        )
+        projection = self.system.geometry.supports.projection
+        values = np.full(self.system.n, np.nan)
         for scope, card in model.of("INITIALCONDITIONS"):
             for line in card.filled if card.required("TYPE") == kind else ():
                 nodes = model.geometry.nodes(scope, card, line.cells[0], line)
@@ -141,7 +140,8 @@ class TransientStep(Step):
         # A node that is not listed goes with those that it is tied to.
         values = np.where(np.isnan(values), projection @ np.nan_to_num(values), values)
         # A support is at rest, whatever its set was given.
-        return values * (np.diff(projection.indptr) > 0)
+        unsupported = np.diff(projection.indptr) > 0
+        return values * unsupported
 
 
 class DynamicStep(TransientStep):

@@ -2,6 +2,12 @@
 
 Each function returns an `Example`: `system, x0 = example`, and `example.settings` holds the `dt`,
 `t_end` and other settings of a typical run.
+
+Example:
+    >>> example = sj.examples.linear_wave(50)
+    >>> run = sj.simulate(*example, dt=0.1, t_end=1.0)
+    >>> print(run.q.shape, np.ptp(run.energy) < 1e-12)
+    (11, 50) True
 """
 
 from symjax.examples.example import Example

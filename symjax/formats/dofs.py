@@ -33,6 +33,11 @@ class Dofs:
         nodes: The number of each one's node, as the file has it.
         directions: 1 to 3 for translations along x, y and z, and 4 to 6 for rotations. It is 0
             for an unknown of no node.
+
+    Example:
+        >>> dofs = sj.Dofs([7, 7, 9, 9], [1, 2, 1, 2])
+        >>> print(dofs.index(9, 1))
+        2
     """
 
     def __init__(self, nodes: Any, directions: Any) -> None:

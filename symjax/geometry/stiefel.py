@@ -2,6 +2,12 @@
 
 The metric is the Euclidean one (Gao, Son, Absil and Stykel, 2021), and the retraction is the
 Cayley transform in the low-rank form of Bendokat and Zimmermann (2021). Each costs `O(nk²)`.
+
+Example:
+    >>> A = np.eye(6)[:, [0, 3]]
+    >>> descent = -sj.stiefel.riemannian_gradient(A, np.ones((6, 2)))
+    >>> print(sj.symplectic_defect(sj.stiefel.retract(A, 0.1 * descent)) < 1e-12)
+    True
 """
 
 import functools

@@ -44,7 +44,19 @@ def as_paired_columns(matrix: ArrayLike) -> Float[Array, "2n 2k"]:
 
 
 def symplectic_inverse(basis: ArrayLike) -> Float[Array, "2k 2n"]:
-    """Return `A⁺ = Jᵀ Aᵀ J`, a left inverse of any symplectic `A` of shape `(2n, 2k)`."""
+    """Return `A⁺ = Jᵀ Aᵀ J`, a left inverse of any symplectic `A` of shape `(2n, 2k)`.
+
+    Args:
+        basis: The matrix `A`.
+
+    Returns:
+        The matrix `(2k, 2n)` of the symplectic projection (Peng and Mohseni, 2016).
+
+    Example:
+        >>> A = np.array([[2.0, 0], [1, 0], [0, 0.5], [0, 0]])
+        >>> np.allclose(sj.symplectic_inverse(A) @ A, np.eye(2))
+        True
+    """
     return apply_poisson(apply_poisson(as_paired_columns(basis)).T)
 
 
@@ -75,6 +87,16 @@ def symplectic_defect(basis: ArrayLike) -> Float[Array, ""]:
     in the units that balance the off-diagonal blocks of `A`, so the result does not depend on
     the user's. A block-triangular `A` has no such units; there a block is measured against
     its own size, or against 1 if that is larger.
+
+    Args:
+        basis: The matrix `A`, of shape `(2n, 2k)`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> print(f"{sj.symplectic_defect(2 * np.eye(2)):.4f}")  # ‖4J - J‖ = 3√2
+        4.2426
     """
     return _defect(as_paired_columns(basis))
 
@@ -103,8 +125,19 @@ def symplectic_gram_schmidt(matrix: ArrayLike) -> Float[Array, "2n 2k"]:
     Each pair `(eⱼ, fⱼ)` is made `J`-orthogonal to the earlier ones and scaled to `eⱼᵀ J fⱼ = 1`,
     so the first `j` pairs keep their span and a symplectic matrix is left as it is.
 
+    Args:
+        matrix: Of shape `(2n, 2k)`.
+
+    Returns:
+        A symplectic matrix of the same shape.
+
     Raises:
         ValueError: If a pair has no symplectic area left. Under `jit` the result is NaN.
+
+    Example:
+        >>> A = sj.symplectic_gram_schmidt(np.random.default_rng(0).normal(size=(8, 4)))
+        >>> np.allclose(sj.symplectic_inverse(A) @ A, np.eye(4))
+        True
     """
     result, paired = _gram_schmidt(as_paired_columns(matrix))
     if not is_traced(result) and not np.all(np.asarray(paired)):

@@ -26,11 +26,22 @@ PROBES, RESOLVED = 100.0 ** np.arange(-11, 3), 1e-4
 
 
 class EnergyConserving(Integrator):
-    """Second order. It keeps any energy to rounding error, and so is stable where `H` is bounded.
+    """A discrete gradient method of second order, which conserves any energy to rounding error.
 
-    This is the midpoint rule with the gradient averaged over the step (Quispel and McLaren, 2008),
-    so a step takes about twice the forces. It is not symplectic, and keeps angular momentum only
-    to its order. With loads or damping, the energy changes by exactly their work.
+    This is the average vector field method (Quispel and McLaren, 2008),
+
+        x₁ = x₀ + dt J ∫₀¹ ∇H((1 - s) x₀ + s x₁) ds,
+
+    so it is stable where `H` is bounded below. A step takes about twice the force evaluations of
+    `ImplicitMidpoint`. It is not symplectic, and keeps angular momentum only to its order. With
+    loads or damping, the energy changes by exactly their work.
+
+    Example:
+        >>> pendulum = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 - jnp.cos(q)), 1)
+        >>> method = sj.EnergyConserving()
+        >>> run = sj.simulate(pendulum, [2, 0], dt=0.5, t_end=50.0, integrator=method)
+        >>> print(np.ptp(run.energy) < 1e-10)
+        True
     """
 
     accuracy: ClassVar[int] = 2

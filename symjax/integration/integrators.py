@@ -94,14 +94,35 @@ class ImplicitRungeKutta(Integrator):
 
 
 class ImplicitMidpoint(ImplicitRungeKutta):
-    """Second order. It conserves a quadratic energy exactly, so that is stable at any step."""
+    """The implicit midpoint rule, `x₁ = x₀ + dt J ∇H((x₀ + x₁) / 2)`: symplectic, of second order.
+
+    It conserves a quadratic energy exactly, so a linear system is stable at any step. See Hairer,
+    Lubich and Wanner (2006), chapter VI.
+
+    Example:
+        >>> spring = sj.structural_system(np.eye(1))
+        >>> run = sj.simulate(spring, [1, 0], dt=2.0, t_end=2.0, integrator=sj.ImplicitMidpoint())
+        >>> print(f"{run.p[-1, 0]:.3f}")  # a step turns the state by 2 arctan(dt / 2)
+        -1.000
+    """
 
     accuracy: ClassVar[int] = 2
     tableau: ClassVar[Tableau] = Tableau([[0.5]], [1.0])
 
 
 class GaussLegendre4(ImplicitRungeKutta):
-    """Fourth order. It conserves a quadratic energy exactly, so that is stable at any step."""
+    """Collocation at the two Gauss points of a step: symplectic, of fourth order.
+
+    It conserves a quadratic energy exactly, so a linear system is stable at any step. A step solves
+    for twice as many unknowns as `ImplicitMidpoint`. See Hairer, Lubich and Wanner (2006), chapter
+    II.
+
+    Example:
+        >>> spring = sj.structural_system(np.eye(1))
+        >>> run = sj.simulate(spring, [1, 0], dt=0.1, t_end=1.0, integrator=sj.GaussLegendre4())
+        >>> print(f"{run.q[-1, 0]:.6f}")  # cos 1
+        0.540302
+    """
 
     accuracy: ClassVar[int] = 4
     tableau: ClassVar[Tableau] = Tableau(
@@ -124,9 +145,16 @@ class _Partitioned(Integrator):
 
 
 class SymplecticEuler(_Partitioned):
-    """First order, `p` before `q`. Explicit for a separable, undamped system.
+    """The first-order method `p₁ = p₀ - dt ∂H/∂q`, `q₁ = q₀ + dt ∂H/∂p`, both taken at `(q₀, p₁)`.
 
-    Stable while the highest frequency times the step is below 2.
+    It is explicit for a separable, undamped system, and stable while `ω dt < 2` for the highest
+    angular frequency `ω`. See Hairer, Lubich and Wanner (2006), chapter VI.
+
+    Example:
+        >>> spring = sj.structural_system(np.eye(1))
+        >>> run = sj.simulate(spring, [1, 0], dt=0.5, t_end=0.5, integrator=sj.SymplecticEuler())
+        >>> print(run.xs[-1])
+        [ 0.75 -0.5 ]
     """
 
     accuracy: ClassVar[int] = 1
@@ -134,9 +162,17 @@ class SymplecticEuler(_Partitioned):
 
 
 class StormerVerlet(_Partitioned):
-    """Second order, kick-drift-kick. Explicit for a separable, undamped system.
+    """The leapfrog method: half a step in `p`, a whole one in `q`, and another half in `p`.
 
-    Stable while the highest frequency times the step is below 2.
+    It is symplectic and of second order. It is explicit for a separable, undamped system, and
+    stable while `ω dt < 2` for the highest angular frequency `ω`. See Hairer, Lubich and Wanner
+    (2006), chapter I.
+
+    Example:
+        >>> spring = sj.structural_system(np.eye(1))
+        >>> run = sj.simulate(spring, [1, 0], dt=0.5, t_end=0.5, integrator=sj.StormerVerlet())
+        >>> print(run.xs[-1])
+        [ 0.875   -0.46875]
     """
 
     accuracy: ClassVar[int] = 2

@@ -41,6 +41,12 @@ class Scenario(eqx.Module):
         forcing: `u(t)`, a JAX function with one value for each column of the system's `loads`.
         args: Parameters in place of the model's defaults.
         integrator: One of symjax's, or a diffrax solver; by default `ImplicitMidpoint()`.
+        t0: The first time, by default 0.
+
+    Example:
+        >>> release = sj.Scenario([1, 0], dt=0.01, t_end=1.0, save_every=50)
+        >>> print(release.run(sj.structural_system(np.eye(1))).ts)
+        [0.  0.5 1. ]
     """
 
     x0: Any

@@ -18,7 +18,14 @@ from symjax.systems.phase_space import Layout
 
 
 class Status(enum.IntEnum):
-    """How a run ended."""
+    """How a run ended: `OK`; `NOT_CONVERGED` in an implicit step; or `BLEW_UP`.
+
+    Example:
+        >>> spring, unstable = sj.structural_system(np.eye(1)), sj.StormerVerlet()
+        >>> run = sj.simulate(spring, [1, 0], dt=3.0, t_end=3e3, integrator=unstable, throw=False)
+        >>> sj.Status(run.status).name
+        'BLEW_UP'
+    """
 
     OK = 0
     NOT_CONVERGED = 1
@@ -51,6 +58,11 @@ class Trajectory(eqx.Module):
         cause: For a failed run, a `Cause`.
         departure: `left_at`, but infinite in place of `None`.
         violation: Where a run with the cause `DOMAIN` failed, if it was not traced.
+
+    Example:
+        >>> run = sj.simulate(sj.structural_system(np.eye(3)), np.ones(6), dt=0.1, t_end=1.0)
+        >>> run.ts.shape, run.xs.shape, run.q.shape
+        ((11,), (11, 6), (11, 3))
     """
 
     ts: Float[Array, " times"]

@@ -76,6 +76,14 @@ def read_snapshots(
     Raises:
         FileNotFoundError: If there is no such file.
         ValueError: If the file is ambiguous, damaged or too large.
+
+    Example:
+        >>> ts = np.linspace(0, 1, 11)
+        >>> phases = np.outer(ts, [1, 2])
+        >>> np.savez("run.npz", t=ts, q=np.cos(phases), p=np.sin(phases))
+        >>> snapshots = sj.read_snapshots("run.npz")
+        >>> snapshots.shape, snapshots.ts.shape
+        ((11, 4), (11,))
     """
     _check_text_options(decimal, skip_rows)
     _check_names(variable=variable, q=q, p=p)
@@ -139,6 +147,12 @@ def read_matrix(
     Raises:
         FileNotFoundError: If there is no such file.
         ValueError: If the file is ambiguous, damaged or too large.
+
+    Example:
+        >>> np.savetxt("stiffness.csv", [[2, -1], [-1, 2]], delimiter=",")
+        >>> print(sj.read_matrix("stiffness.csv"))
+        [[ 2. -1.]
+         [-1.  2.]]
     """
     return read_columns(path, variable, decimal, skip_rows, dofs)[0]
 
@@ -175,6 +189,14 @@ def read_dofs(path: PathLike, *, variable: str | None = None) -> Dofs:
         path: A matrix that names its unknowns; a CalculiX `.dof` or an ANSYS `.mapping` file; or a
             matrix that has one of those beside it, under the same name.
         variable: The name of the matrix, where the file holds several.
+
+    Returns:
+        The `Dofs`, in the order of the rows.
+
+    Example:
+        >>> np.savetxt("job.dof", ["7.1", "7.2", "9.1"], fmt="%s")  # as CalculiX writes it
+        >>> print(sj.read_dofs("job.dof").nodes)
+        [7 7 9]
     """
     if (dofs := find_dofs(Path(path).expanduser(), variable)) is None:
         raise ValueError(

@@ -94,11 +94,22 @@ def write_xdmf(
     """Write the mesh and nodal fields along a full or reduced run, to `path` and a `.h5` beside it.
 
     Args:
+        path: The `.xdmf` file, which ParaView opens.
+        body: A `solid`.
+        run: A `Trajectory` of it, or of a reduced model of it.
         fields: Some of `"displacement"`, `"velocity"`, `"strain"` and `"stress"`.
         overwrite: Whether to replace files of those names.
 
     Raises:
         FileExistsError: If either file exists and `overwrite` is false.
+
+    Example:
+        >>> mesh = sj.examples.box_mesh((1, 1), (1, 1), "quad")
+        >>> body = sj.solid(mesh, sj.StVenantKirchhoff(1, 0, 1))
+        >>> run = sj.simulate(body, np.zeros(body.state_size), dt=0.1, t_end=1.0)
+        >>> sj.write_xdmf("square.xdmf", body, run)
+        >>> Path("square.h5").exists()
+        True
     """
     if not isinstance(path, str | os.PathLike) or not isinstance(body, Solid):
         raise TypeError("write_xdmf takes the path, then the solid, then a run of it.")

@@ -56,6 +56,9 @@ def learn(
     data, to choose the form, and `estimated_error` is measured there. Without momenta or a `mass`,
     the model's full state is `[q; v]`.
 
+    The fit starts from operator inference (Peherstorfer and Willcox, 2016), constrained to this
+    structure, and then lowers the error of the model's simulation.
+
     Args:
         recordings: A `Recording`, a `Trajectory` or what `read_snapshots` returns; or a list.
         dim: The reduced dimension. Without it or `tol`, the search aims at an error of 1e-3, and
@@ -69,10 +72,19 @@ def learn(
             they cannot tell it is the first.
         progress: Whether to show the trials; by default on a terminal, or once they take long.
 
+    Returns:
+        A `ReducedSystem` with no full `system`.
+
     Raises:
         ValueError: If the data are too coarse, too short, too poor or not Hamiltonian.
         ToleranceError: If no model meets `tol`.
         KeyboardInterrupt: As ever, but with the `best` model so far and its `error`.
+
+    Example:
+        >>> ts = np.linspace(0, 10, 1001)
+        >>> model = sj.learn(sj.Recording(ts, np.cos(3 * ts), v=-3 * np.sin(3 * ts)))
+        >>> print(f"{2 * np.pi * sj.modes(model, 1).frequencies[0]:.2f}")
+        3.00
     """
     if is_transforming():
         raise TypeError("learn makes choices on the host, so it cannot run in jit, grad or vmap.")

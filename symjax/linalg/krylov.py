@@ -1,7 +1,7 @@
 """Iterative solvers, for matrices too wide to factorise. Their tolerances are relative.
 
-lineax has both methods too. Its conjugate gradients need a Hermitian positive definite matrix, and
-the stages of a Gauss step give a complex symmetric one.
+GMRES is JAX's. The conjugate gradients of JAX and lineax need a Hermitian positive definite matrix,
+and the stages of a Gauss step give a complex symmetric one, so that method is written here.
 """
 
 from collections.abc import Callable

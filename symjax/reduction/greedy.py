@@ -1,6 +1,5 @@
 """Training over a set of parameters, with the full model run only where it is needed."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -53,14 +52,28 @@ def reduce_greedy(
     """Reduce for a list of parameter values, running the full model at few of them.
 
     Each round runs the full model where `estimate_error` is largest. The search ends when the
-    model already meets `tol` there or, given `dim`, is at most twice as wrong as in training.
+    model already meets `tol` there or, given `dim`, has at most twice its training error. To
+    leave room for other parameters, each model is first fitted to half of `tol`. Greedy sampling of
+    parameters for symplectic bases is due to Afkham and Hesthaven (2017).
 
     Args:
+        system: The full model.
         x0: The initial state, or a function that gives it for an entry of `parameters`.
         parameters: Values of `args`. For a system without parameters they only go to `x0`.
-        dim, tol, norm, hyper: As for `reduce`.
+        dim, tol, norm, hyper, progress: As for `reduce`.
         max_runs: The most runs of the full model. Stopping there gives a warning.
         settings: `dt`, `t_end` and the other arguments of `Scenario`.
+
+    Returns:
+        The model as `rom`, with the indices of the `chosen` parameters, their `trajectories`, and
+        the `errors` of the rounds.
+
+    Example:
+        >>> wave = sj.examples.linear_wave(64)
+        >>> speeds = [{"c": c} for c in np.linspace(0.08, 0.12, 9)]
+        >>> result = sj.reduce_greedy(wave.system, wave.x0, speeds, tol=1e-2, dt=0.05, t_end=5.0)
+        >>> len(result.chosen) < len(speeds)
+        True
     """
     if (dim is None) == (tol is None):
         raise ValueError("Give exactly one of dim and tol.")
@@ -95,7 +108,7 @@ def reduce_greedy(
                 )
                 break
             indicators = [estimate_error(rom, case(i)).indicator for i in untried]
-            chosen.append(untried[np.argmax(np.nan_to_num(indicators, nan=math.inf))])
+            chosen.append(untried[np.argmax(indicators)])
             runs.append(case(chosen[-1]).run(system, progress=progress))
             errors.append(Training.of(system, runs[-1], norm).errors(rom).overall)
             bar.update()

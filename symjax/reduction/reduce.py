@@ -32,11 +32,17 @@ def reduce(
 ) -> ReducedSystem:
     """Return a small model of `system`. Give one of `dim`, `tol` and `basis`.
 
+    The model is the symplectic Galerkin projection of Peng and Mohseni (2016). For a symplectic
+    basis `A` and `x ≈ x_ref + A z`, it is `ż = J ∇ H(x_ref + A z)`, which is Hamiltonian again.
+    Hyper-reduction then makes the cost of a step independent of the size of `x`.
+
     Args:
-        snapshots: Scenarios; their trajectories; or states in rows, on which no choice can be
-            tried. Scenarios of a mechanical system mostly need no full run, and the model's notes
-            say so. May be `None` with a `basis`, if nothing is sampled.
-        dim: The reduced dimension. The basis is the best of several that ignore units.
+        system: The full model.
+        snapshots: Scenarios; their trajectories; or a snapshot matrix with one state in each row,
+            which has no times and so allows no `tol`. Scenarios of a mechanical system mostly need
+            no full run. May be `None` with a `basis`, if no hyper-reduction needs training data.
+        dim: The reduced dimension. The basis is the best of several candidates, each independent
+            of the units of `q` and `p`.
         tol: The relative error in `norm`, as in `Report.error`, to meet on each run.
         basis: A `Basis`, or a symplectic matrix.
         norm: What `tol` and the choices measure, which the model remembers: `"state"`; `"q"`,
@@ -52,9 +58,19 @@ def reduce(
             times as long or more. The result is never worse on the training runs.
         progress: Whether to show the trials; by default on a terminal, or once they take long.
 
+    Returns:
+        A `ReducedSystem`. Its `notes` say what was chosen, and `describe()` prints them.
+
     Raises:
         ToleranceError: If no model meets `tol`.
         KeyboardInterrupt: As ever, but with the `best` model so far and its `error`.
+
+    Example:
+        >>> example = sj.examples.fput_chain(64)
+        >>> rom = sj.reduce(example.system, example.scenario, tol=1e-2)
+        >>> report = sj.compare(example.system, rom, example.scenario)
+        >>> print(rom.is_hamiltonian, report.error < 1e-2)
+        True True
     """
     request = checked_request(system, dim, tol, basis, norm, hyper, reference, optimise, progress)
     if snapshots is None or is_transforming():

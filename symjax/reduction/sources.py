@@ -6,6 +6,8 @@ This is the one place that decides whether `reduce` runs the full model.
 - Scenarios are run by a proxy model, which `enrichment` builds with no full run.
 - They are run by the full model if `reason_for_full_runs` gives a reason, or if the enrichment
   stalls. The model's notes then name that reason.
+- They are also run by the full model if a `basis` is given, which leaves nothing to enrich, or if
+  trajectories are among them.
 """
 
 import dataclasses
@@ -13,9 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from symjax.compiling import (
-    run_once,
-)
+from symjax.compiling import run_once
 from symjax.errors import warn
 from symjax.integration.scenario import Scenario
 from symjax.progress import SearchLog
@@ -55,7 +55,7 @@ def reason_for_full_runs(request: Request, scenarios: list[Scenario]) -> str | N
     if request.dim is not None and method is not None and method.chooses_basis:
         return f"{type(method).__name__} fits its own basis to the states"
     if not equations.mechanical:
-        return "only a mechanical system, with a mass and a potential, can be reduced without"
+        return "only a mechanical system, with a mass and a potential, can do without that"
     if equations.time_dependent:
         return "the energy depends on time, so that a brief event in it could be overlooked"
     if BreakEven().favours_full_runs(system, scenarios):
@@ -83,11 +83,12 @@ class BreakEven:
 
     def favours_full_runs(self, system: System, scenarios: list[Scenario]) -> bool:
         steps = [x.grid.steps for x in scenarios]
-        if system.n <= self.few_unknowns or not all(steps):
+        if system.n <= self.few_unknowns or min(steps) == 0:
             return True
-        # With no load to follow, the motion of a lattice travels, and takes many rounds.
-        lattice = not (system.is_linear or system.equations.geometrically_nonlinear)
-        travels = lattice and all(x.forcing is None for x in scenarios)
+        # The free motion of a nonlinear field or lattice is travelling waves, which take many
+        # rounds.
+        structure = system.is_linear or system.equations.geometrically_nonlinear
+        travels = not structure and all(x.forcing is None for x in scenarios)
         return travels and system.n * (sum(steps) - self.steps) < self.compiling
 
 

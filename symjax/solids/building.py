@@ -33,6 +33,9 @@ def solid(
     A group is a tag, a name, a function of the coordinates `(nodes, 3)` that returns a mask, or an
     integer array of rows of the points. In a mesh from a deck, a number is that of a node.
 
+    The energy is `½ pᵀM⁻¹p + ∫ W(I + ∇u) dV`, in total Lagrangian finite elements, for the
+    strain-energy density `W` of the material.
+
     Args:
         mesh: A file, or a `meshio.Mesh`.
         material: A material or a `Section` for the whole body, or a dictionary from groups to
@@ -46,6 +49,19 @@ def solid(
         args: The default parameters of the materials.
         elements: A `Truss`, `Spring`, `Dashpot` or `PointMass`, or a list of these.
         constraints: An `Equation`, `Tie` or `Rigid`, or a list of these.
+
+    Returns:
+        A mechanical system, which also has `points`, `displacements`, `velocities`, `strains` and
+        `stresses`.
+
+    Example:
+        Beam theory gives this cantilever 16.8 Hz.
+
+        >>> mesh = sj.examples.box_mesh((1, 0.02), (8, 1), "quad8")  # or a path: "part.msh"
+        >>> steel = sj.StVenantKirchhoff(young=210e9, poisson=0, density=7800)
+        >>> beam = sj.solid(mesh, steel, fixed=lambda x: x[:, 0] == 0)
+        >>> print(f"{sj.modes(beam, 1).frequencies[0]:.1f}")
+        16.8
     """
     mesh = mesh if isinstance(mesh, Mesh) else Mesh(mesh)
     if not mesh.blocks and (material is not None or elements is None):

@@ -20,7 +20,21 @@ ON_FACE = 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class Fixed(Piece):
-    """Holds some components of a group's nodes, such as `"z"` on a plane of symmetry."""
+    """Constrains some components of a group's nodes to zero, such as `"z"` on a plane of symmetry.
+
+    Args:
+        group: The nodes, as for `solid`.
+        components: Some of the letters `"xyz"`.
+
+    Example:
+        A free square has three rigid motions. Rollers along one side leave one.
+
+        >>> rollers = sj.Fixed(lambda x: x[:, 0] == 0, "x")
+        >>> mesh = sj.examples.box_mesh((1, 1), (1, 1), "quad")
+        >>> body = sj.solid(mesh, sj.StVenantKirchhoff(1, 0, 1), fixed=rollers)
+        >>> print(sj.modes(body, 2).frequencies == 0)
+        [ True False]
+    """
 
     group: Any
     components: str = AXES
@@ -42,7 +56,18 @@ class Equation(Piece):
             one equation for each, paired in their order; a group of one node enters all of them.
 
     Example:
-        `Equation([("top", "z", 1), ("corner", "z", -1)])` keeps a face level.
+        Two unit masses that must move together, on one spring of stiffness 8:
+
+        >>> left, right = np.array([0]), np.array([1])
+        >>> pair = sj.solid(
+        ...     meshio.Mesh([[0.0, 0], [1, 0]], []),
+        ...     None,
+        ...     elements=[sj.Spring(left, 8.0, (1, 0)), sj.PointMass(np.array([0, 1]), 1.0)],
+        ...     constraints=sj.Equation([(right, "x", 1), (left, "x", -1)]),
+        ...     fixed=sj.Fixed(np.array([0, 1]), "y"),
+        ... )
+        >>> print(f"{2 * np.pi * sj.modes(pair, 1).frequencies[0]:.3f}")
+        2.000
     """
 
     terms: Sequence[tuple[Any, str, float]]
@@ -80,6 +105,18 @@ class Tie(Piece):
         nodes: The dependent side, best the finer one. A node that is supported stays so.
         tolerance: Nodes further than this from the faces stay free. By default it is 2.5% of the
             diameter of the nearest face.
+        faces: The independent side.
+
+    Example:
+        Two squares that touch have three rigid motions once they are tied, and not six.
+
+        >>> one = sj.examples.box_mesh((1, 1), (1, 1), "quad")
+        >>> points, cell = np.vstack([one.points, one.points + (1, 0)]), one.cells[0].data
+        >>> mesh = meshio.Mesh(points, [("quad", np.vstack([cell, cell + 4]))])
+        >>> joint = sj.Tie(nodes=np.array([4, 5]), faces=np.array([2, 3]))
+        >>> body = sj.solid(mesh, sj.StVenantKirchhoff(1, 0, 1), constraints=joint)
+        >>> print(np.sum(sj.modes(body, 4).frequencies == 0))
+        3
     """
 
     nodes: Any
@@ -128,10 +165,24 @@ class Rigid(Piece):
     A run warns if `θ` passes 0.1 radians, where distances have grown by half a percent.
 
     Args:
+        group: The nodes, as for `solid`.
         reference: One node, at `X₀`, on which forces, masses and supports can act for the whole.
         rotation: One node outside the body, whose three displacements are to stand for `θ`. A force
             on it is then a moment, and a support on it stops the turning.
         components: Those in which the group's nodes follow.
+
+    Example:
+        Under a rigid end plate, a force at one node stretches a bar evenly.
+
+        >>> bar = sj.solid(
+        ...     sj.examples.box_mesh((1, 1), (2, 2), "quad"),
+        ...     sj.StVenantKirchhoff(young=1e6, poisson=0, density=1),
+        ...     fixed=lambda x: x[:, 0] == 0,
+        ...     constraints=sj.Rigid(lambda x: x[:, 0] == 1),
+        ...     loads=sj.PointLoad(lambda x: (x[:, 0] == 1) & (x[:, 1] == 0.5), (1, 0)),
+        ... )
+        >>> print(f"{sj.equilibrium(bar, 1.0)[: bar.n].max():.2g}")  # F L / (E A)
+        1e-06
     """
 
     group: Any

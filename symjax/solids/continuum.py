@@ -41,15 +41,17 @@ class Region:
         self.numbers: Any = None if mesh.cell_numbers is None else mesh.cell_numbers[block][rows]
         self.formulation = FORMULATIONS[section.formulation]
         self.mode_count = len(rows) * self.formulation.modes(cells.element)
-        modes = first_mode + np.arange(self.mode_count).reshape(len(rows), -1)
-        self.nodes = np.hstack([cells.nodes, modes])
+        mode_nodes = first_mode + np.arange(self.mode_count).reshape(len(rows), -1)
+        self.nodes = np.hstack([cells.nodes, mode_nodes])
         gradients, weights = self.formulation.quadrature(cells)
         self.gradients = gradients.mT.reshape(len(rows), -1, self.nodes.shape[1])
         self.weights = section.thickness * weights.ravel()
         hourglass = self.formulation.hourglass(cells)
+        # The energy is quadratic in these vectors, hence the root of the thickness.
         self.hourglass = None if hourglass is None else section.thickness**0.5 * hourglass
-        values = cells.element.values(self.formulation.rule(cells.element).points)
-        self.orientation, points = section.axes, values @ cells.points[cells.nodes]
+        shape_functions = cells.element.values(self.formulation.rule(cells.element).points)
+        points = shape_functions @ cells.points[cells.nodes]
+        self.orientation = section.axes
         self.axes = axes_at(self.orientation, points.reshape(-1, mesh.dim))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -22,7 +22,21 @@ class Truss(Piece):
     """Bars with the energy `½ E A L ε²`, for the Green strain `ε`, and a consistent mass.
 
     Args:
-        nodes: A group of line cells, or pairs of rows of the mesh's points as an array.
+        nodes: A group of line cells, or pairs of indices of the mesh's points as an array.
+        young: Young's modulus `E`.
+        area: The cross-section `A`.
+        density: The mass in a unit of volume.
+
+    Example:
+        >>> bar = sj.solid(
+        ...     meshio.Mesh([[0.0, 0], [2, 0]], []),
+        ...     None,
+        ...     elements=sj.Truss(np.array([[0, 1]]), young=200e9, area=1e-4, density=7800),
+        ...     fixed=[np.array([0]), sj.Fixed(np.array([1]), "y")],
+        ...     loads=sj.PointLoad(np.array([1]), (1, 0)),
+        ... )
+        >>> print(f"{sj.equilibrium(bar, 100.0)[2]:.3g}")  # F L / (E A)
+        1e-05
     """
 
     nodes: Any
@@ -59,10 +73,19 @@ class Spring(Piece):
     """Springs with the energy `½ stiffness δ²`.
 
     Args:
-        nodes: A group, whose nodes are each held to the ground; or a group of line cells, or pairs
-            of rows of the mesh's points as an array.
+        nodes: A group, whose nodes are each joined to the ground; or a group of line cells, or
+            pairs of indices of the mesh's points as an array.
+        stiffness: That of each spring.
         direction: `δ` is the displacement along this fixed vector, less that of the other node.
             Without it, `δ` is the change of the distance between a pair, however that turns.
+
+    Example:
+        >>> node = np.array([0])
+        >>> parts = [sj.Spring(node, 9.0, direction=(1, 0)), sj.PointMass(node, 1.0)]
+        >>> mesh = meshio.Mesh([[0.0, 0]], [])
+        >>> body = sj.solid(mesh, None, elements=parts, fixed=sj.Fixed(node, "y"))
+        >>> print(f"{2 * np.pi * sj.modes(body, 1).frequencies[0]:.3f}")  # √(k / m)
+        3.000
     """
 
     nodes: Any
@@ -83,9 +106,22 @@ class Spring(Piece):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dashpot(Piece):
-    """Dampers with the force `coefficient δ̇`. The arguments are as for a `Spring`.
+    """Viscous dampers with the force `coefficient δ̇`.
 
-    Without a `direction`, one acts along the line between its nodes in the undeformed body.
+    Args:
+        nodes: As for a `Spring`.
+        coefficient: The force for each unit of velocity.
+        direction: As for a `Spring`. Without it, a damper acts along the line between its nodes in
+            the undeformed body.
+
+    Example:
+        A unit mass that starts at unit speed comes to rest after the distance `m v / c`.
+
+        >>> node = np.array([0])
+        >>> parts = [sj.Dashpot(node, 4.0, direction=(1, 0)), sj.PointMass(node, 1.0)]
+        >>> body = sj.solid(meshio.Mesh([[0.0, 0]], []), None, elements=parts)
+        >>> print(f"{sj.simulate(body, [0, 0, 1, 0], dt=0.1, t_end=5.0).q[-1, 0]:.3f}")
+        0.250
     """
 
     nodes: Any
@@ -102,7 +138,18 @@ class Dashpot(Piece):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PointMass(Piece):
-    """The `mass` on each node of a group, which need belong to no element."""
+    """A mass on each node of a group, with the kinetic energy `½ mass |u̇|²`.
+
+    Args:
+        nodes: A group, as for `solid`. Its nodes need belong to no element.
+        mass: That on each node.
+
+    Example:
+        >>> ball = sj.PointMass(np.array([0]), 2.0)
+        >>> body = sj.solid(meshio.Mesh([[0.0, 0]], []), None, elements=ball)
+        >>> print(body.momenta(np.array([3.0, 0])))
+        [6. 0.]
+    """
 
     nodes: Any
     mass: float

@@ -14,7 +14,24 @@ from symjax.solids.terms import MatrixTerm
 
 @dataclasses.dataclass(frozen=True)
 class Traction(Load):
-    """A force on each unit of undeformed area of a group's faces, which keeps its direction."""
+    """A force on each unit of undeformed area of a group's faces, which keeps its direction.
+
+    Its load vector is `∫ Nᵀ vector dA`, for the shape functions `N`.
+
+    Args:
+        group: The faces, or nodes that span faces of the boundary, as for `solid`.
+        vector: The traction for a unit input.
+
+    Example:
+        >>> square = sj.solid(
+        ...     sj.examples.box_mesh((1, 1), (1, 1), "quad"),
+        ...     sj.StVenantKirchhoff(young=1e6, poisson=0, density=1),
+        ...     fixed=lambda x: x[:, 0] == 0,
+        ...     loads=sj.Traction(lambda x: x[:, 0] == 1, (1, 0)),
+        ... )
+        >>> print(f"{sj.equilibrium(square, 3.0).max():.3g}")  # σ L / E
+        3e-06
+    """
 
     group: Any
     vector: Any
@@ -28,7 +45,24 @@ class Traction(Load):
 
 @dataclasses.dataclass(frozen=True)
 class PointLoad(Load):
-    """A force on each node of a group."""
+    """A dead force on each node of a group.
+
+    Args:
+        group: The nodes, as for `solid`.
+        vector: The force on each of them, for a unit input.
+
+    Example:
+        Unit forces on two corners stretch a square by `2 L / (E A)`.
+
+        >>> square = sj.solid(
+        ...     sj.examples.box_mesh((1, 1), (1, 1), "quad"),
+        ...     sj.StVenantKirchhoff(young=1e6, poisson=0, density=1),
+        ...     fixed=lambda x: x[:, 0] == 0,
+        ...     loads=sj.PointLoad(lambda x: x[:, 0] == 1, (1, 0)),
+        ... )
+        >>> print(f"{sj.equilibrium(square, 1.0).max():.3g}")
+        2e-06
+    """
 
     group: Any
     vector: Any
@@ -40,7 +74,25 @@ class PointLoad(Load):
 
 @dataclasses.dataclass(frozen=True)
 class BodyAcceleration(Load):
-    """A force on each unit of mass, such as gravity, or minus the acceleration of the ground."""
+    """A dead force on each unit of mass, such as gravity, or minus the acceleration of the ground.
+
+    Its load vector is `∫ ρ Nᵀ vector dV`, for the shape functions `N`.
+
+    Args:
+        vector: The acceleration for a unit input.
+
+    Example:
+        A column shortens under its own weight by `ρ g L² / 2E`.
+
+        >>> column = sj.solid(
+        ...     sj.examples.box_mesh((1, 2), (1, 2), "quad"),
+        ...     sj.StVenantKirchhoff(young=1e9, poisson=0, density=1000),
+        ...     fixed=lambda x: x[:, 1] == 0,
+        ...     loads=sj.BodyAcceleration((0, -1)),
+        ... )
+        >>> print(f"{sj.equilibrium(column, 10.0).min():.3g}")
+        -2e-05
+    """
 
     vector: Any
 
@@ -60,6 +112,20 @@ class Pressure(Load):
     plane. On a free rim a true pressure has no energy, and a run warns where that matters.
 
     The state gains one last position, which carries the input.
+
+    Args:
+        group: The faces, as for a `Traction`.
+        value: The pressure for a unit input.
+
+    Example:
+        >>> square = sj.solid(
+        ...     sj.examples.box_mesh((1, 1), (1, 1), "quad"),
+        ...     sj.StVenantKirchhoff(young=1e6, poisson=0, density=1),
+        ...     fixed=[lambda x: x[:, 0] == 0, sj.Fixed(lambda x: x[:, 0] == 1, "y")],
+        ...     loads=sj.Pressure(lambda x: x[:, 0] == 1, 1.0),
+        ... )
+        >>> print(f"{square.displacements(sj.equilibrium(square, 3.0)).min():.3g}")  # -p L / E
+        -3e-06
     """
 
     group: Any
@@ -80,7 +146,20 @@ class Prescribed(Load):
     The state gains one last position, which carries the input.
 
     Args:
+        group: The nodes, as for `solid`.
+        vector: Their displacement for a unit input.
         components: Those that are supported. The others stay free.
+
+    Example:
+        A square that nothing else supports follows its moving side.
+
+        >>> square = sj.solid(
+        ...     sj.examples.box_mesh((1, 1), (1, 1), "quad"),
+        ...     sj.StVenantKirchhoff(young=1e6, poisson=0, density=1),
+        ...     loads=sj.Prescribed(lambda x: x[:, 0] == 0, (1, 0)),
+        ... )
+        >>> print(square.displacements(sj.equilibrium(square, 0.01))[:, 0].round(6))
+        [0.01 0.01 0.01 0.01]
     """
 
     group: Any
@@ -108,7 +187,21 @@ class Spin(Piece):
     does no work. `modes(body, count, about=equilibrium(body))` has the centrifugal stiffening.
 
     Args:
+        point: A point on the axis.
+        axis: Its direction.
         speed: `|Ω|`, in radians in a unit of time.
+
+    Example:
+        A bar that turns about one end stretches by `ρ Ω² L³ / 3E`.
+
+        >>> bar = sj.solid(
+        ...     sj.examples.box_mesh((1, 0.01, 0.01), (4, 1, 1)),
+        ...     sj.StVenantKirchhoff(young=1e11, poisson=0, density=3000),
+        ...     fixed=lambda x: x[:, 0] == 0,
+        ...     loads=sj.Spin(point=(0, 0.005, 0), axis=(0, 0, 1), speed=10.0),
+        ... )
+        >>> print(f"{sj.equilibrium(bar).max():.2g}")
+        1e-06
     """
 
     point: Any

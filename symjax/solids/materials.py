@@ -78,6 +78,16 @@ class StVenantKirchhoff(_Isotropic):
     """Hooke's law for large rotations: `λ/2 tr(E)² + μ tr(E²)`, with `E = (FᵀF - I) / 2`.
 
     It suits small strains. Compressed by more than 42%, it softens and can turn inside out.
+
+    Args:
+        young: Young's modulus.
+        poisson: Poisson's ratio, between -1 and 0.5. With `young` it gives Lamé's `λ` and `μ`.
+        density: The mass in a unit of undeformed volume.
+
+    Example:
+        >>> steel = sj.StVenantKirchhoff(young=210e9, poisson=0.3, density=7800)
+        >>> print(f"{steel.lame[1]:.3g}")  # the shear modulus μ
+        8.08e+10
     """
 
     def strain_energy(self, tensor: Tensor) -> Array:
@@ -85,7 +95,19 @@ class StVenantKirchhoff(_Isotropic):
 
 
 class NeoHookean(_Isotropic):
-    """A compressible rubber: `μ/2 (tr(FᵀF) - 3) - μ log J + λ/2 (log J)²`, with `J = det F`."""
+    """A compressible rubber: `μ/2 (tr(FᵀF) - 3) - μ log J + λ/2 (log J)²`, with `J = det F`.
+
+    This is the form of Bonet and Wood (2008). At small strains it is Hooke's law.
+
+    Args:
+        young, poisson, density: As for `StVenantKirchhoff`.
+
+    Example:
+        >>> rubber = sj.NeoHookean(young=2.8, poisson=0.4, density=1)  # μ = 1
+        >>> shear = np.array([[0, 0.5, 0], [0, 0, 0], [0, 0, 0]])  # ∇u; the energy is μ γ² / 2
+        >>> print(f"{rubber.strain_energy(shear):.3f}")
+        0.125
+    """
 
     def strain_energy(self, tensor: Tensor) -> Array:
         lame, shear = self.lame
@@ -98,6 +120,13 @@ class Anisotropic(Material):
     Args:
         moduli: The symmetric 6 × 6 matrix in Voigt's order, for the Green-Lagrange strains
             `e = (E₁₁, E₂₂, E₃₃, 2E₂₃, 2E₁₃, 2E₁₂)`. A `Section` turns its axes.
+        density: The mass in a unit of undeformed volume.
+
+    Example:
+        >>> material = sj.Anisotropic(np.diag([4, 4, 4, 2, 2, 2]), density=1)
+        >>> stretch = np.diag([0.1, 0, 0])  # ∇u, so that E₁₁ = 0.105
+        >>> print(f"{material.strain_energy(stretch):.5f}")
+        0.02205
     """
 
     moduli: Any
@@ -133,6 +162,12 @@ class Orthotropic(Anisotropic):
         young: `(E₁, E₂, E₃)`.
         poisson: `(ν₁₂, ν₁₃, ν₂₃)`, where `νᵢⱼ` is the contraction along `j` under a pull along `i`.
         shear: `(G₁₂, G₁₃, G₂₃)`.
+        density: The mass in a unit of undeformed volume.
+
+    Example:
+        >>> wood = sj.Orthotropic((12e9, 0.9e9, 0.5e9), (0.4, 0.4, 0.5), (7e8, 7e8, 4e7), 450)
+        >>> print(f"{1 / np.linalg.inv(wood.moduli)[0, 0]:.3g}")  # E₁
+        1.2e+10
     """
 
     def __init__(self, young: Any, poisson: Any, shear: Any, density: Any) -> None:
@@ -153,10 +188,18 @@ class Orthotropic(Anisotropic):
 
 
 class Hyperelastic(Material):
-    """Your own material.
+    """A material with a strain-energy density `W(F)` of your own.
 
     Args:
         energy: A scalar JAX function of the 3 × 3 deformation gradient `F`.
+        density: The mass in a unit of undeformed volume.
+
+    Example:
+        >>> def energy(F):
+        ...     return (jnp.sum(F**2) - 3) / 2 - jnp.log(jnp.linalg.det(F))
+        >>> material = sj.Hyperelastic(energy, density=1000)
+        >>> print(material.strain_energy(np.eye(3)))
+        0.0
     """
 
     identity: ClassVar[int] = 1
@@ -176,7 +219,19 @@ class Hyperelastic(Material):
 
 
 class PlaneStress(Material):
-    """A thin sheet of a `StVenantKirchhoff` material, which is free to change its thickness."""
+    """A thin sheet, which is free to change its thickness, so that the stress `S₃₃` is zero.
+
+    In the plane it is Hooke's law with `λ` replaced by `2λμ / (λ + 2μ)`.
+
+    Args:
+        material: A `StVenantKirchhoff` material.
+
+    Example:
+        >>> sheet = sj.PlaneStress(sj.StVenantKirchhoff(210e9, 0.3, 7800))
+        >>> plate = sj.solid(sj.examples.box_mesh((2, 1), (2, 1), "quad"), sheet)
+        >>> plate.n  # six nodes in the plane
+        12
+    """
 
     material: StVenantKirchhoff
 

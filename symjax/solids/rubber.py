@@ -57,9 +57,20 @@ class Rivlin(Material):
 
 
 class MooneyRivlin(Rivlin):
-    """The rubber `c10 (Ī₁ - 3) + c01 (Ī₂ - 3) + bulk/2 (J - 1)²`.
+    """The rubber `c10 (Ī₁ - 3) + c01 (Ī₂ - 3) + bulk/2 (J - 1)²` (Mooney, 1940; Rivlin, 1948).
 
-    Its shear modulus is `2 (c10 + c01)`. Abaqus's `D1` is `2 / bulk`.
+    `Ī₁` and `Ī₂` are the invariants of `J^(-2/3) FᵀF`, with `J = det F`.
+
+    Args:
+        c10, c01: The coefficients. The shear modulus is `2 (c10 + c01)`.
+        bulk: The bulk modulus. Abaqus's `D1` is `2 / bulk`.
+        density: The mass in a unit of undeformed volume.
+
+    Example:
+        >>> rubber = sj.MooneyRivlin(c10=0.3, c01=0.1, bulk=20, density=1)
+        >>> shear = np.array([[0, 0.5, 0], [0, 0, 0], [0, 0, 0]])  # ∇u; (c10 + c01) γ²
+        >>> print(f"{rubber.strain_energy(shear):.3f}")
+        0.100
     """
 
     def __init__(self, c10: Any, c01: Any, bulk: Any, density: Any) -> None:
@@ -67,9 +78,17 @@ class MooneyRivlin(Rivlin):
 
 
 class Yeoh(Rivlin):
-    """The rubber `c10 (Ī₁ - 3) + c20 (Ī₁ - 3)² + c30 (Ī₁ - 3)³ + bulk/2 (J - 1)²`.
+    """The rubber `c10 (Ī₁ - 3) + c20 (Ī₁ - 3)² + c30 (Ī₁ - 3)³ + bulk/2 (J - 1)²` (Yeoh, 1993).
 
-    Its shear modulus is `2 c10`. Abaqus's `D1` is `2 / bulk`.
+    Args:
+        c10, c20, c30: The coefficients. The shear modulus is `2 c10`.
+        bulk, density: As for `MooneyRivlin`.
+
+    Example:
+        >>> rubber = sj.Yeoh(c10=0.5, c20=-0.1, c30=0.02, bulk=20, density=1)
+        >>> shear = np.array([[0, 1.0, 0], [0, 0, 0], [0, 0, 0]])  # ∇u, so that Ī₁ - 3 = 1
+        >>> print(f"{rubber.strain_energy(shear):.2f}")
+        0.42
     """
 
     def __init__(self, c10: Any, c20: Any, c30: Any, bulk: Any, density: Any) -> None:

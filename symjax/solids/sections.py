@@ -127,6 +127,7 @@ class Section:
     """A material with the properties of its elements. It stands wherever a material can.
 
     Args:
+        material: Any material.
         formulation: `"full"` or `"reduced"` integration, or `"incompatible"` modes. Elements that
             have no such form are fully integrated.
         thickness: That of a plane body.
@@ -137,7 +138,14 @@ class Section:
         damping: A `Rayleigh` for these elements alone.
 
     Example:
-        `Section(steel, formulation="incompatible")` lets a single layer of linear bricks bend.
+        A single layer of linear bricks bends only with incompatible modes (Wilson et al., 1973).
+        Beam theory gives this cantilever 16.8 Hz.
+
+        >>> section = sj.Section(sj.StVenantKirchhoff(210e9, 0, 7800), formulation="incompatible")
+        >>> mesh = sj.examples.box_mesh((1, 0.1, 0.02), (10, 1, 1))
+        >>> beam = sj.solid(mesh, section, fixed=lambda x: x[:, 0] == 0)
+        >>> print(round(sj.modes(beam, 1).frequencies[0]))
+        17
     """
 
     material: Material

@@ -43,6 +43,11 @@ class HamiltonianSystem(System):
         damping: `D`, as a matrix, its diagonal or a number. Its symmetric part must be positive
             semidefinite, and its skew part is gyroscopic.
         loads: `B`, of shape `(n, inputs)`. `simulate` takes `u(t)` as `forcing`.
+
+    Example:
+        >>> pendulum = sj.HamiltonianSystem(lambda q, p: jnp.sum(p**2 / 2 - jnp.cos(q)), 1)
+        >>> print(pendulum.vector_field(np.array([np.pi / 2, 3.0])))  # [p, -sin q]
+        [ 3. -1.]
     """
 
     def __init__(
@@ -93,6 +98,14 @@ class PoissonSystem(System):
         H: A scalar JAX function `H(x)` or `H(x, t)`. If `args` is given, it takes them last.
         poisson: `J`, dense or SciPy sparse.
         args: A pytree of default parameters.
+
+    Example:
+        A uniform rotation about the third axis, along which `J` is singular:
+
+        >>> J = np.array([[0, 1.0, 0], [-1, 0, 0], [0, 0, 0]])
+        >>> system = sj.PoissonSystem(lambda x: jnp.sum(x**2) / 2, J)
+        >>> print(system.vector_field(np.array([1.0, 2, 3])))
+        [ 2. -1.  0.]
     """
 
     def __init__(self, H: Callable[..., Any], poisson: Any, *, args: Any = None) -> None:

@@ -41,6 +41,16 @@ class Rayleigh(NamedTuple):
     """The damping `D = mass M + stiffness K`, with the matrices at rest and the default `args`.
 
     A mode of angular frequency `ω` gets the damping ratio `(mass / ω + stiffness ω) / 2`.
+
+    Args:
+        mass: The coefficient of `M`, a rate.
+        stiffness: That of `K`, a time.
+
+    Example:
+        >>> damping = sj.Rayleigh(mass=0.5, stiffness=0.25)  # D = 0.5 + 0.25 × 4
+        >>> oscillator = sj.structural_system(np.array([[4.0]]), damping=damping)
+        >>> print(oscillator.vector_field(np.array([0.0, 1.0])))
+        [ 1.  -1.5]
     """
 
     mass: float = 0.0
@@ -72,6 +82,14 @@ def mechanical_system(
         args, loads: As for `HamiltonianSystem`.
         damping: The same, or `Rayleigh`.
         fixed: The indices, or a mask, of unknowns that are held. They stay in the state, at zero.
+
+    Returns:
+        The system with `H = ½ pᵀM⁻¹p + V(q)`. It also has `momenta` and `velocities`.
+
+    Example:
+        >>> duffing = sj.mechanical_system(lambda q: jnp.sum(q**2 / 2 + q**4 / 4), np.array([2.0]))
+        >>> print(duffing.energy(np.array([1.0, 2.0])))
+        1.75
     """
     return MechanicalSystem(potential, mass, args=args, damping=damping, loads=loads, fixed=fixed)
 

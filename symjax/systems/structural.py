@@ -28,15 +28,26 @@ from symjax.terms.structure.split import Split
 def structural_system(
     stiffness: Any, mass: Any = None, *, damping: Any = None, loads: Any = None, fixed: Any = None
 ) -> MechanicalSystem:
-    """Return the system `M q̈ + D q̇ + K q = B u(t)`, with the momenta `p = M q̇`.
-
-    The matrices may be dense or SciPy sparse; `mass` and `damping` may also be a diagonal or a
-    number. `mass` defaults to the identity. `damping` may be `Rayleigh`, and a skew part of it is
-    gyroscopic.
+    """Return the linear system `M q̈ + D q̇ + K q = B u(t)`, with the momenta `p = M q̇`.
 
     Two kinds of unknown stay in the state without moving freely. Those whose row of `mass` is zero
-    are condensed statically, with `p = 0`. Supports are held at zero: the indices or the mask
-    `fixed`, and those that the stiffness shows as a penalty or as a row that is zeroed on one side.
+    are condensed statically, with `p = 0`. Supports are constrained to zero: those in `fixed`, and
+    those that the stiffness shows as a penalty or as a row that is zeroed on one side.
+
+    Args:
+        stiffness: `K`, dense or SciPy sparse.
+        mass: `M`: the same, its diagonal or a number. By default it is the identity.
+        damping: `D`: the same, or `Rayleigh`. A skew part of it is gyroscopic.
+        loads: `B`, of shape `(n, inputs)`.
+        fixed: The indices, or a mask, of supported unknowns.
+
+    Returns:
+        The system with `H = ½ pᵀM⁻¹p + ½ qᵀKq`. It also has `momenta` and `velocities`.
+
+    Example:
+        >>> chain = sj.structural_system(np.array([[2.0, -1], [-1, 2]]))
+        >>> print(((2 * np.pi * sj.modes(chain, 2).frequencies) ** 2).round(6))
+        [1. 3.]
     """
     return StructuralSystem(stiffness, mass, damping, loads, fixed)
 

@@ -157,7 +157,7 @@ def test_full_disk_is_reported(cli, monkeypatch):
         ("linear.symjax --arg c=1", "has no parameters"),
         ("linear.symjax --forcing sine:fast", "as in sine:2.5"),
         ("linear.symjax --x0 two.npz", "as in --x0 two.npz:a"),
-        ("linear.symjax --x0 two.npz:a", "8 entries, or 4 for q alone"),
+        ("linear.symjax --x0 two.npz:a", "8 entries. Or give 4 for q alone"),
         ("sampled.symjax --x0 zero --dt 1 --t-end 1 --forcing step", "needs a model with loads"),
     ],
 )

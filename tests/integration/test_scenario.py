@@ -142,10 +142,10 @@ def test_a_scenario_stands_for_the_loose_arguments():
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        ({"t0": 1.0, "t_end": 0.5}, "not before t0 = 1.0"),
+        ({"t0": 1.0, "t_end": 0.5}, "not before t0=1"),
         (
             {"t0": 0.05, "t_end": 0.5},
-            "from t0 = 0.05, not a whole number. Use t_end = 0.45 or 0.55",
+            "from t0=0.05, not a whole number. Use t_end=0.45 or 0.55",
         ),
         ({"t0": 1e15, "t_end": 1e15}, "cannot resolve steps"),
         ({"t0": np.nan, "t_end": 0.5}, "t0 must be a finite number"),

@@ -30,7 +30,7 @@ def test_saved_times_hold_the_first_and_the_last_step():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"t_end": 0.075}, "not a whole number. Use t_end = 0.07 or 0.08"),
+        ({"t_end": 0.075}, "not a whole number. Use t_end=0.07 or 0.08"),
         ({"dt": -0.01}, "positive"),
         ({"save_every": 0}, "save_every"),
         ({"x0": np.zeros(24)}, r"48 entries. A state is \[q; p\]"),

@@ -19,7 +19,7 @@ FOLDER = Path(__file__).parent / "format_1"
 # All four unknowns move as one: q = z₀ / 2 and p = z₁ / 2.
 UNIFORM = np.kron(np.eye(2), np.full((4, 1), 0.5))
 Z = np.array([1.4, -0.6])
-CANNOT_TELL = "no record of its training, so it cannot tell"
+CANNOT_TELL = "cannot detect extrapolation"
 
 
 def load(name):

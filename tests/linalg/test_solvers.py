@@ -1,3 +1,6 @@
+import sys
+
+import cvxopt.cholmod
 import jax
 import numpy as np
 import pytest
@@ -5,6 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve
 
+from symjax.errors import SymjaxWarning
 from symjax.linalg import direct, host
 from symjax.linalg.banded import factorise, find_band
 from symjax.linalg.krylov import conjugate_gradients
@@ -52,6 +56,22 @@ def test_each_cholesky_solver_takes_new_values_and_knows_an_indefinite_matrix(ki
     for factor in (1, 3):
         assert solver.update(factor * matrix.data)
         assert_allclose(factor * matrix @ solver.solve(rhs), rhs, atol=1e-13)
+
+
+def test_cholmod_neither_needs_nor_changes_the_options_of_cvxopt(monkeypatch):
+    # With this option CHOLMOD would take an indefinite matrix, by an LDLᵀ factorisation.
+    monkeypatch.setattr(cvxopt.cholmod, "options", {"supernodal": 0})
+    matrix = sp.csr_array([[1.0, 2.0], [2.0, 1.0]])
+    assert not direct.Cholmod(matrix).update(matrix.data)
+    assert cvxopt.cholmod.options == {"supernodal": 0}
+
+
+def test_host_solves_do_without_the_experimental_callback(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
+    matrix, rhs = laplacian(37), np.arange(37.0)
+    with pytest.warns(SymjaxWarning, match="no buffer_callback"):
+        solution = jax.jit(lambda x: x.solve(rhs))(host.HostFactors.of_symmetric(matrix))
+    assert_allclose(matrix @ solution, rhs, atol=1e-10)
 
 
 def test_host_factors_that_were_replaced_or_forgotten_still_solve():

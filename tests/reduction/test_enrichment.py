@@ -56,10 +56,10 @@ def test_a_linear_structure_is_reduced_from_its_loads(no_full_run, norm, tol):
 @pytest.mark.slow
 def test_a_faint_tone_that_drives_a_high_mode_is_not_overlooked(no_full_run):
     system, dt = sj.structural_system(1e4 * laplacian(600), loads=np.eye(600)[200]), 5e-3
-    tone = 2 / dt * np.arctan(dt * 100 * np.sin(200 * np.pi / 1202))
+    resonant = 2 / dt * np.arctan(dt * 100 * np.sin(200 * np.pi / 1202))
 
     def forcing(t):
-        return jnp.sin(0.3 * t) + 0.2 * jnp.sin(tone * t)
+        return jnp.sin(0.3 * t) + 0.2 * jnp.sin(resonant * t)
 
     scenario = sj.Scenario(np.zeros(1200), dt=dt, t_end=60.0, save_every=7, forcing=forcing)
     rom = sj.reduce(system, scenario, tol=2e-3, norm="q")
@@ -103,7 +103,7 @@ def test_a_nonlinear_system_is_reduced_over_its_parameters(no_full_run):
     assert_honest(rom, scenarios, system, 1e-3)
 
 
-def test_a_full_run_is_made_and_named_where_it_is_cheaper_or_growth_stalls(monkeypatch):
+def test_a_full_run_is_made_and_named_where_it_is_cheaper_or_the_enrichment_stalls(monkeypatch):
     small = sj.structural_system(laplacian(8))
     rom = sj.reduce(small, sj.Scenario(bump(8), dt=0.1, t_end=9.0), tol=1e-2)
     assert "ran the full model, since that takes less time" in rom.describe()

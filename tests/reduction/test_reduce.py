@@ -209,7 +209,7 @@ def test_a_method_of_hyper_reduction_needs_only_to_fit_its_terms(full):
 
 
 @pytest.mark.slow
-def test_sdeim_has_its_own_basis_also_for_a_scenario_that_could_be_grown():
+def test_sdeim_has_its_own_basis_also_for_a_scenario_that_needs_no_full_run():
     system = sj.HamiltonianSystem(
         lambda q, p: jnp.sum(p**2 + jnp.diff(q, prepend=0) ** 2) / 2 - jnp.sum(jnp.cos(q)),
         30,

@@ -19,7 +19,7 @@ def case():
 
 @may_leave
 @pytest.mark.slow
-def test_the_model_that_is_best_on_held_back_runs_is_returned(case):
+def test_the_model_that_is_best_on_validation_runs_is_returned(case):
     rom, runs = case
     tuned = sj.tune(rom, runs, steps=15, validation=1, search_dim=14)
     before, after = (error(sj.simulate(x, bump(N), **SETTINGS), runs[2]) for x in (rom, tuned))
@@ -56,3 +56,13 @@ def test_bad_requests_are_refused(case):
         sj.tune(rom, runs, search_dim=8)
     with pytest.raises(ValueError, match="needs a Hamiltonian model"):
         sj.tune(sj.reduce(pendulums(), None, basis=sj.pod(runs, 8), hyper=None), runs)
+
+
+def test_the_search_space_may_fill_the_span_of_the_runs():
+    # The bump is symmetric, so its motion has fewer directions than the search space asks for.
+    wave = sj.examples.linear_wave(32)
+    run = sj.simulate(*wave, dt=0.05, t_end=2.0)
+    rom = sj.reduce(wave.system, run, dim=4)
+    tuned = sj.tune(rom, run, steps=5)
+    assert tuned.estimated_error <= rom.estimated_error
+    assert sj.symplectic_defect(tuned.basis.matrix) < 1e-10

@@ -84,19 +84,19 @@ def read_gmsh(content: bytes) -> MeshData:
     elements: list[GmshElements] = []
     names: list[tuple[str, int, int]] = []
     for section in sections:
-        match section.name, version < 4:
-            case "PhysicalNames", _:
+        match section.name:
+            case "PhysicalNames":
                 names += _names(section)
                 continue
-            case "Entities" | "PartitionedEntities", False:
+            case "Entities" | "PartitionedEntities" if version >= 4:
                 entities |= _entities(section, version)
-            case "Nodes", False:
+            case "Nodes" if version >= 4:
                 nodes += _nodes_4(section, version)
-            case "Elements", False:
+            case "Elements" if version >= 4:
                 elements += _elements_4(section, version, entities)
-            case "Nodes" | "ParametricNodes", True:
+            case "Nodes" | "ParametricNodes" if version < 4:
                 nodes += _nodes_2(section)
-            case "Elements", True:
+            case "Elements":
                 elements += _elements_2(section, nodes)
             case _:  # Views of results, and hints for meshing.
                 continue

@@ -66,9 +66,15 @@ def save(path: str | os.PathLike[str], obj: Content, overwrite: bool = False) ->
     Args:
         path: The file, by custom ending in `.symjax`.
         overwrite: Whether to replace a file of that name.
+        obj: A `Basis`, a `Trajectory` or a `ReducedSystem`.
 
     Raises:
         FileExistsError: If the file exists and `overwrite` is false.
+
+    Example:
+        >>> sj.save("basis.symjax", sj.Basis(np.eye(4)[:, [0, 2]]))
+        >>> sj.load("basis.symjax").dim
+        2
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, not a {type(path).__name__}: save(path, obj).")
@@ -79,13 +85,24 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Any:
     """Return the `Basis`, `Trajectory` or `ReducedSystem` that `save` wrote. No code is run.
 
     Args:
+        path: A file from this release or any earlier one.
         system: The full system that it was made from, which is checked. A model then has it for
             `tune`, `estimate_error` and `with_basis`, and `args` regains the system's classes.
             Only a model with an operation that could not be saved needs it.
 
+    Returns:
+        An object of the kind that was saved.
+
     Raises:
         FileNotFoundError: If there is no such file.
         ValueError: If the file is damaged, foreign or newer, or the system is missing or wrong.
+
+    Example:
+        >>> chain = sj.structural_system(np.diag([1.0, 4.0]))
+        >>> sj.save("model.symjax", sj.reduce(chain, None, basis=np.eye(4)[:, [0, 2]]))
+        >>> run = sj.simulate(sj.load("model.symjax"), [1, 0, 0, 0], dt=0.01, t_end=1.0)
+        >>> print(f"{run.q[-1, 0]:.4f}")  # cos 1
+        0.5403
     """
     return load_file(Path(path).expanduser(), system).content
 

@@ -27,7 +27,7 @@ STATUSES = (Status.OK, Status.NOT_CONVERGED, Status.BLEW_UP)
 
 def integrator_kind(name: str) -> Any:
     """Return the class with this name in the format; `None` if this release has none."""
-    kind = INTEGRATORS.get(name) or (getattr(symjax, name) if name in symjax.__all__ else None)
+    kind = INTEGRATORS.get(name) or (getattr(symjax, name) if name in dir(symjax) else None)
     return kind if isinstance(kind, type) and issubclass(kind, integrators.Integrator) else None
 
 

@@ -28,6 +28,12 @@ class Recording:
 
     Attributes:
         forcing: The `inputs` as a function, for `simulate`; `None` if there are none.
+
+    Example:
+        >>> ts = np.linspace(0, 1, 11)
+        >>> recording = sj.Recording(ts, np.cos(ts), v=-np.sin(ts), inputs=2 * ts)
+        >>> print(recording.q.shape, f"{recording.forcing(0.25).sum():.2f}")
+        (11, 1) 0.50
     """
 
     ts: np.ndarray

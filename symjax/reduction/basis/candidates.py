@@ -167,10 +167,7 @@ class Span:
 
     def _basis(self, matrix: np.ndarray, method: str) -> Basis:
         return Basis(
-            on_device(matrix),
-            self.reference,
-            singular_values=self.singular_values,
-            method=method,
+            on_device(matrix), self.reference, singular_values=self.singular_values, method=method
         )
 
 

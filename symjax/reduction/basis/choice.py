@@ -3,6 +3,9 @@
 - A given `basis` is taken as it is.
 - For a given `dim`, `Selection` picks the candidate of that dimension that simulates best.
 - For a `tol`, `ToleranceSearch` says why a dimension is chosen.
+
+The training data are either snapshots of the full model, or the runs of a proxy: a large reduced
+model that stands for the full one, to within the training's `uncertainty`.
 """
 
 import dataclasses
@@ -29,15 +32,23 @@ def choose_basis(request: Request, training: Training, log: SearchLog) -> Measur
         return Measured(ReducedSystem.galerkin(training.system, basis, geometry.casimirs), None)
     space: CandidateSpace
     if isinstance(training, ProxyTraining):
-        space = ProxySpace(training)
+        space = ProxySpace(request, training)
     else:
         space = SnapshotSpace(request, training)
+    notes = []
     if request.tol is not None:
-        choice = ToleranceSearch().run(space, request.tol, log)
+        target = ToleranceSearch().target(space, request.tol)
+        choice = ToleranceSearch().run(space, target, log)
+        if choice.error <= target:
+            notes.append(
+                f"dim {choice.basis.dim} is the smallest found with an error below {target:.2g}, "
+                "which is the basis's share of tol"
+            )
     else:
         assert request.dim is not None
         choice = Selection(space, log).best(request.dim)
     rom = space.model(choice.basis).noting(*training.notes, *space.geometry.notes, _note(choice))
+    rom = rom.noting(*notes)
     if not choice.simulated:
         return Measured(rom, None)
     return Measured(rom, choice.errors if choice.errors.parts.size else training.errors(rom))
@@ -66,14 +77,20 @@ class ToleranceSearch:
     mixing_reach: int = 4
     separable_dim: int = 128
 
-    def run(self, space: CandidateSpace, tol: float, log: SearchLog) -> Choice:
-        target = (tol - space.training.uncertainty) * (
-            1 - self.sampling_share * space.will_be_sampled
-        )
+    def target(self, space: CandidateSpace, tol: float) -> float:
+        share = 1 - self.sampling_share if space.will_be_sampled else 1
+        return share * (tol - space.training.uncertainty)
+
+    def run(self, space: CandidateSpace, target: float, log: SearchLog) -> Choice:
         selection = Selection(space, log, target)
         if isinstance(space, ProxySpace):
-            whole = Choice(space.proxy.basis, space.proxy.errors(space.proxy.saved), True)
-            return DimSearch().bisected(lambda k: selection.best(2 * k, False), 0, whole, target)
+            whole = Choice(space.proxy.basis, space.proxy.errors(space.proxy.saved), simulated=True)
+            return DimSearch().bisected(
+                lambda k: selection.best(2 * k, must_simulate=False),
+                failed=0,
+                met=whole,
+                tol=target,
+            )
         assert isinstance(space, SnapshotSpace)
         least, most = space.least_half_dim(target), self.max_dim // 2
         if space.system.is_linear or not space.system.is_separable:
@@ -111,6 +128,6 @@ def _given_basis(request: Request, training: Training) -> Basis | None:
 def _note(choice: Choice) -> str:
     about = "" if choice.basis.reference is None else " about a reference state"
     listed = ", ".join(f"{method} {value:.2g}" for method, value in choice.compared)
-    how = f"by its simulated error (tried: {listed})" if listed else "as no smaller one met tol"
+    how = f"by its simulated error (tried: {listed})" if listed else "which is the whole proxy's"
     how = how if choice.simulated else "without a trial, since the snapshots have no times"
     return f"chose the {choice.basis.method} basis{about}, {how}"

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
@@ -39,8 +40,19 @@ class CanonicalGeometry:
     def extended(self, basis: Basis, missed: Training, count: int) -> Basis:
         """Return a basis with up to `count` more modes, which span most of what it `missed`."""
         columns = basis.complement(self.span(missed, None, count, 1).whole().matrix)
-        matrix = join_pairs(basis.matrix, symplectic_gram_schmidt(columns))
+        matrix = join_pairs(basis.matrix, symplectic_gram_schmidt(_independent_pairs(columns)))
         return dataclasses.replace(basis, matrix=matrix)
+
+
+def _independent_pairs(columns: Array) -> Array:
+    """Drop each pair that has lost its unit area `eᵀJf` to the basis and to the earlier pairs."""
+    q, p = np.split(np.asarray(columns, float), 2)
+    areas, k, kept = q.T @ p - p.T @ q, columns.shape[1] // 2, []
+    for j in range(k):
+        if abs(areas[j, k + j]) > np.finfo(columns.dtype).eps ** 0.5:
+            kept.append(pair := [j, k + j])
+            areas = areas - areas[:, pair] @ np.linalg.solve(areas[np.ix_(pair, pair)], areas[pair])
+    return columns[:, np.array(kept, int).T.ravel()]
 
 
 def geometry_of(system: System) -> CanonicalGeometry | PoissonGeometry:

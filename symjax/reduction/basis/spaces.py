@@ -34,8 +34,8 @@ from symjax.spelling import argument
 class CandidateSpace:
     """The spans that offer candidates, and the means to evaluate one."""
 
-    def __init__(self, training: Training) -> None:
-        self.training, self.system = training, training.system
+    def __init__(self, request: Request, training: Training) -> None:
+        self.training, self.system, self.hyper = training, training.system, request.hyper
         self.geometry = geometry_of(training.system)
 
     def model(self, basis: Basis) -> ReducedSystem:
@@ -58,8 +58,8 @@ class CandidateSpace:
 class ProxySpace(CandidateSpace):
     """The basis of a proxy, which is also the model that candidates are measured against."""
 
-    def __init__(self, training: ProxyTraining) -> None:
-        super().__init__(training)
+    def __init__(self, request: Request, training: ProxyTraining) -> None:
+        super().__init__(request, training)
         self.proxy, self.span = training.proxy, Span.of_proxy(training)
 
     def spans(self, dim: int) -> list[Any]:
@@ -70,7 +70,7 @@ class ProxySpace(CandidateSpace):
 
     @property
     def will_be_sampled(self) -> bool:
-        return self.proxy.rom.num_points > 0
+        return self.hyper is not None and self.proxy.rom.num_points > 0
 
 
 class SnapshotSpace(CandidateSpace):
@@ -95,8 +95,8 @@ class SnapshotSpace(CandidateSpace):
     padding_work: float = 2e9
 
     def __init__(self, request: Request, training: Training) -> None:
-        super().__init__(training)
-        self.hyper, self.searching = request.hyper, request.tol is not None
+        super().__init__(request, training)
+        self.searching = request.tol is not None
         if is_automatic(request.reference):
             self.references = automatic_references(training, self.large_offset)
         else:

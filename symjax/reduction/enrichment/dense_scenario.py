@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symjax.compiling import (
-    float_dtype,
-)
+from symjax.compiling import float_dtype
 from symjax.integration.run.model import PreparedRun
 from symjax.integration.scenario import Scenario
 from symjax.reduction.model.reduced_system import ReducedSystem

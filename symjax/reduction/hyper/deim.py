@@ -34,10 +34,20 @@ from symjax.terms.graph.program import Graph
 
 @dataclasses.dataclass(frozen=True)
 class DEIM(HyperReduction):
-    """Interpolate the nonlinear gradient in its own POD basis. The model is not Hamiltonian.
+    """The discrete empirical interpolation method, with which the model is not Hamiltonian.
+
+    The nonlinear gradient becomes `f ≈ U (PᵀU)⁻¹ Pᵀ f`, where `U` is its POD basis and `P` picks
+    entries greedily (Chaturantabut and Sorensen, 2010). `Quadrature` keeps it Hamiltonian.
 
     Args:
         points: How many entries to interpolate at; by default `dim`.
+
+    Example:
+        >>> kink = sj.examples.sine_gordon(200)
+        >>> run = sj.simulate(*kink, dt=0.1, t_end=10.0)
+        >>> rom = sj.reduce(kink.system, run.xs, dim=8, hyper=sj.DEIM(12))
+        >>> print(rom.num_points, rom.is_hamiltonian)
+        12 False
     """
 
     points: int | None = None
@@ -64,9 +74,17 @@ class DEIM(HyperReduction):
 
 @dataclasses.dataclass(frozen=True)
 class SDEIM(HyperReduction):
-    """The paper's symplectic DEIM, which interpolates in the basis. It is not Hamiltonian either.
+    """The symplectic DEIM of Peng and Mohseni (2016). The model is not exactly Hamiltonian.
 
-    Given `dim`, `reduce` fits a cotangent lift to the states and the nonlinear gradients together.
+    It is `DEIM` with the reduced basis in the place of `U`. Given `dim`, `reduce` therefore fits a
+    cotangent lift to the states and the nonlinear gradients together.
+
+    Example:
+        >>> kink = sj.examples.sine_gordon(200)
+        >>> run = sj.simulate(*kink, dt=0.1, t_end=10.0)
+        >>> rom = sj.reduce(kink.system, run.xs, dim=12, hyper=sj.SDEIM())
+        >>> print(rom.dim, rom.is_hamiltonian)
+        12 False
     """
 
     def check(self, system: System, tol: float | None) -> None:

@@ -52,8 +52,16 @@ class Costs:
 class Polynomial(HyperReduction):
     """Project each term that is a polynomial of degree up to 4 exactly, local or not.
 
-    That needs no snapshots, and its error is rounding. A step costs as `dim⁴`. Other terms, and
-    those in which parameters act as fields, stay exact.
+    The reduced energy is then `Σ cᵢⱼₖₗ zᵢ zⱼ zₖ zₗ` with its lower degrees, and the coefficients
+    are computed once. That needs no snapshots, and its error is rounding. A step costs as `dim⁴`.
+    Other terms, and those in which parameters act as fields, are evaluated on the full state.
+
+    Example:
+        >>> system, _ = sj.examples.fput_chain(64)
+        >>> basis = sj.cotangent_lift(np.random.default_rng(0).normal(size=(5, 128)), dim=4)
+        >>> rom = sj.reduce(system, None, basis=basis, hyper=sj.Polynomial())
+        >>> np.allclose(rom.energy(np.ones(4)), system.energy(basis.lift(np.ones(4))))
+        True
     """
 
     def fit(self, exact: ReducedSystem, training: Training | None) -> Sequence[NonlinearTerm]:

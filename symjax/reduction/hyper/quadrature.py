@@ -35,14 +35,21 @@ UNEXCITED = Obstacle(
 
 @dataclasses.dataclass(frozen=True)
 class Quadrature(HyperReduction):
-    """Replace each local sum by a weighted sum over few rows. The model stays Hamiltonian.
+    """Energy-conserving sampling and weighting (ECSW), with which the model stays Hamiltonian.
 
-    This is energy-conserving sampling and weighting (Farhat, Chapman and Avery, 2015), also known
-    as empirical cubature.
+    Each local sum `Σₑ Vₑ(x)`, over elements, quadrature points or lattice sites, becomes
+    `Σₑ wₑ Vₑ(x)` over few of them. The positive weights are fitted to the reduced forces of the
+    training data (Farhat, Chapman and Avery, 2015). The method is also known as empirical cubature.
 
     Args:
-        points: The most rows to keep, over all terms. By default, as `hyper="auto"` finds.
-            Each term keeps at least one row, and one of up to 8 rows keeps all.
+        points: The most points to keep, over all terms. By default, enough to match the accuracy
+            of exact Galerkin. Each term keeps at least one, and a term of up to 8 is kept exact.
+
+    Example:
+        >>> example = sj.examples.fput_chain(64)
+        >>> rom = sj.reduce(example.system, example.scenario, dim=8, hyper=sj.Quadrature(20))
+        >>> print(rom.num_points <= 20, rom.is_hamiltonian)
+        True True
     """
 
     points: int | None = None
@@ -181,10 +188,8 @@ class PointSearch:
         self, fit: Cubature, dim: int, score: float, tol: float | None
     ) -> Iterator[Samples]:
         """Yield ever larger sets of points. The first fits the forces well beyond the error."""
-        limit, score = (
-            int(min(self.max_share * fit.rows, self.max_points_per_dim * dim + 200)),
-            min(score, 0.1),
-        )
+        limit = int(min(self.max_share * fit.rows, self.max_points_per_dim * dim + 200))
+        score = min(score, 0.1)
         residual = max(score, self.floor) / 100 if tol is None else max(score, tol) / 50
         yield fit.extend(min(limit, 2 * dim + 20), residual)
         while not fit.finished and fit.points < limit:

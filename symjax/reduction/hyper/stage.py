@@ -1,10 +1,12 @@
 """Stage 4 of `reduce`: making the nonlinear terms cost less than the full state."""
 
+from collections.abc import Iterable
+
 from symjax.errors import warn
 from symjax.progress import SearchLog
 from symjax.reduction.hyper.method import HyperReduction, keep_exact
 from symjax.reduction.model.reduced_system import ReducedSystem
-from symjax.reduction.model.terms import ExactTerm, FieldTerm
+from symjax.reduction.model.terms import ExactTerm, FieldTerm, Term
 from symjax.reduction.training.data import Training
 from symjax.reduction.training.errors import Measured
 from symjax.systems.parameters import array_leaves
@@ -30,9 +32,13 @@ def hyper_reduce(
     return Measured(rom, errors)
 
 
+def _reads_time(rom: ReducedSystem, terms: Iterable[Term]) -> bool:
+    # The time is the operand after the parameters.
+    return any(term.reads_operand(len(array_leaves(rom.args))) for term in terms)
+
+
 def _check_times(rom: ReducedSystem, training: Training) -> None:
-    time = len(array_leaves(rom.args))
-    varying = any(term.reads_operand(time) for term in rom.hamiltonian.local_terms)
+    varying = _reads_time(rom, rom.hamiltonian.local_terms)
     if varying and not all(run.ts.any() for run in training.runs):
         raise ValueError(
             "A nonlinear term depends on time, so it cannot be sampled on snapshots that have no "
@@ -49,8 +55,7 @@ def _warn_of_full_cost(rom: ReducedSystem) -> None:
             "exact, so a reduced step costs about as much as a full one. If it is a sum over "
             f"elements or sites, declare it with symjax.local_sum; {keep_exact()} accepts the cost."
         )
-    time = len(array_leaves(rom.args))
-    if any(term.reads_operand(time) for term in rom.hamiltonian.of_kind(FieldTerm)):
+    if _reads_time(rom, rom.hamiltonian.of_kind(FieldTerm)):
         warn(
             "A quadratic or linear part of the energy has coefficients whose shape changes in "
             "time. It stays exact, so a reduced step costs about as much as a full one. If you "

@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
 
 
 class Signal(eqx.Module):
-    """One sign that a run is outside the model, with the cause and the remedy to tell the user."""
+    """One sign that a run extrapolates, with the cause and the remedy to tell the user."""
 
     explanation: ClassVar[str]
 

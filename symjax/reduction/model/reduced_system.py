@@ -41,6 +41,12 @@ class ReducedSystem(Model):
         basis: The basis.
         args: The default parameters.
         system: The full model; `None` if this was learned, or loaded without it.
+
+    Example:
+        >>> chain = sj.structural_system(np.diag([1.0, 4.0]))
+        >>> rom = sj.reduce(chain, None, basis=np.eye(4)[:, [1, 3]])  # the second oscillator
+        >>> print(rom.dim, f"{rom.energy(np.array([1.0, 0.0])):.1f}")
+        2 2.0
     """
 
     basis: Basis

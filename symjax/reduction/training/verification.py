@@ -4,9 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from symjax.compiling import (
-    is_traced,
-)
+from symjax.compiling import is_traced
 from symjax.errors import warn
 from symjax.reduction.sampling import sample_times
 from symjax.reduction.training.data import Training

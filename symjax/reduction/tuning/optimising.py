@@ -59,6 +59,15 @@ def nlp_psd(
         start: A symplectic basis of `dim` columns; by default the best of `cotangent_lift`,
             `complex_svd` and `svd_like`. Its reference state is used unless one is given.
         progress: Whether to show a progress bar; by default on a terminal only.
+
+    Returns:
+        A symplectic `Basis`, which also has the `history` of its error.
+
+    Example:
+        >>> snapshots = np.random.default_rng(0).normal(size=(30, 12))
+        >>> basis = sj.nlp_psd(snapshots, dim=4, steps=20)
+        >>> print(basis.history[-1] <= basis.history[0], sj.symplectic_defect(basis.matrix) < 1e-10)
+        True True
     """
     return fit_nlp(
         snapshots,

@@ -98,6 +98,7 @@ def tune(
     `basis.history` holds the error after each step.
 
     Args:
+        rom: A Hamiltonian reduced model that has its `system`.
         trajectories: One or more runs of the full model, as `simulate` returns them.
         steps: The most steps to take. Each costs about one gradient through each run.
         validation: Further runs, or how many of the last `trajectories` to keep for validation.
@@ -106,6 +107,17 @@ def tune(
             that span the most of what it misses. By default twice `rom.dim`, and at least 20 more.
         norm: As for `reduce`; by default that of `rom`.
         progress: Whether to show a bar; by default on a terminal.
+
+    Returns:
+        A new `ReducedSystem`.
+
+    Example:
+        >>> wave = sj.examples.linear_wave(32)
+        >>> run = sj.simulate(*wave, dt=0.05, t_end=2.0)
+        >>> rom = sj.reduce(wave.system, run, dim=4)
+        >>> tuned = sj.tune(rom, run, steps=5)
+        >>> print(sj.compare(run, tuned).error <= sj.compare(run, rom).error)
+        True
     """
     _check_request(rom, steps)
     training, validating = _split(rom, trajectories, validation, rom.criterion(norm))

@@ -10,11 +10,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.host_pod import host_pod
-from symjax.compiling import (
-    on_device,
-    run_once,
-    setup_jit,
-)
+from symjax.compiling import on_device, run_once, setup_jit
 from symjax.reduction.model.monitor import MissedStart, Monitor, Signal, steps_between_saves
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.structure import origin
@@ -32,17 +28,19 @@ from symjax.terms.analysis import generic_args
 class Calibration:
     """Gives a model the `Monitor` that sets `left_at`, and warns, in its later runs.
 
-    A run is flagged once any signal estimates an error above the tolerance: 3%, or 1.5 times a
-    looser `tol`. The signals are calibrated as follows.
+    The `tolerance` is 3%, or 1.5 times a looser `tol`. A run is flagged once any of these signals
+    is raised, each relative to the length of the run's largest state.
 
-    - `MissedStart`: the part of `x0` outside the basis. It needs no data.
-    - `MissedLoad` and `NewParameters`: the linearised response of the full model to the forces
-      that the basis misses, from `MissedForces`. That takes solves, but no full run.
-    - `Tail`: the share of the state in the third of the basis that the training used least.
-    - `Drift`: the training error, fitted as `a + b t²` and continued in time.
+    - `MissedStart`: the part of `x0` outside the basis is above the tolerance.
+    - `MissedLoad` and `NewParameters`: so is the linearised response of the full model to the
+      forces that the basis misses. `MissedForces` finds that by solves, with no full run.
+    - `Drift`: so is the training error, whose square is fitted as `a + b t²` and continued in time.
+    - `Tail`: the part of the state in the third of the basis that the training used least is above
+      `tail_share`, and above `tail_growth` times its share in training and at the start.
 
-    The first two are then weakened until no accurate training run raises them. The fields were
-    chosen on the fourteen systems of `benchmarks/departures/calibration.py`.
+    If the training runs are accurate, `MissedLoad` is then weakened until none of them raises it.
+    So is `MissedStart`, unless the errors are in the norm of the state, where a missed start shows.
+    The fields were chosen on the fourteen systems of `benchmarks/departures/calibration.py`.
 
     Attributes:
         tail_share: What the tail may take of the state. Every value from 0.03 to 0.07 keeps both

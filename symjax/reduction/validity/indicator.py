@@ -46,14 +46,22 @@ class ErrorEstimate:
         indicator: The largest of `indicators`; infinite if the run failed. It rises and
             falls with the error, but leaves out how errors build up, so it is often smaller.
         ts: Up to 128 of the saved times, most where the motion and the loads are active.
-        indicators: At each, how far the residual of the full equations would move `q` in
-            a quarter of its typical time, joined with the part of `x0` that the basis misses. Both
-            are relative to the variation of `q`.
-        training_level: The largest such value along the training runs, if `reduce` ran them.
+        indicators: At each, `√(a² + b²)` relative to the variation of `q`. Here `a` is how far the
+            residual of the full equations would move `q` in a quarter of the motion's typical
+            time, and `b` is the part of `x0` that the basis misses.
+        training_level: The largest such value along the training runs, if those had times.
         bounds: For a linear system and the midpoint rule, a bound on `sqrt(eᵀ ∇²H e)` for the
             error `e` at each saved time; otherwise `None`. It assumes that `H` is bounded below.
         bound: The bound on `Report.energy_norm_error` that follows, or `None`.
         trajectory: The reduced run.
+
+    Example:
+        A mode spans an invariant subspace, so it leaves no residual.
+
+        >>> rom = sj.reduce(sj.structural_system(np.eye(2)), None, basis=np.eye(4)[:, [0, 2]])
+        >>> estimate = sj.estimate_error(rom, [1, 0, 0, 0], dt=0.1, t_end=1.0)
+        >>> print(estimate.indicator < 1e-12, estimate.left_at)
+        True None
     """
 
     indicator: float
@@ -66,7 +74,10 @@ class ErrorEstimate:
 
     @property
     def left_at(self) -> float | None:
-        """The first of `ts` at which the run is unlike the training, if that is known."""
+        """The first of `ts` at which the indicator passes three times `training_level`.
+
+        It is a second opinion to `Trajectory.left_at`, which does without the full model.
+        """
         if self.training_level is None:
             return None
         unlike = np.flatnonzero(~(self.indicators <= MARGIN * self.training_level))
@@ -97,9 +108,25 @@ def estimate_error(
     args: Any = None,
     forcing: Callable[[Array], Any] | None = None,
 ) -> ErrorEstimate:
-    """Run a reduced model, on a `Scenario` or as `simulate` does, and return its residual.
+    """Run a reduced model, on a `Scenario` or as `simulate` does, and estimate its error.
 
-    Beside the reduced run, this costs about as much as 128 steps of the full model.
+    The estimate comes from the residual `dx̃/dt - J ∇H(x̃)` of the lifted run `x̃`. Beside the
+    reduced run, it costs about as much as 128 steps of the full model.
+
+    Args:
+        rom: A reduced model that has its `system`.
+        x0, dt, t_end, t0, save_every, integrator, args, forcing: As for `simulate`.
+
+    Returns:
+        An `ErrorEstimate`: an indicator of the error, and for a linear system a bound.
+
+    Example:
+        >>> chain = sj.structural_system(np.array([[2.0, -0.1], [-0.1, 9]]))
+        >>> rom = sj.reduce(chain, None, basis=np.eye(4)[:, [0, 2]])
+        >>> release = sj.Scenario([1, 0, 0, 0], dt=0.05, t_end=2.0)
+        >>> true = sj.compare(chain, rom, release).energy_norm_error
+        >>> print(true <= sj.estimate_error(rom, release).bound)
+        True
     """
     if not isinstance(rom, ReducedSystem) or is_transforming():
         raise TypeError("estimate_error takes a reduced model and x0, outside jit, grad and vmap.")

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from symjax.compiling import (
-    over_rows,
-)
+from symjax.compiling import over_rows
 from symjax.integration.forcing import Forcing
 from symjax.reduction.model.monitor import Evidence, Signal, real_numbers
 
@@ -48,10 +46,8 @@ class MissedLoad(Signal):
 
     def moves(self, forcing: Forcing, saved: Array, steps: int) -> Float[Array, "intervals scales"]:
         """Return the response between each two `saved` times, which are up to `steps` apart."""
-        count, gaps = (
-            max(steps, min(self.subsamples, self.load_samples // len(saved))),
-            jnp.diff(saved),
-        )
+        count = max(steps, min(self.subsamples, self.load_samples // len(saved)))
+        gaps = jnp.diff(saved)
 
         def mean_and_peak(interval: tuple[Array, Array]) -> tuple[Array, Array]:
             start, gap = interval
@@ -152,6 +148,7 @@ class Drift(Signal):
         return dataclasses.replace(self, rate=0 * np.asarray(self.rate))
 
     def raised(self, run: Evidence, tolerance: Array) -> Array:
+        # An error is a root mean square over the run, and the mean of t² up to t is t² / 3.
         return self.level + self.rate * (run.ts - run.ts[0]) ** 2 / 3 > tolerance**2
 
 

@@ -111,9 +111,23 @@ def affine_values(affine: Graph, q: Array, p: Array) -> Array:
 def local_sum(density: Callable[..., Any], *rows: Any) -> Array:
     """Return `Σᵢ density(rows[0][i], rows[1][i], …)`, declared to be a local term.
 
-    Use it inside a Hamiltonian when the density of one row holds something that symjax cannot
-    follow, such as a loop, an eigenvalue or a table look-up. The density may use parameters and
-    constants from outside, but it must get the state through `rows`.
+    Use it inside a Hamiltonian when the density of one element or lattice site contains something
+    that symjax cannot analyse, such as a loop, an eigenvalue or a table look-up. Hyper-reduction
+    can then sample the sum.
+
+    Args:
+        density: A scalar JAX function. It may use parameters and constants from outside, but it
+            must get the state through its arguments.
+        rows: Arrays with one entry along their first axis for each element or site.
+
+    Returns:
+        The sum, a scalar.
+
+    Example:
+        >>> def H(q, p):
+        ...     return jnp.sum(p**2) / 2 + sj.local_sum(lambda stretch: stretch**4 / 4, jnp.diff(q))
+        >>> print(sj.HamiltonianSystem(H, 3).energy(np.array([0.0, 1, 3, 0, 0, 0])))
+        4.25
     """
     arrays = [jnp.asarray(each) for each in rows]
     lengths = {each.shape[0] if each.ndim else None for each in arrays}

@@ -24,19 +24,19 @@ def program(name: str, material: str, tol: float, output: str) -> tuple[int, flo
     return rom.dim, rom.estimated_error, rom.provenance.ran_full_model
 
 
-def _grown(name: str, material: str, tol: float, expected: Any) -> tuple[Timing, int, str]:
+def _enriched(name: str, material: str, tol: float, expected: Any) -> tuple[Timing, int, str]:
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "q.npy"))
-        made = in_new_process("growing", "program", name, material, tol, path)
+        made = in_new_process("enrichment", "program", name, material, tol, path)
         true = error_of_positions(part(name, material), np.load(path), expected)
     dim, estimate, ran = made.result
     text = f"error {true:.1e}, estimated {estimate:.1e}" + ", **above `tol`**" * (true > tol)
     return made, dim, text + ", **with a full run**" * ran
 
 
-def grown_pipe() -> Iterator[Row]:
+def enriched_pipe() -> Iterator[Row]:
     full, run = cold_run("StVenantKirchhoff")
-    made, dim, text = _grown("pipe", "StVenantKirchhoff", 1e-2, run.q)
+    made, dim, text = _enriched("pipe", "StVenantKirchhoff", 1e-2, run.q)
     work = "Pipe, `tol=1e-2`, from the mesh to the motion"
     yield Row(f"{work}: dim", str(dim), "50", dim / 50, text, most=1)
     yield slower("Its time, against the same by our full model", made, full, "", 0.5)
@@ -44,11 +44,11 @@ def grown_pipe() -> Iterator[Row]:
     yield slower("The same, against twice CalculiX's 200 steps", made, theirs, "", 0.1)
 
 
-def grown_strips() -> Iterator[Row]:
+def enriched_strips() -> Iterator[Row]:
     for material in ("StVenantKirchhoff", "NeoHookean"):
         for name, tol, most in (("clamped strip", 1e-3, 30), ("cantilever", 1e-2, 40)):
             body = part(name, material)
-            made, dim, text = _grown(name, material, tol, own_load(name, body).run(body).q)
+            made, dim, text = _enriched(name, material, tol, own_load(name, body).run(body).q)
             work = f"{name.capitalize()}, `{material}`, `tol={tol:g}`: dim"
             yield Row(
                 work, str(dim), str(most), dim / most, f"{text}; took {duration(made)}", most=1
