@@ -224,3 +224,17 @@ def test_the_stable_step_near_snapshots_that_have_no_times(tmp_path):
     np.savez(tmp_path / "a.npz", x=np.ones((3, 4)))
     snapshots = sj.read_snapshots(tmp_path / "a.npz", layout="rows")
     assert rom.max_stable_step(snapshots) == pytest.approx(1)
+
+
+def test_quadrature_keeps_the_frequencies_of_modes_that_the_training_hardly_excites():
+    n, numbers = 120, np.arange(1, 9)
+
+    def potential(q):
+        return jnp.sum(jnp.cosh(20 * jnp.diff(q, prepend=0.0, append=0.0)) - 1) * (n / 20) ** 2
+
+    chain = sj.mechanical_system(potential, np.ones(n))
+    sines = np.sqrt(2 / (n + 1)) * np.sin(np.pi * np.outer(np.arange(1, n + 1), numbers) / (n + 1))
+    run = sj.simulate(chain, np.r_[2 * sines[:, 0], np.zeros(n)], dt=0.01, t_end=2.0)
+    rom = sj.reduce(chain, run, basis=np.kron(np.eye(2), sines), hyper=sj.Quadrature(24))
+    expected = n / np.pi * np.sin(np.pi * numbers / (2 * n + 2))
+    assert_allclose(sj.modes(rom, 8).frequencies, expected, rtol=1e-4)

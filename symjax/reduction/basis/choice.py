@@ -69,7 +69,7 @@ class ToleranceSearch:
         max_dim: A cap on the search.
         mixing_reach: A nonlinear separable system runs several times faster on a basis that keeps
             `q` and `p` apart. So only those are tried at first, up to this multiple of the least
-            size, and at least to `separable_dim`.
+            size, and at least to `separable_dim`. The kink's search then takes a third of the time.
     """
 
     sampling_share: float = 0.2

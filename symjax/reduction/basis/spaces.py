@@ -82,7 +82,6 @@ class SnapshotSpace(CandidateSpace):
             modes, up to `span_entries` numbers (80 MB) in each half.
         search_modes: The least and the most modes of a span in a search for `tol`. It is fitted
             anew only when a candidate needs more than half of them.
-        pod_snapshots: A cap on the snapshots whose POD gives the first dimension of that search.
         padding_work: The multiplications that padding may add to a trial. They take about as long
             as compiling the trial at its own size.
     """
@@ -91,7 +90,6 @@ class SnapshotSpace(CandidateSpace):
     linear_modes: int = 800
     span_entries: int = 10_000_000
     search_modes: tuple[int, int] = (128, 300)
-    pod_snapshots: int = 384
     padding_work: float = 2e9
 
     def __init__(self, request: Request, training: Training) -> None:
@@ -163,8 +161,6 @@ class SnapshotSpace(CandidateSpace):
     def least_half_dim(self, tol: float) -> int:
         """Return the size below which not even POD, less one mode for a reference, meets `tol`."""
         rows, norm = np.asarray(self.training.states), self.training.norm
-        # Fewer snapshots need fewer modes, so a sample still gives a bound from below.
-        rows = rows[np.random.default_rng(0).permutation(len(rows))[: self.pod_snapshots]]
         if positions := isinstance(norm.criterion, Positions):
             # The diagonal of a consistent mass gives lengths only roughly.
             rows, tol = (rows * np.asarray(norm.weights))[:, : self.system.n], 2 * tol

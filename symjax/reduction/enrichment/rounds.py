@@ -32,11 +32,10 @@ from symjax.reduction.training.trials import interrupted_model, padded_dim, padd
 
 
 class Round(NamedTuple):
-    """A proxy, its estimated error, and the ratio of its change to that of the round before."""
+    """A proxy and its estimated error."""
 
     proxy: Proxy
     uncertainty: float
-    rate: float = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +54,6 @@ class Enrichment:
             many in the briefest one.
         safety: The least and the most by which the last change is multiplied to estimate the
             error. On the solids of `benchmarks/parts.py` the true factor is 0.003 to 1.
-        fast_rate: Where each change is below this share of the one before, that estimate is far
-            too large.
         tolerance_share: How much of `tol` the proxy's own error may take.
         good_error: Given `dim`, a proxy this accurate is taken rather than a full run. It is the
             error below which a `Report` calls a model good.
@@ -71,7 +68,6 @@ class Enrichment:
     max_states: int = 2**15
     states_in_load: int = 100
     safety: tuple[float, float] = (1.25, 4.0)
-    fast_rate: float = 0.3
     tolerance_share: float = 0.75
     good_error: float = 0.02
 
@@ -79,10 +75,10 @@ class Enrichment:
         """Return the runs of a proxy that is accurate enough, or raise `Stalled`."""
         system, rounds = request.system, _Rounds(self, request, scenarios, log)
         if request.tol is not None:
-            proxy, uncertainty, _ = self._for_tolerance(iter(rounds), request.tol)
+            proxy, uncertainty = self._for_tolerance(iter(rounds), request.tol)
         else:
             assert request.dim is not None
-            proxy, uncertainty, _ = self._for_dim(iter(rounds), request.dim // 2, rounds.noise)
+            proxy, uncertainty = self._for_dim(iter(rounds), request.dim // 2, rounds.noise)
         motions = proxy.motions()
         for run in motions:
             system.check_admissible(np.asarray(run.xs)[:, : system.n], "the motion of a scenario")
@@ -98,22 +94,16 @@ class Enrichment:
         )
 
     def _for_tolerance(self, rounds: Iterator[Round], tol: float) -> Round:
-        found = None
         for latest in rounds:
             if latest.uncertainty <= self.tolerance_share * tol:
-                found = latest
-                estimate_is_loose = latest.rate < self.fast_rate and latest.uncertainty > tol / 4
-                if not (estimate_is_loose and latest.proxy.has_spare_columns):
-                    break
-        if found is None:
-            raise Stalled(f"the enriched basis did not show an error below {tol:g}")
-        return found
+                return latest
+        raise Stalled(f"the enriched basis did not show an error below {tol:g}")
 
     def _for_dim(self, rounds: Iterator[Round], k: int, noise: float) -> Round:
         """Stop once the proxy's error is small beside that of truncating it to `k` modes."""
         found, floor, truncation = None, PointSearch.floor, 0.0
         for latest in rounds:
-            proxy, uncertainty, _ = latest
+            proxy, uncertainty = latest
             needed = k + self.spare_modes * (uncertainty > noise)
             if proxy.half_dim < needed or math.isinf(uncertainty):
                 continue
@@ -131,13 +121,9 @@ class Enrichment:
         """Sum the changes to come as a geometric series. One alone may be small by luck."""
         if len(changes) < 2:
             return math.inf
-        rate = _rate(changes)
+        rate = changes[-1] / changes[-2] if changes[-2] else 1.0
         tail = rate / (1 - rate) if rate < 1 else math.inf
         return changes[-1] * float(np.clip(tail, *self.safety))
-
-
-def _rate(changes: list[float]) -> float:
-    return changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else 1.0
 
 
 class _Rounds:
@@ -174,7 +160,7 @@ class _Rounds:
             unproven = bool(changes) and changes[-1] <= noise and not every_step
             uncertainty = math.inf if unproven else max(self.method.uncertainty(changes), noise)
             self._report(proxy, uncertainty)
-            yield Round(proxy, uncertainty, _rate(changes))
+            yield Round(proxy, uncertainty)
             if proxy.half_dim < self.system.n:
                 if proxy.half_dim >= self.most or self._stagnates(changes):
                     return
