@@ -114,8 +114,6 @@ def _listed(given: Any) -> list[Any]:
 def _as_damping(damping: Any, body: Body) -> Any:
     if isinstance(damping, tuple | list) and np.shape(damping) == (2,):
         return Rayleigh(*damping)
-    return (
-        None
-        if damping is None
-        else as_sparse(damping, "damping", body.mesh.points[:, : body.dim].size)
-    )
+    if damping is None:
+        return None
+    return as_sparse(damping, "damping", body.mesh.points[:, : body.dim].size)

@@ -50,15 +50,8 @@ def tensors(
     for law, index, (region, each) in zip(laws, indices, pairs, strict=True):
         cells = region.cells.take(each.rows)
         gradients = region.formulation.strain_gradients(cells, each.reference)
-        parts.append(
-            (
-                law,
-                index,
-                gradients,
-                axes_at(region.orientation, cells.at(each.reference)),
-                each.places,
-            )
-        )
+        axes = axes_at(region.orientation, cells.at(each.reference))
+        parts.append((law, index, gradients, axes, each.places))
     rows = nodal.reshape(-1, *nodal.shape[-2:])
     values = run_compiled(_mean_tensors, which, parts, counts, rows, args)
     return values.reshape(*nodal.shape[:-2], len(counts), 3, 3)

@@ -71,10 +71,8 @@ def _touching(mesh: Mesh, labels: np.ndarray) -> int | None:
     for patch in patches:
         cells = mesh.blocks[patch.block].take(np.unique(patch.rows))
         for part in np.unique(labels[cells.nodes[:, 0]]):
-            own, others = (
-                cells.take(labels[cells.nodes[:, 0]] == part),
-                nodes[labels[nodes] != part],
-            )
+            own = cells.take(labels[cells.nodes[:, 0]] == part)
+            others = nodes[labels[nodes] != part]
             if len(found := samples_at(own, cells.points[others]).places):
                 return int(others[found[0]])
     return None

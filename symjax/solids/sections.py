@@ -60,11 +60,9 @@ class Reduced(Full):
     def rule(self, element: Element) -> Rule:
         if (reduced := element.reduced_rule) is None:
             return element.stiffness_rule
-        return (
-            reduced
-            if _has_one_point(element)
-            else reduced.blended(element.stiffness_rule, FULL_SHARE)
-        )
+        if _has_one_point(element):
+            return reduced
+        return reduced.blended(element.stiffness_rule, FULL_SHARE)
 
     def quadrature(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         if not _has_one_point(cells.element):
@@ -82,10 +80,8 @@ class Reduced(Full):
         if not _has_one_point(element := cells.element):
             return None
         signs, powers = 2 * element.nodes - 1, element.powers[element.powers.sum(axis=1) > 1]
-        modes, (gradients, volumes) = (
-            np.prod(signs ** powers[:, None], axis=2),
-            self.quadrature(cells),
-        )
+        modes = np.prod(signs ** powers[:, None], axis=2)
+        gradients, volumes = self.quadrature(cells)
         corners = cells.points[cells.nodes] - cells.centres[:, None]
         # Less their part along the linear fields, the modes see no uniform strain or rotation.
         vectors = modes - modes @ corners @ gradients[:, 0].mT

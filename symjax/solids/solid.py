@@ -135,11 +135,9 @@ class Solid(MechanicalSystem):
     def dofs(self) -> Dofs:
         """The node and the direction of each position. Those of no node have zeros."""
         mesh = self.geometry.mesh
-        nodal = (
-            np.repeat(mesh.numbers, mesh.dim),
-            np.tile(np.arange(mesh.dim) + 1, len(mesh.points)),
-        )
-        return Dofs(*(np.pad(x, (0, self.n - len(x))) for x in nodal))
+        nodes = np.repeat(mesh.numbers, mesh.dim)
+        directions = np.tile(np.arange(mesh.dim) + 1, len(mesh.points))
+        return Dofs(*(np.pad(x, (0, self.n - len(x))) for x in (nodes, directions)))
 
     @property
     def linear_stiffness(self) -> sp.csr_array:
@@ -189,9 +187,8 @@ class Solid(MechanicalSystem):
         size = np.bincount(labels, np.abs(forces).sum(1))
         for axis, name in enumerate(AXES[: mesh.dim]):
             net = np.bincount(labels, forces[:, axis])
-            loose = (np.bincount(labels, constrained[:, axis]) == 0) & (
-                np.abs(net) > BALANCE * size
-            )
+            unsupported = np.bincount(labels, constrained[:, axis]) == 0
+            loose = unsupported & (np.abs(net) > BALANCE * size)
             if loose.any():
                 raise ValueError(
                     f"Nothing holds the part with the node at "

@@ -107,6 +107,14 @@ class Program:
                 values.append(node.apply(*(values[i] for i in node.operands)))
         return values
 
+    def depends_on(self, *inputs: int) -> list[bool]:
+        """Return which nodes depend on any of the inputs with these indices."""
+        reached: list[bool] = []
+        for node in self.nodes:
+            is_source = node.op == "input" and node.options["index"] in inputs
+            reached.append(is_source or any(reached[i] for i in node.operands))
+        return reached
+
     def with_arrays_as_inputs(self, first: int) -> "Program":
         """Return the program that takes its arrays as inputs, from position `first` on."""
         nodes = [
@@ -162,8 +170,5 @@ class Graph(eqx.Module):
 
     def reads(self, index: int) -> bool:
         """Return whether input `index` reaches any output, whatever the values of the arrays."""
-        reached: list[bool] = []
-        for node in self.program.nodes:
-            is_source = node.op == "input" and node.options["index"] == index
-            reached.append(is_source or any(reached[i] for i in node.operands))
+        reached = self.program.depends_on(index)
         return any(reached[i] for i in self.program.outputs)

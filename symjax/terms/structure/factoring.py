@@ -61,6 +61,9 @@ class Factoring:
             total = self.builder.add("add", [total, value], self.builder.nodes[total])
         return total
 
+    def _converted(self, index: int, like: Node | jax.ShapeDtypeStruct) -> int:
+        return self.builder.add("convert", [index], like, dtype=like.dtype.name)
+
     def _factor(self, index: int) -> Sum | None:
         node, label = self.builder.nodes[index], self.builder.labels[index]
         if not label.parametric:
@@ -88,14 +91,8 @@ class Factoring:
         for number, case in enumerate(cases):
             pair = [which, builder.literal(number, (), like.dtype)]
             chosen = builder.add("eq", pair, like._replace(dtype=np.dtype(bool)))
-            weight = like._replace(dtype=node.dtype)
-            products.append(
-                builder.add(
-                    "mul",
-                    [builder.add("convert", [chosen], weight, dtype=node.dtype.name), case],
-                    node,
-                )
-            )
+            weight = self._converted(chosen, like._replace(dtype=node.dtype))
+            products.append(builder.add("mul", [weight, case], node))
         return self(self.total(products))
 
     def _piecewise(self, node: Node) -> Sum | None:
@@ -116,9 +113,7 @@ class Factoring:
             like, products = builder.nodes[index]._replace(shape=()), []
             for scalars, value in summands.items():
                 entry = np.broadcast_to(builder.value(value), node.shape).flat[example]
-                theta = builder.add(
-                    "convert", [self.coefficient(scalars)], like, dtype=like.dtype.name
-                )
+                theta = self._converted(self.coefficient(scalars), like)
                 entry = builder.literal(entry, (), like.dtype)
                 products.append(builder.add("mul", [theta, entry], like) if scalars else entry)
             return self.total(products)
@@ -127,7 +122,7 @@ class Factoring:
         for kind, example in enumerate(examples):
             operands = [at(example, i, each) for i, each in zip(node.operands, sums, strict=True)]
             theta = builder.add(node.op, operands, node._replace(shape=()), **node.options)
-            theta = builder.add("convert", [theta], self.scalar, dtype=self.scalar.dtype.name)
+            theta = self._converted(theta, self.scalar)
             mask = (kinds == kind).reshape(node.shape).astype(node.dtype)
             summands.append(((theta,), builder.constant(mask, node)))
         return self.collect(summands)
@@ -151,7 +146,7 @@ class Factoring:
                 entry = builder.add(part, [entry], like._replace(dtype=np.finfo(node.dtype).dtype))
             if builder.nodes[entry].options.get("value") == 0:
                 continue
-            entry = builder.add("convert", [entry], self.scalar, dtype=self.scalar.dtype.name)
+            entry = self._converted(entry, self.scalar)
             values = np.zeros(node.shape, node.dtype)
             values[place] = unit
             summands[(entry,)] = builder.constant(values, node)

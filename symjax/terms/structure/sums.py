@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +22,8 @@ from symjax.terms.tracing.primitives import retrace
 # An array of up to this many entries is small, and a term may have as many sums.
 MAX_SUMS = 64
 SUMMING = ("reduce_sum", "dot_general")
+# The inputs `q` and `p` of a term.
+STATE = (0, 1)
 
 
 class Outer(eqx.Module):
@@ -98,7 +99,7 @@ def _read(total: Graph) -> Sums:
 def _unnested(total: Graph) -> Graph:
     """Pull sums out of the sums that they are factors in, as in `Σ cos q · mean(cos q)`."""
     nodes, shapes = total.program.nodes, total.input_shapes(2)
-    varies, inner, above = _varying(total), [], set[int]()
+    varies, inner, above = total.program.depends_on(*STATE), [], set[int]()
     for i, node in enumerate(nodes):
         if above & set(node.operands):
             above.add(i)
@@ -134,15 +135,6 @@ def _traced(shapes: Sequence[Any], *functions: Callable[..., Any]) -> tuple[Buil
     return builder, [retrace(builder, function, inputs)[0] for function in functions]
 
 
-def _varying(graph: Graph) -> list[bool]:
-    """Return which nodes depend on the state."""
-    varies: list[bool] = []
-    for node in graph.program.nodes:
-        is_state = node.op == "input" and node.options["index"] < 2
-        varies.append(is_state or any(varies[i] for i in node.operands))
-    return varies
-
-
 def _is_narrowing(node: Node, nodes: Sequence[Node], varies: list[bool]) -> bool:
     return (
         node.size <= MAX_SUMS < max((nodes[i].size * varies[i] for i in node.operands), default=0)
@@ -152,7 +144,7 @@ def _is_narrowing(node: Node, nodes: Sequence[Node], varies: list[bool]) -> bool
 def _cut(graph: Graph) -> list[int]:
     """Return the small nodes through which the output depends on large arrays."""
     pending = list(graph.program.outputs)
-    nodes, varies, seen, cut = graph.program.nodes, _varying(graph), set(), []
+    nodes, varies, seen, cut = graph.program.nodes, graph.program.depends_on(*STATE), set(), []
     while pending:
         if (i := pending.pop()) in seen or not varies[i]:
             continue
@@ -178,7 +170,7 @@ def _summands(node: Node, values: list[Array], index: int) -> Array:
         table = jax.lax.dot_general(operands[0], operands[1], (((), ()), kept))
     else:
         table = values[index]
-    return table.reshape(-1, math.prod(node.shape))
+    return table.reshape(-1, node.size)
 
 
 def _shaped(entries: Array, node: Node) -> Array:

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import sparse
 from jaxtyping import Array
 
 from symjax.terms.graph.builder import Builder
 from symjax.terms.graph.fingerprint import CUSTOM_CALLS, Keyed, as_function, body_of, equation_key
-from symjax.terms.graph.operations import ELEMENTWISE, translate
+from symjax.terms.graph.operations import ELEMENTWISE, OPERATIONS, translate
 from symjax.terms.graph.program import Foreign
 from symjax.terms.tracing import control, derivatives, small_matrices
 from symjax.terms.tracing.inlining import Inliner, Rewriting
@@ -44,10 +43,8 @@ class Tracer(Inliner):
         if name == "polynomial":
             return self.function(ELEMENTWISE[name], operands)
         if name == "squeeze":
-            shape = results[0].shape
-            return [
-                self.builder.add("reshape", operands, results[0], new_sizes=shape, dimensions=None)
-            ]
+            options = {"new_sizes": results[0].shape, "dimensions": None}
+            return [self.builder.add("reshape", operands, results[0], **options)]
         if name == "dot_general" and self.is_inner_product(params["dimension_numbers"], operands):
             return self.function(_inner_product(params["dimension_numbers"]), operands)
         if (named := translate(name, params)) is not None:
@@ -118,12 +115,9 @@ class Tracer(Inliner):
         entries = np.arange(builder.nodes[data].size)
         rows = np.searchsorted(builder.value(starts), entries, side="right") - 1
         places: Any = np.stack([rows, builder.value(columns)], axis=1).astype(np.int32)
-
-        def product(data: Array, x: Array) -> Any:
-            matrix = sparse.BCOO((data, places), shape=shape)
-            return sparse.bcoo_dot_general(matrix, x, dimension_numbers=params["dimension_numbers"])
-
-        return self.function(product, [data, dense])
+        options = {"numbers": params["dimension_numbers"], "shape": shape}
+        product = OPERATIONS["sparse_dot"]
+        return self.function(lambda a, x: product(a, places, x, **options), [data, dense])
 
     def is_inner_product(self, numbers: Any, operands: Sequence[int]) -> bool:
         contracted, batch = numbers

@@ -9,9 +9,9 @@ def find_roots(builder: Builder, energy: int) -> tuple[list[int], list[int]]:
     labels = builder.labels
     reached = builder.reached([energy], lambda i: labels[i].linear and labels[i].degree > 1)
     nonlinear = [i for i in reached if labels[i].degree == Degree.NONLINEAR]
-    return [i for i in nonlinear if not labels[i].linear], [
-        i for i in nonlinear if labels[i].linear
-    ]
+    roots = [i for i in nonlinear if not labels[i].linear]
+    between = [i for i in nonlinear if labels[i].linear]
+    return roots, between
 
 
 def is_quadratic(builder: Builder, root: int) -> bool:

@@ -124,10 +124,8 @@ def _judge_at(probes: "_Probes", q_scale: float, p_scale: float) -> Verdict:
         return Verdict(False)
 
     uniform = np.full_like(p, p_scale)
-    base, other_p, other_q = (
-        here.reference,
-        *(check.reference(*state, args) for state in ((q, uniform), (2 * q, p))),
-    )
+    base = here.reference
+    other_p, other_q = check.reference(q, uniform, args), check.reference(2 * q, p, args)
     separable = check.close(other_p.q, base.q) and check.close(other_q.p, base.p)
     # The mass must be positive at the defaults, whatever it may be elsewhere.
     zero, single, double, even = (
