@@ -120,13 +120,8 @@ def report_on(
     (reduced, seconds, compiling), failure = timed_attempt(scenario, rom)
     basis = Basis(reduced.basis.matrix, reduced.basis.reference, reduced.basis.dual)
     equations, leaves = system.equations, array_leaves(full.args)
-    rows = _measure(
-        equations,
-        norm_of(equations, leaves, criterion),
-        leaves,
-        basis,
-        (full.ts, full.xs, reduced.zs),
-    )
+    norm = norm_of(equations, leaves, criterion)
+    rows = _measure(equations, norm, leaves, basis, (full.ts, full.xs, reduced.zs))
     errors, sizes, energies, in_energy = (np.asarray(x, float) for x in rows[:-1])
     wrong, missed, whole = np.asarray(rows[-1]).T
     full_energies = np.asarray(full.energy)

@@ -76,10 +76,8 @@ class Flow:
             start[:] = as_state_or_positions(model.layout, about, "about")
         if isinstance(model, ReducedSystem):
             self.kept, loads = np.ones(model.dim, bool), model.loads
-            self.lift, self.origin = (
-                np.asarray(model.basis.matrix, float),
-                np.array(model.basis.project(start), float),
-            )
+            self.lift = np.asarray(model.basis.matrix, float)
+            self.origin = np.array(model.basis.project(start), float)
             if about is None:
                 self.origin = within_data(model.provenance.monitor, self.origin)
         else:

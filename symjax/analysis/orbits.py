@@ -195,10 +195,8 @@ class Continuation:
         Args:
             pinned: Gives the condition that the measure has a value.
         """
-        earlier, length = (
-            self.corrected(start, pinned(measure(start) - 1e-5 * direction)),
-            self.longest / 4,
-        )
+        earlier = self.corrected(start, pinned(measure(start) - 1e-5 * direction))
+        length = self.longest / 4
         latest, here, weights = start, measure(start), np.ones(len(start.point))
         # However narrow the range of frequencies, it takes several steps.
         weights[PERIOD - 3] = max(2, 2 / np.ptp(stops))
@@ -236,11 +234,9 @@ class Continuation:
     def _near(
         self, guess: Orbit, condition: Condition, length: float, metric: np.ndarray
     ) -> Orbit | None:
-        found = self.corrected(guess, condition)
-        close = (
-            found is not None
-            and np.linalg.norm((found.point - guess.point) * metric) <= self.bend * length
-        )
+        if (found := self.corrected(guess, condition)) is None:
+            return None
+        close = np.linalg.norm((found.point - guess.point) * metric) <= self.bend * length
         return found if close else None
 
 

@@ -51,14 +51,14 @@ def scenario_of(
     if own is not None and _shares_steps(rom, own):
         dt, integrator = dt or own.dt, integrator or own.integrator
     steps = max(1, round(np.ptp(ts) / (dt or np.median(np.diff(ts)) / learned.substeps)))
+    if integrator is None and learned.stages == 2:
+        integrator = GaussLegendre4()
     settings = {
         "dt": np.ptp(ts) / steps,
         "t0": ts[0],
         "forcing": recording.forcing,
         "args": recording.args,
-        "integrator": GaussLegendre4()
-        if integrator is None and learned.stages == 2
-        else integrator,
+        "integrator": integrator,
     }
     if x0 is None:
         x0 = (
@@ -180,10 +180,8 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
         return np.ravel(((_at(ts, run)[:, :k] if run.ok else np.nan) - a) @ lengths.T)
 
     velocities = np.diff(a, axis=0) / np.diff(ts)[:, None]
-    velocity, nudges = (
-        velocities[0],
-        1e-3 * np.abs(velocities @ lengths.T).max() * np.linalg.inv(lengths),
-    )
+    velocity = velocities[0]
+    nudges = 1e-3 * np.abs(velocities @ lengths.T).max() * np.linalg.inv(lengths)
     for _ in range(2):
         now = misses(velocity)
         jacobian = np.column_stack([misses(velocity + nudge) - now for nudge in nudges.T])

@@ -147,15 +147,10 @@ def frequency_response(
     if isinstance(model, ReducedSystem) and model.system is None:
         outside = _outside(flow, listed, u)
     else:
-        outside = every & _differs(model, args, transfer, listed, u)
+        outside = _differs(model, args, transfer, listed, u)
+    harmonics, branches = matrices @ u, np.zeros(len(listed), int)
     return Response(
-        listed,
-        np.abs(matrices @ u),
-        matrices @ u,
-        stable & every,
-        0 * every.astype(int),
-        outside,
-        matrices,
+        listed, np.abs(harmonics), harmonics, stable & every, branches, outside, matrices
     )
 
 
@@ -267,10 +262,8 @@ def _nonlinear(flow: Flow, listed: np.ndarray, u: np.ndarray, outputs: sp.csr_ar
 
 def _branches(flow: Flow, force: np.ndarray, stops: np.ndarray) -> list[list[Orbit]]:
     """Return the curves through both ends of some falling log periods, cut to their range."""
-    shooting, branches = (
-        Continuation(flow, force, [fixed(DRIFT, 0), fixed(LOAD, 0)]),
-        list[list[Orbit]](),
-    )
+    shooting = Continuation(flow, force, [fixed(DRIFT, 0), fixed(LOAD, 0)])
+    branches: list[list[Orbit]] = []
     wider = np.r_[stops[0] + np.log(BEYOND), stops, stops[-1] - np.log(BEYOND)]
 
     def within(orbit: Orbit) -> bool:
@@ -302,15 +295,12 @@ def _loaded(flow: Flow, force: np.ndarray, log_period: float) -> Orbit | None:
     for size in FIRST_LOAD ** np.arange(1, 4):
         states = size * np.outer(np.exp(2j * np.pi * turns), shape).imag
         stops = np.array([np.log(size), 0])
-        if start := shooting.corrected(
-            Orbit(states, np.array([log_period, stops[0], 0])), fixed(LOAD, stops[0])
-        ):
-            *_, last = (
-                start,
-                *shooting.follow(
-                    start, lambda x: x.parameters[LOAD], lambda x: fixed(LOAD, x), stops, 1
-                ),
+        guess = Orbit(states, np.array([log_period, stops[0], 0]))
+        if start := shooting.corrected(guess, fixed(LOAD, stops[0])):
+            later = shooting.follow(
+                start, lambda x: x.parameters[LOAD], lambda x: fixed(LOAD, x), stops, 1
             )
+            last = [start, *later][-1]
             return last if abs(last.parameters[LOAD]) < 1e-9 else None
     return None
 

@@ -82,10 +82,8 @@ class RestSearch:
             hessian = self.model.hessian(point.x)
             solve, stable = self.model.inverse(hessian)
             change = -solve(point.gradient)
-            size, scale = (
-                self.model.length(change),
-                max(self.model.length(point.x), self.model.length(x)),
-            )
+            size = self.model.length(change)
+            scale = max(self.model.length(point.x), self.model.length(x))
             # Where rounding rules, the changes stop shrinking.
             if size <= self.eps**0.75 * scale or before / 1.1 <= size <= self.eps**0.4 * scale:
                 return self.checked(point.x + change), stable

@@ -116,12 +116,12 @@ def _time_column(names: tuple[str, ...], values: np.ndarray, source: str) -> int
     return found[0] if found else 0
 
 
-def snapshot_options(options: argparse.Namespace) -> dict[str, Any]:
-    """Return the arguments of `read_snapshots` that the flags give."""
+def snapshot_options(options: argparse.Namespace, variable: str) -> dict[str, Any]:
+    """Return the arguments of `read_snapshots` that the flags and a `FILE:variable` give."""
     time = options.time
     if time is not None and time.lower() == "none":
         time = False
     elif time is not None and re.fullmatch(r"-?\d+", time):
         time = int(time)
-    names = ("variable", "q", "p", "layout", "decimal", "skip_rows")
-    return {name: getattr(options, name) for name in names} | {"time": time}
+    flags = {name: getattr(options, name) for name in ("q", "p", "layout", "decimal", "skip_rows")}
+    return flags | {"variable": variable or options.variable, "time": time}

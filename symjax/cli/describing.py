@@ -35,8 +35,9 @@ def describe_file(options: argparse.Namespace) -> Outcome:
             with contextlib.suppress(ValueError):
                 mesh = Mesh(path)
         if mesh is not None:
-            outcome.data["mesh"] = _of_mesh(mesh).data["mesh"]
-            outcome.text += "\n\n" + _of_mesh(mesh).text
+            described = _of_mesh(mesh)
+            outcome.data["mesh"] = described.data["mesh"]
+            outcome.text += "\n\n" + described.text
         return outcome
     if suffix in MESH_SUFFIXES and suffix not in mesh_series.SUFFIXES:
         return _of_mesh(Mesh(path))

@@ -27,7 +27,7 @@ def read_runs(options: argparse.Namespace, system: System) -> list[Any]:
         if is_saved_file(path):
             return load_kind(path, "trajectory", system).content
         place, name = split_spec(str(path))
-        chosen: dict[str, Any] = snapshot_options(options) | ({"variable": name} if name else {})
+        chosen = snapshot_options(options, name)
         with blaming("--snapshots"):
             return read_snapshots(place, state_size=system.state_size, **chosen)
 

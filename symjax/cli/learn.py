@@ -9,11 +9,10 @@ from symjax.analysis.replay import scenario_of
 from symjax.cli.arrays import read_array, split_spec
 from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.info import model_facts
-from symjax.cli.outputs import check_model_outputs, keep, kept_best
+from symjax.cli.outputs import check_model_outputs, keep, kept_best, writer
 from symjax.cli.recordings import read_recordings
 from symjax.cli.settings import run_facts, run_text
 from symjax.errors import warn
-from symjax.io.saved.files import write_file
 from symjax.io.saved.trajectories import INTEGRATORS
 from symjax.learning.learn import learn
 
@@ -29,10 +28,8 @@ def execute(options: argparse.Namespace) -> Outcome:
         raise ValueError(
             f"--test {options.test} leaves none of the {len(recordings)} runs to learn from."
         )
-    training, tests = (
-        recordings[: len(recordings) - options.test],
-        recordings[len(recordings) - options.test :],
-    )
+    split = len(recordings) - options.test
+    training, tests = recordings[:split], recordings[split:]
     request: dict[str, Any] = {
         "dim": options.dim,
         "tol": options.tol,
@@ -47,12 +44,7 @@ def execute(options: argparse.Namespace) -> Outcome:
     except ValueError as error:
         run = None
         warn(f"The model has no default run. {error}")
-    saved = keep(
-        output,
-        options.overwrite and finished,
-        lambda path, overwrite: write_file(path, rom, overwrite, run),
-        outcome,
-    )
+    saved = keep(output, options.overwrite and finished, writer(rom, run), outcome)
     reports = [compare(recording, rom) for recording in tests if finished]
     if rom.provenance.poor or any(x.poor for x in reports):
         outcome.fail(Exit.INACCURATE, "The model is poor. Record more runs, or try a larger --dim.")

@@ -10,13 +10,16 @@ from typing import Any
 from symjax.cli.arrays import split_spec
 from symjax.cli.console import Exit, Outcome
 from symjax.errors import ToleranceError
+from symjax.formats.dofs import Dofs
+from symjax.integration.scenario import Scenario
 from symjax.io.atomic import check_target
+from symjax.io.saved.files import write_file
 from symjax.reduction.model.reduced_system import ReducedSystem
 
+Writer = Callable[[Path, bool], None]
 
-def keep(
-    path: Path, overwrite: bool, write: Callable[[Path, bool], None], outcome: Outcome
-) -> Path | None:
+
+def keep(path: Path, overwrite: bool, write: Writer, outcome: Outcome) -> Path | None:
     """Write to `path` or, if that has become impossible, elsewhere. Return where it went."""
     try:
         write(path, overwrite)
@@ -40,6 +43,11 @@ def keep(
         "take the result. Free some space and run again.",
     )
     return None
+
+
+def writer(obj: Any, run: Scenario | None = None, dofs: Dofs | None = None) -> Writer:
+    """Return what saves an object in symjax's own format."""
+    return lambda path, overwrite: write_file(path, obj, overwrite, run, dofs)
 
 
 def check_apart(outputs: list[Path], inputs: list[Path]) -> None:

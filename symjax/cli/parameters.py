@@ -28,11 +28,10 @@ def grid(defaults: Any, ranges: list[str], decimal: str | None) -> list[Any]:
     """Return the parameters at each combination of the values `NAME=A,B,...`."""
     choices = []
     for name, text in _pairs(defaults, ranges, "--vary"):
-        parts = text.split(",")
         if "[" in text:
             values = list(_value(f"[{text}]", "--vary", decimal))
         else:
-            values = [_value(part, "--vary", decimal) for part in parts]
+            values = [_value(part, "--vary", decimal) for part in text.split(",")]
         choices.append([(name, value) for value in values])
     return [_replaced(defaults, dict(case), "--vary") for case in itertools.product(*choices)]
 

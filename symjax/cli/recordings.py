@@ -37,8 +37,8 @@ def read_recordings(options: argparse.Namespace) -> list[Any]:
 def _read(spec: str, options: argparse.Namespace) -> list[Any]:
     if is_saved_file(Path(spec).expanduser()):
         return [load_kind(Path(spec).expanduser(), "trajectory").content]
-    (place, name), reading = split_spec(spec), snapshot_options(options)
-    reading |= {"variable": name} if name else {}
+    place, name = split_spec(spec)
+    reading = snapshot_options(options, name)
     found = read_fields(Path(place).expanduser(), *map(reading.get, ("variable", "q", "p", "time")))
     if found is None:
         runs = [(x.ts, np.asarray(x), x.holds) for x in listed(read_snapshots(place, **reading))]

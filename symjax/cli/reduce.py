@@ -20,7 +20,7 @@ from symjax.cli.console import Exit, Outcome, stage, table
 from symjax.cli.decks import from_deck
 from symjax.cli.info import model_facts
 from symjax.cli.inputs import load_kind, read_runs
-from symjax.cli.outputs import check_model_outputs, keep, kept_best
+from symjax.cli.outputs import check_model_outputs, keep, kept_best, writer
 from symjax.cli.parameters import grid
 from symjax.cli.parser import DEFAULT_DIM, GROUND_TOL, MESH_TOL
 from symjax.cli.parts import solid_of
@@ -30,7 +30,6 @@ from symjax.errors import SimulationError, warn
 from symjax.formats.dofs import Dofs
 from symjax.integration.scenario import Scenario, attempt
 from symjax.integration.trajectory import Trajectory
-from symjax.io.saved.files import write_file
 from symjax.io.saved.mark import is_saved_file
 from symjax.reduction.hyper.deim import DEIM, SDEIM
 from symjax.reduction.hyper.quadrature import Quadrature
@@ -61,7 +60,7 @@ def execute(options: argparse.Namespace) -> Outcome:
         runs = _simulate(system, run, cases)
         snapshots, made = [each.run for each in runs], None if options.vary else runs[0]
     if options.save_snapshots:
-        kept = keep(options.save_snapshots, options.overwrite, _writer(snapshots[0]), outcome)
+        kept = keep(options.save_snapshots, options.overwrite, writer(snapshots[0]), outcome)
         outcome.data["snapshots"] = kept and str(kept)
     stage("Reducing")
     progress = True if "tol" in request else None
@@ -94,7 +93,7 @@ def conclude(
     dofs: Dofs | None = None,
 ) -> Outcome:
     """Save a new model, then compare it with its system on `run`, which may have been `made`."""
-    saved = output and keep(output, overwrite, _writer(rom, run, dofs), outcome)
+    saved = output and keep(output, overwrite, writer(rom, run, dofs), outcome)
     outcome.data |= {"output": saved and str(saved), "model": model_facts(rom)}
     outcome.data |= {"run": run and run_facts(run), "report": None, "step_error": None}
     blocks = [str(rom.describe())]
@@ -129,10 +128,6 @@ def conclude(
         blocks.append(table([("run", run and run_text(run)), ("saved", saved)]))
     outcome.text = "\n\n".join(blocks)
     return outcome
-
-
-def _writer(obj: Any, run: Scenario | None = None, dofs: Dofs | None = None) -> Any:
-    return lambda path, overwrite: write_file(path, obj, overwrite, run, dofs)
 
 
 def _checked_output(options: argparse.Namespace) -> Path:

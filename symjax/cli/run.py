@@ -109,18 +109,18 @@ def _check_output(options: argparse.Namespace) -> None:
         raise ValueError("Give either --reduced or --sensors.")
     if (path := options.output) is None:
         return
-    suffixes = [*WRITERS, MESH_SUFFIX, OWN_SUFFIX]
-    if path.suffix.lower() not in suffixes:
+    suffix, suffixes = path.suffix.lower(), [*WRITERS, MESH_SUFFIX, OWN_SUFFIX]
+    if suffix not in suffixes:
         raise ValueError(f"{path} names no format. End it in one of {', '.join(suffixes)}.")
-    if path.suffix.lower() in (OWN_SUFFIX, MESH_SUFFIX) and options.sensors:
+    if suffix in (OWN_SUFFIX, MESH_SUFFIX) and options.sensors:
         raise ValueError(f"{path} would hold a whole trajectory. Write sensors to another format.")
-    if path.suffix.lower() == MESH_SUFFIX and options.reduced:
+    if suffix == MESH_SUFFIX and options.reduced:
         raise ValueError(
             f"{path} would hold displacements. Write reduced states to another format."
         )
     specs = [options.x0, options.forcing, options.ground_motion, options.sensors]
     specs += [text.partition("=")[2] for text in options.arg]
-    paths = [path, *[path.with_suffix(".h5")] * (path.suffix.lower() == MESH_SUFFIX)]
+    paths = [path, *[path.with_suffix(".h5")] * (suffix == MESH_SUFFIX)]
     check_apart(paths, [options.file, *(Path(split_spec(spec)[0]) for spec in specs if spec)])
     for each in paths:
         check_target(each, options.overwrite)

@@ -107,10 +107,8 @@ def _read_start(spec: str, model: Any, scripts: Scripts, decimal: str | None) ->
 
 
 def _read_forcing(options: argparse.Namespace, loads: Any) -> Sine | Table | None:
-    spec, scale = (
-        options.forcing or options.ground_motion,
-        1 if options.scale is None else options.scale,
-    )
+    spec = options.forcing or options.ground_motion
+    scale = 1 if options.scale is None else options.scale
     if spec == "none":
         return None
     if loads is None:

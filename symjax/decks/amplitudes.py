@@ -78,16 +78,15 @@ def read_amplitude(card: Card) -> Amplitude:
         return card.real(card.options.get(name, ""), default=default)
 
     if kind == "PERIODIC":
-        count, *head = card.reals(card.line(), 4)
+        count, frequency, start, constant = card.reals(card.line(), 4)
         series = values[len(card.line().cells) :]
         if len(series) not in (2 * count - 1, 2 * count):
             raise card.fault(f"needs {count:g} pairs of coefficients after its first line.")
         series = np.pad(series, (0, len(series) % 2)).reshape(-1, 2)
-        return Amplitude(name, Periodic(head[0], head[1], head[2], series), total)
+        return Amplitude(name, Periodic(frequency, start, constant, series), total)
     if kind == "EQUALLYSPACED":
-        times = option("BEGIN", 0) + card.real(card.required("FIXEDINTERVAL")) * np.arange(
-            len(values)
-        )
+        begin, interval = option("BEGIN", 0), card.real(card.required("FIXEDINTERVAL"))
+        times = begin + interval * np.arange(len(values))
     elif any(len(line.cells) % 2 for line in card.lines):
         raise card.fault("needs pairs of a time and a value on each line.")
     else:

@@ -69,11 +69,8 @@ class HarmonicStep(ModalProcedure):
         if self.periodic:
             spectrum = self._spectrum()
             turns = np.arange(MOTION_SAMPLES * len(spectrum)) / (MOTION_SAMPLES * len(spectrum))
-            waves, harmonics, amplitudes = (
-                np.exp(2j * np.pi * np.outer(turns, range(len(spectrum)))),
-                [],
-                [],
-            )
+            waves = np.exp(2j * np.pi * np.outer(turns, range(len(spectrum))))
+            harmonics, amplitudes = [], []
             for f in frequencies:
                 series = np.array([respond(k * f, u) for k, u in enumerate(spectrum)])
                 harmonics.append(series[1])
@@ -103,9 +100,9 @@ class HarmonicStep(ModalProcedure):
 
     def _responder(self) -> Callable[[float, np.ndarray], np.ndarray]:
         """Return what gives the complex positions, for a frequency and complex inputs."""
+        system, body = self.system, self.system.geometry.body
         if self.direct:
-            system, equations = self.system, self.system.equations
-            body, drive = system.geometry.body, system.geometry.body.drive()
+            equations, drive = system.equations, body.drive()
             driven = np.zeros(0, int) if drive is None else drive.unknowns
             shapes = equations.projection[:, np.r_[np.flatnonzero(equations.free), driven]]
             damping = body.damping(self._damping())
@@ -117,7 +114,7 @@ class HarmonicStep(ModalProcedure):
         else:
             shapes, damping, stiffness, loads, gains = self.superposition
             K, D, M = map(sp.csr_array, (stiffness, damping, np.eye(len(loads))))
-        count, body = len(loads) - len(gains), self.system.geometry.body
+        count = len(loads) - len(gains)
         # The system has each of these dashpots at its lowest frequency.
         dashpots = [
             (sp.csr_array(shapes.T @ (unit.matrix(body) @ shapes)), *table)

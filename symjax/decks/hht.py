@@ -55,10 +55,8 @@ def hht(equations: Equations, scenario: Scenario, alpha: float) -> tuple[np.ndar
             q, v = q + beta * dt**2 * a, v + gamma * dt * a
             force = net_force(step, q, v)
         if step in saved:
-            positions, velocities = (
-                motions @ q + shapes @ u[step],
-                motions @ v + shapes @ rates[step],
-            )
+            positions = motions @ q + shapes @ u[step]
+            velocities = motions @ v + shapes @ rates[step]
             states.append(np.r_[positions, momenta := mass @ velocities])
             energies.append((positions @ (stiffness @ positions) + momenta @ velocities) / 2)
     return np.array(states), np.array(energies)

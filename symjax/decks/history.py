@@ -60,10 +60,8 @@ def read_steps(model: DeckModel, cards: list[Card]) -> tuple[Loading, list[Step]
     """Also return what is in force before the first."""
     amplitudes = [read_amplitude(card) for card in cards if card.keyword == "AMPLITUDE"]
     initial = Loading(model, {x.name: x for x in amplitudes}).changed(model.of(*loading.KEYWORDS))
-    carried, steps = (
-        Setting(model, initial, model.hyperelastic, rayleigh=model.damping),
-        list[Step](),
-    )
+    carried = Setting(model, initial, model.hyperelastic, rayleigh=model.damping)
+    steps: list[Step] = []
     for head, *own in step_cards(cards):
         for card in own:
             if card.keyword not in IN_STEPS and (model.abaqus or card.keyword != "DAMPING"):

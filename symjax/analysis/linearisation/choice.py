@@ -9,10 +9,7 @@ from symjax.analysis.linearisation.reduced import (
     PositionLinearisation,
     StateLinearisation,
 )
-from symjax.compiling import (
-    is_traced,
-    is_transforming,
-)
+from symjax.compiling import is_traced, is_transforming
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.validity.data_range import warn_of_parameters
 from symjax.systems.drive import refuse_drive
@@ -38,9 +35,8 @@ def linearisation(model: Any, args: Any, purpose: str) -> Linearisation:
         return FullLinearisation(model, leaves)
     if isinstance(model, ReducedSystem) and model.hamiltonian.mechanical and model.is_hamiltonian:
         if model.basis.block_diagonal:
-            return (
-                PositionLinearisation if model.structure.drive is None else DrivenLinearisation
-            )(model, leaves)
+            kind = PositionLinearisation if model.structure.drive is None else DrivenLinearisation
+            return kind(model, leaves)
         refuse_drive(model.structure.drive, f"{purpose}, on a basis that mixes q and p,")
         return StateLinearisation(model, leaves)
     if isinstance(model, ReducedSystem) and model.provenance.learned is not None:

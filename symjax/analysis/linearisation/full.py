@@ -9,11 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.analysis.linearisation.base import Linearisation
-from symjax.compiling import (
-    float_dtype,
-    run_compiled,
-    run_once,
-)
+from symjax.compiling import float_dtype, run_compiled, run_once
 from symjax.errors import warn
 from symjax.linalg.checks import unit_rows
 from symjax.linalg.eigen import lowest_modes, shifted_cholesky, turning_modes

@@ -10,10 +10,7 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.analysis.linearisation.base import Linearisation
-from symjax.compiling import (
-    float_dtype,
-    run_once,
-)
+from symjax.compiling import float_dtype, run_once
 from symjax.geometry.symplectic import apply_poisson, poisson_matrix
 from symjax.linalg.eigen import lowest_modes, shifted_cholesky, turning_modes
 from symjax.reduction.model.equations import ReducedEquations
