@@ -1,6 +1,5 @@
 """Matrices and loads under Abaqus's keywords, such as `*MATRIX INPUT` and `*CLOAD`."""
 
-import dataclasses
 import math
 import re
 from collections.abc import Sequence
@@ -73,8 +72,8 @@ def keyword_variables(lines: Sequence[Line], decimal: str | None) -> dict[str, V
         for column, case in enumerate(cases):
             for _, values in case:
                 loads[:, column] += np.bincount(next(rows), values, len(dofs))
-        variable = Variable.of(loads if len(cases) > 1 else loads[:, 0], dofs)
-        variables["loads"] = dataclasses.replace(variable, load_cases=True)
+        stored = loads if len(cases) > 1 else loads[:, 0]
+        variables["loads"] = Variable.of(stored, dofs, load_cases=True)
     return variables
 
 

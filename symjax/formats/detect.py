@@ -46,8 +46,7 @@ def open_variables(
         raise FileNotFoundError(f"{path}: there is no such file. Check the name and the folder.")
     try:
         with ExitStack() as resources:
-            variables = _named_if_foreign(path, resources, decimal, skip_rows)
-            yield variables
+            yield _named_if_foreign(path, resources, decimal, skip_rows)
     except Refusal as refusal:
         raise ValueError(f"{path}: {refusal}") from refusal.__cause__
 

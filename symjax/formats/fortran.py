@@ -1,5 +1,6 @@
 """Numbers that were written by a Fortran format, such as `(1P,4E20.12)`."""
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,7 +20,17 @@ ITEM = re.compile(
 )
 # The letter of an exponent may be left out, and its sign may be a blank.
 NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[EDQ] ?([-+]?\d+)|([-+]\d+))?", re.I | re.A)
+# A number in a cell of a deck, where 1D3 and 1.+3 both stand for 1E3.
+REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[ED]([-+]?\d+)|([-+]\d+))?", re.A)
 MOST_FIELDS = 1000
+
+
+def parse_real(text: str) -> float | None:
+    """Return the value of a `REAL`; `None` if the text is none, or its value is not finite."""
+    if not (found := REAL.fullmatch(text)):
+        return None
+    value = float(f"{found[1]}e{found[2] or found[3] or 0}")
+    return value if math.isfinite(value) else None
 
 
 class Format(NamedTuple):

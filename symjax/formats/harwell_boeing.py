@@ -1,6 +1,5 @@
 """Harwell-Boeing and Rutherford-Boeing files, which ANSYS writes too."""
 
-import dataclasses
 import re
 
 import numpy as np
@@ -28,19 +27,13 @@ def find_header(text: str) -> re.Match[str] | None:
 
 def harwell_boeing_variables(text: str, header: re.Match[str]) -> dict[str, Variable]:
     """Return the `matrix`, and as `rhs` any dense right-hand sides."""
-    cards, (field, symmetry, assembly) = (
-        [int(x or 0) for x in header.group(1, 2, 3, 4)],
-        map(str.lower, header.group(5, 6, 7)),
-    )
+    cards = [int(x or 0) for x in header.group(1, 2, 3, 4)]
+    field, symmetry, assembly = map(str.lower, header.group(5, 6, 7))
     rows, columns, count = map(int, header.group(8, 9, 10))
     if field not in "ri" or assembly == "e":
-        kind = (
-            "of unassembled elements"
-            if assembly == "e"
-            else "complex"
-            if field == "c"
-            else "only a pattern"
-        )
+        kind = "complex" if field == "c" else "only a pattern"
+        if assembly == "e":
+            kind = "of unassembled elements"
         raise Refusal(f"this Harwell-Boeing matrix is {kind}. Export its real, assembled values.")
     check_sparse((rows, columns), count)
     formats = [Format.parse(x) for x in FORMAT.findall(header[11])[: 3 + bool(cards[3])]]
@@ -65,9 +58,8 @@ def harwell_boeing_variables(text: str, header: re.Match[str]) -> dict[str, Vari
             f"it declares {ends[-1]:,} lines of {count:,} entries, which it does not hold"
         )
     check_last_number(text, [Line(text.rstrip().count("\n") + 1, x) for x in lines[-20:]])
-    matrix = Variable.of(
-        sparse.csc_array((block(2, count), indices, starts), (rows, columns))
-    ).read()
+    stored = sparse.csc_array((block(2, count), indices, starts), (rows, columns))
+    matrix = Variable.of(stored).read()
     if mirror := MIRROR.get(symmetry):
         (*places, values), both_sides = sparse.find(matrix), True
         if rows == columns:
@@ -76,7 +68,7 @@ def harwell_boeing_variables(text: str, header: re.Match[str]) -> dict[str, Vari
             raise Refusal(
                 "it declares a symmetry, but lists more than one triangle. Export it again."
             )
-    variables = {"matrix": dataclasses.replace(Variable.of(matrix), main=True)}
+    variables = {"matrix": Variable.of(matrix, main=True)}
     if len(sides) > 1 and sides[0][0] in "Ff":
         variables["rhs"] = Variable.of(block(3, rows * int(sides[1])).reshape(-1, rows).T)
     return variables

@@ -4,7 +4,6 @@ SciPy decodes them, but trusts their tags: a wrong one can exhaust memory or cra
 interpreter. So the tags are walked first.
 """
 
-import dataclasses
 import math
 import struct
 import warnings
@@ -51,7 +50,7 @@ def _flatten(name: str, value: np.ndarray) -> Iterator[tuple[str, Variable]]:
     dtype = getattr(value, "dtype", np.dtype(object))
     if sparse.issparse(value) or dtype.kind in "biufc":
         # That is the matrix of a file from the SuiteSparse collection.
-        yield name, dataclasses.replace(Variable.of(value), main=name == "Problem/A")
+        yield name, Variable.of(value, main=name == "Problem/A")
     elif dtype.names and value.size == 1 and not isinstance(value, MatlabOpaque):
         for field in dtype.names:
             yield from _flatten(f"{name}/{field}", value.flat[0][field])
@@ -60,12 +59,8 @@ def _flatten(name: str, value: np.ndarray) -> Iterator[tuple[str, Variable]]:
         yield name, cell_variable(name, value.shape, members)
     else:
         obstacle = f"{name!r} is text, an array of structs or an object. Save plain numbers."
-        yield (
-            name,
-            Variable.unreadable(
-                obstacle, idle=dtype.kind in "SU" or not value.size or _is_string(value)
-            ),
-        )
+        idle = dtype.kind in "SU" or not value.size or _is_string(value)
+        yield name, Variable.unreadable(obstacle, idle=idle)
 
 
 def _is_string(value: np.ndarray) -> bool:

@@ -40,11 +40,8 @@ def matrix_market_variables(
     if banner[1].lower().startswith("vector") and len(sizes) == 1 + coordinate:
         # A vector is a matrix of one column, whose number is left out.
         sizes.insert(1, "1")
-        body = (
-            [x._replace(text=" 1 ".join(x.text.split(None, coordinate))) for x in body]
-            if coordinate
-            else body
-        )
+        if coordinate:
+            body = [x._replace(text=" 1 ".join(x.text.split(None, 1))) for x in body]
     if len(sizes) != 2 + coordinate or not all(re.fullmatch(r"\d{1,30}", size) for size in sizes):
         raise Refusal(
             f"line {lines[0].number} is {lines[0].text[:40]!r}, where the numbers of rows, "

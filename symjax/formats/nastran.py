@@ -1,6 +1,5 @@
 """Nastran's OP4 files and DMIG cards, through pyYeti."""
 
-import dataclasses
 import io
 import re
 from pathlib import Path
@@ -55,7 +54,7 @@ def dmig_variables(text: str) -> dict[str, Variable]:
             check_sparse((len(own), count), frame.size)
             columns = sparse.eye_array(count, format="csc")[:, np.asarray(frame.columns) - 1]
         values = rows @ sparse.csr_array(frame.to_numpy()) @ columns.T
-        return dataclasses.replace(Variable.of(values, own), load_cases=name not in square)
+        return Variable.of(values, own, load_cases=name not in square)
 
     return {name.upper(): variable(name, frame) for name, frame in frames.items() if frame.size}
 

@@ -1,6 +1,5 @@
 """Records of ground motion from PEER's databases, such as `.AT2` files."""
 
-import dataclasses
 import re
 
 import numpy as np
@@ -30,10 +29,8 @@ def peer_variables(text: str, header: re.Match[str], suffix: str) -> dict[str, V
 
     The values are headed `velocity` or `displacement` if they are not accelerations.
     """
-    (step,), count = (
-        VALUES.read([(header[2] or header[4]).rstrip(",")]),
-        int(header[1] or header[3]),
-    )
+    (step,) = VALUES.read([(header[2] or header[4]).rstrip(",")])
+    count = int(header[1] or header[3])
     first = text.count("\n", 0, header.end()) + 1
     body = [line for line in split_lines(text) if line.text and line.number > first]
     check_last_number(text, body)
@@ -44,7 +41,7 @@ def peer_variables(text: str, header: re.Match[str], suffix: str) -> dict[str, V
         raise Refusal(f"its step is DT={step:g}. Correct the header.")
     table = np.column_stack([step * np.arange(count), values])
     columns = "time", _quantity(text[: header.end()], suffix)
-    return {"": dataclasses.replace(Variable.of(table), columns=columns)}
+    return {"": Variable.of(table, columns=columns)}
 
 
 def _quantity(heading: str, suffix: str) -> str:

@@ -63,17 +63,11 @@ def table_variables(text: str, decimal: str | None, skip_rows: int | None) -> di
             index = values[:, 0] if skips and names[0].lower() in ("", "unnamed: 0") else None
             values, names = values[:, 1:], names[1:]
     trimmed = values.shape[1] < width
-    return {
-        "": Variable(
-            values.shape,
-            lambda: values,
-            names,
-            trimmed=trimmed,
-            index=index,
-            runs=runs,
-            holds=runs and "q",
-        )
-    }
+    holds = runs and "q"
+    table = Variable(
+        values.shape, lambda: values, names, trimmed=trimmed, index=index, runs=runs, holds=holds
+    )
+    return {"": table}
 
 
 def _labelled_runs(above: Sequence[Line], values: np.ndarray) -> Any:

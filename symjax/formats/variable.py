@@ -114,9 +114,9 @@ class Variable:
     load_cases: bool = False
 
     @classmethod
-    def of(cls, values: Matrix, dofs: np.ndarray | None = None) -> "Variable":
-        """Wrap values that are in memory already."""
-        return cls(values.shape, lambda: values, dofs=dofs, loaded=True)
+    def of(cls, values: Matrix, dofs: np.ndarray | None = None, **fields: Any) -> "Variable":
+        """Wrap values that are in memory already, with any further `fields`."""
+        return cls(values.shape, lambda: values, dofs=dofs, loaded=True, **fields)
 
     @classmethod
     def unreadable(

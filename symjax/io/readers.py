@@ -209,9 +209,8 @@ def read_dofs(path: PathLike, *, variable: str | None = None) -> Dofs:
 def find_dofs(path: Path, variable: str | None, decimal: str | None = None) -> Dofs | None:
     """Return what `read_dofs` does, or `None` if there is no map."""
     beside = [x for x in map(path.with_suffix, dof_maps.SUFFIXES) if x.is_file()]
-    path, variable = (
-        (beside[0], None) if beside and path.suffix not in dof_maps.SUFFIXES else (path, variable)
-    )
+    if beside and path.suffix not in dof_maps.SUFFIXES:
+        path, variable = beside[0], None
     with open_variables(path, decimal, None) as variables:
         mapped = [x for x in variables.values() if x.dofs is not None]
         if mapped and variable is not None:

@@ -69,13 +69,8 @@ def _own_runs(halves: list[Variable], request: SnapshotRequest) -> list[Snapshot
                 "one size."
             )
         states = np.hstack([first.states, *(x.states for x in others)])
-        blocks.append(
-            SnapshotBlock(
-                states,
-                None if request.time is False else first.times,
-                "q,p" if others else first.holds,
-            )
-        )
+        times = None if request.time is False else first.times
+        blocks.append(SnapshotBlock(states, times, "q,p" if others else first.holds))
     return blocks
 
 

@@ -1,12 +1,12 @@
 """From a deck and the files that it includes to its cards: each keyword with its data lines."""
 
 import dataclasses
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from symjax.formats.fortran import parse_real
 from symjax.formats.limits import TEXT_OVERHEAD, memory, read_text_bytes
 from symjax.formats.text import decode
 from symjax.formats.variable import Refusal
@@ -15,8 +15,6 @@ from symjax.formats.variable import Refusal
 LARGEST_NUMBER = 999_999_999
 # Files may be included this often in all, and this deep.
 MOST_INCLUDES, DEEPEST = 10_000, 50
-# Fortran writes 1d3 and 1.+3 for 1e3.
-NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[ED]([-+]?\d+)|([-+]\d+))?", re.A)
 # A comma within quotes separates nothing.
 CELL = re.compile(r'(?:"[^"]*"|[^,])*,')
 # Options without a value, by which a line that continues a keyword is told from a line of data.
@@ -85,11 +83,9 @@ class Card:
     def real(self, cell: str, line: DeckLine | None = None, default: float = 0.0) -> float:
         if not cell:
             return default
-        if found := NUMBER.fullmatch(cell):
-            value = float(f"{found[1]}e{found[2] or found[3] or 0}")
-            if math.isfinite(value):
-                return value
-        raise self.fault(f"has {cell[:40]!r} where a number belongs. Correct it.", line)
+        if (value := parse_real(cell)) is None:
+            raise self.fault(f"has {cell[:40]!r} where a number belongs. Correct it.", line)
+        return value
 
     def whole(self, cell: str, line: DeckLine | None = None) -> int:
         value = self.real(cell, line, -1)

@@ -113,14 +113,12 @@ class Geometry:
             scope, name = scope.resolved(name)
         register: Register = getattr(scope, kind)
         if name in register:
-            return register.members(name, self._numbers(kind))
+            numbers = self.node_numbers if kind == "nodes" else self.element_numbers
+            return register.members(name, numbers)
         if name.isdecimal() and (rows := register.find(np.array([card.whole(name, line)])))[0] >= 0:
             return rows
         noun = register.noun + " set" * (not name.isdecimal())
         raise unknown(card, line, noun, scope.qualified(name), register.names)
-
-    def _numbers(self, kind: str) -> np.ndarray:
-        return self.node_numbers if kind == "nodes" else self.element_numbers
 
     def _read_nodes(self, scope: Scope) -> None:
         system, tables, first = frames.Placement(), [], len(self.points)

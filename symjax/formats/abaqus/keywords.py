@@ -1,6 +1,5 @@
 """Which keywords and options are read, which are passed over, and why the others are refused."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 from symjax.formats.abaqus.cards import Card, DeckError, DeckLine, plain
@@ -126,17 +125,16 @@ class Findings:
     def add(self, what: str, line: DeckLine) -> None:
         self.first.setdefault(what, line)
 
-    def screen(self, cards: Iterable[Card]) -> None:
-        """Note each keyword and option that is neither read nor harmless."""
-        for card in cards:
-            if card.keyword in OPTIONS:
-                self._screen_options(card)
-            elif card.keyword == "RESTART":
-                if "READ" in card.options:
-                    self.add("*RESTART, READ", card.head)
-            elif card.keyword not in IGNORED:
-                feature = OF_BODY.get(card.keyword) or OF_ANALYSIS.get(card.keyword)
-                self.add(card.name + (f" ({feature})" if feature else ""), card.head)
+    def screen(self, card: Card) -> None:
+        """Note a keyword, or each of its options, that is neither read nor harmless."""
+        if card.keyword in OPTIONS:
+            self._screen_options(card)
+        elif card.keyword == "RESTART":
+            if "READ" in card.options:
+                self.add("*RESTART, READ", card.head)
+        elif card.keyword not in IGNORED:
+            feature = OF_BODY.get(card.keyword) or OF_ANALYSIS.get(card.keyword)
+            self.add(card.name + (f" ({feature})" if feature else ""), card.head)
 
     def _screen_options(self, card: Card) -> None:
         for option, value in card.options.items():
@@ -163,7 +161,7 @@ def unsupported(cards: list[Card]) -> Findings:
     findings = Findings()
     sectioned = {x.options.get("ELSET") for x in cards if x.keyword == "SOLIDSECTION"}
     for card in cards:
-        findings.screen([card])
+        findings.screen(card)
         if card.keyword == "ELEMENT":
             kind = element_type(name := card.required("TYPE"))
             # Gmsh writes the edges of a second-order mesh so, to mark their groups.

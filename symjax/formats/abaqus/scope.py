@@ -20,18 +20,13 @@ class Register:
         order = np.argsort(numbers, kind="stable")
         self.numbers, self.rows = numbers[order], first_row + order
 
-    def positions(self, numbers: np.ndarray) -> np.ndarray:
-        """Return where these stand among the sorted `numbers`; -1 for those that do not."""
+    def find(self, numbers: np.ndarray) -> np.ndarray:
+        """Return their rows; -1 for those that do not exist."""
         found = np.searchsorted(self.numbers, numbers)
         known = found < len(self.numbers)
         known[known] = self.numbers[found[known]] == numbers[known]
-        return np.where(known, found, -1)
-
-    def find(self, numbers: np.ndarray) -> np.ndarray:
-        """Return their rows; -1 for those that do not exist."""
-        positions = self.positions(numbers)
-        rows = np.full(positions.shape, -1)
-        rows[positions >= 0] = self.rows[positions[positions >= 0]]
+        rows = np.full(found.shape, -1)
+        rows[known] = self.rows[found[known]]
         return rows
 
     def between(self, first: int, last: int, step: int) -> np.ndarray:

@@ -18,7 +18,7 @@ def node_table(card: Card) -> tuple[np.ndarray, np.ndarray]:
                 if _are_numbers(table[:, 0]):
                     return table[:, 0].astype(int), table[:, 1:]
     # Line by line, for Fortran's exponents and empty cells, or to name a fault.
-    lines = [line for line in card.lines if line.cells]
+    lines = card.filled
     for row, line in zip(table, lines, strict=False):
         # Three further numbers are the normal of a shell.
         count = 6 if len(line.cells) == 7 else 3

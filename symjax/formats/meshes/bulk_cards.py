@@ -1,11 +1,11 @@
 """From the lines of a Nastran deck, and of the files that it includes, to its bulk data cards."""
 
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from symjax.formats.fortran import REAL, parse_real
 from symjax.formats.limits import read_text_bytes
 from symjax.formats.text import decode
 from symjax.formats.variable import Refusal, damaged
@@ -13,8 +13,6 @@ from symjax.formats.variable import Refusal, damaged
 BEGIN_BULK = re.compile(r"^[ \t]*BEGIN[ \t]+BULK[ \t]*(?:\$.*)?$", re.I | re.M)
 INCLUDE = re.compile(r"\s*INCLUDE\b[\s,]*(.*)", re.I)
 MESH_CARD = re.compile(r"(?:GRID|CTETRA|CPENTA|CHEXA|CQUAD\d|CTRIA\d)\*?[\s,]+\d", re.I)
-# The letter of an exponent may be left out: 1.5-3 is 1.5E-3.
-REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[ED]([-+]?\d+)|([-+]\d+))?", re.A)
 INTEGER = re.compile(r"[-+]?\d{1,18}", re.A)
 
 
@@ -51,11 +49,10 @@ class BulkCard(NamedTuple):
 
     def real(self, index: int) -> float:
         """Return a number, which is zero if its field is blank."""
-        if found := REAL.fullmatch(text := self.field(index) or "0"):
-            value = float(f"{found[1]}e{found[2] or found[3] or 0}")
-            if math.isfinite(value):
-                return value
-        raise self._wrong(text, "a number")
+        text = self.field(index) or "0"
+        if (value := parse_real(text)) is None:
+            raise self._wrong(text, "a number")
+        return value
 
     def _wrong(self, text: str, kind: str) -> Refusal:
         return Refusal(

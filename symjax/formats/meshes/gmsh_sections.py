@@ -1,5 +1,6 @@
 """The sections of a Gmsh file, and the numbers in them, whether as text or binary."""
 
+import functools
 import re
 from collections.abc import Iterator
 
@@ -24,21 +25,18 @@ class GmshSection:
     def __init__(self, name: str, body: bytes, line: int, types: dict[str, str] | None) -> None:
         self.name, self.body, self.line, self.types = name, body, line, types
         self.position = 0
-        self._values: np.ndarray | None = None
 
     @property
     def place(self) -> str:
         return f"${self.name}" if self.types else f"${self.name} on line {self.line}"
 
-    @property
+    @functools.cached_property
     def values(self) -> np.ndarray:
         """All numbers of a section of text."""
-        if self._values is None:
-            try:
-                self._values = np.array(self.body.split(), float)
-            except ValueError as error:
-                raise self._not_a_number(error) from error
-        return self._values
+        try:
+            return np.array(self.body.split(), float)
+        except ValueError as error:
+            raise self._not_a_number(error) from error
 
     def columns(self, count: int, *fields: tuple[str, int]) -> list[np.ndarray]:
         """Take `count` records. Return `(count, width)` for each field `(kind, width)` of them."""

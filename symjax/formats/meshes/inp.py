@@ -21,7 +21,7 @@ def read_inp(path: Path) -> MeshData:
         elif card.keyword in keywords.MESH or not (
             card.keyword in keywords.OPTIONS or card.keyword in keywords.OF_ANALYSIS
         ):
-            findings.screen([card])
+            findings.screen(card)
         if card.keyword == "ELEMENT" and element_type(card.required("TYPE")) is None:
             findings.add(f"{card.options['TYPE']} elements", card.head)
     remedy = (
@@ -33,9 +33,8 @@ def read_inp(path: Path) -> MeshData:
     dim = max((block.type.dim for block in geometry.blocks), default=0)
     for scope in geometry.scopes:
         for card in scope.of("SOLIDSECTION"):
-            for block, _, _ in geometry.by_block(
-                geometry.elements(scope, card, card.required("ELSET"))
-            ):
+            elements = geometry.elements(scope, card, card.required("ELSET"))
+            for block, _, _ in geometry.by_block(elements):
                 if block.type.dim < dim or block.type.family.startswith("axisymmetric"):
                     findings.add(f"{card.name} of {block.type.name} elements", card.head)
     findings.raise_any(path, remedy)

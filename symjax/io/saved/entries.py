@@ -147,6 +147,10 @@ class Entry:
     def any_array(self) -> Array:
         return self.array(None, "biufc")
 
+    def check_indices(self, indices: np.ndarray, count: int) -> None:
+        if ((indices < 0) | (indices >= count)).any():
+            raise self.fault("holds an index that is out of range")
+
     def scalar(self) -> Any:
         """Return what `encode_scalar` was given."""
         if "float" in self:

@@ -162,8 +162,7 @@ def _decode_criterion(entry: Entry, layout: Layout) -> Criterion:
     if kind in NAMED:
         return NAMED[kind]()
     entries = entry["entries"].array((None,), "i")
-    if ((np.asarray(entries) < 0) | (np.asarray(entries) >= layout.size)).any():
-        raise entry["entries"].fault("holds an index that is out of range")
+    entry["entries"].check_indices(np.asarray(entries), layout.size)
     return Sensors(entries, entry["matrix"].maybe(Entry.array, (None, len(entries))))
 
 
@@ -341,8 +340,7 @@ def _decode_density(entry: Entry, parameters: Shapes, points: int, width: int) -
     tables = decode_graph(entry["parameters"], parameters, [None] * len(lookups))
     # JAX would clamp an index that is out of range, without a word.
     for index, output in zip(map(np.asarray, lookups), tables.program.outputs, strict=False):
-        if ((index < 0) | (index >= tables.program.nodes[output].size)).any():
-            raise entry["lookups"].fault("holds an index that is out of range")
+        entry["lookups"].check_indices(index, tables.program.nodes[output].size)
     inputs = [(width,), *(each.shape[-1:] for each in constants + lookups)]
     density = decode_graph(entry["density"], inputs, [()], rows=max(1, points))
     return Density(density, constants, tables, lookups)

@@ -42,8 +42,7 @@ def decode_places(document: Entry, n: int) -> Places:
         for each in entry["cells"].members():
             name = each["element"].choice(TOPOLOGIES)
             nodes = each["nodes"].host_array((None, TOPOLOGIES[name].nodes), "iu")
-            if ((nodes < 0) | (nodes >= len(points))).any():
-                raise each["nodes"].fault("holds an index that is out of range")
+            each["nodes"].check_indices(nodes, len(points))
             cells.append((name, nodes))
         if not cells:
             raise entry["cells"].fault("is empty")
