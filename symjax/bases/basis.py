@@ -1,5 +1,6 @@
 """The map between a full state and its reduced coordinates."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -86,7 +87,7 @@ class Basis(eqx.Module):
         """Return the same columns about the state `x_ref`; `None` stands for zero."""
         if x_ref is not None:
             x_ref = as_vector(x_ref, self.matrix.shape[0], "reference", single=True)
-        return _replace(self, reference=x_ref)
+        return dataclasses.replace(self, reference=x_ref)
 
     def complement(self, columns: Array) -> Array:
         """Return the part of each column that projecting with this basis leaves out."""
@@ -100,10 +101,6 @@ class Basis(eqx.Module):
         """Return the map without the record of its fit, so that like bases share compiled code."""
         arrays = self.matrix, self.reference, self.dual
         return Basis(*arrays, symplectic=self.symplectic, block_diagonal=self.block_diagonal)
-
-
-def _replace(basis: Basis, **changes: Any) -> Basis:
-    return type(basis)(**{**vars(basis), **changes})
 
 
 def _spread(state: Array, rows: Array) -> Array:
@@ -204,7 +201,7 @@ def as_basis(basis: Basis | ArrayLike, state_size: int) -> Basis:
     block_diagonal = not is_traced(matrix, dual) and all(
         _is_block_diagonal(m) for m in (matrix, dual) if m is not None
     )
-    return _replace(
+    return dataclasses.replace(
         basis, matrix=matrix, reference=reference, dual=dual, block_diagonal=block_diagonal
     )
 

@@ -132,11 +132,9 @@ def attempt(
     if not mendable or is_transforming() or not int(run.status) or int(run.cause):
         return run, warnings
     for parts in SUBSTEPS:
-        steps: dict[str, Any] = {
-            "dt": scenario.dt / parts,
-            "save_every": scenario.save_every * parts,
-        }
-        mended, said = made(dataclasses.replace(scenario, **steps, integrator=EnergyConserving()))
+        dt, every = scenario.dt / parts, scenario.save_every * parts
+        fine = dataclasses.replace(scenario, dt=dt, save_every=every, integrator=EnergyConserving())
+        mended, said = made(fine)
         if not int(mended.status):
             message = (
                 f"By t = {float(run.failure_time):.6g} the steps of "

@@ -6,7 +6,6 @@ kind. A solve is a few batched products, with no loop over the unknowns, so it s
 and passes through `vmap` and `grad`. The factors hold about `5 * size * width` numbers.
 """
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -117,20 +116,19 @@ class BandedFactors(eqx.Module):
         return jnp.concatenate([inside, separators], axis=1).ravel()[:size]
 
 
-def probe(product: Callable[[Array], Array], band: Band, dtype: np.dtype, colour: Array) -> Array:
-    """Return the sum of every `3 * band.width`-th column from `colour` on, which do not overlap."""
-    unit = (jnp.arange(band.size) % (3 * band.width) == colour).astype(dtype)
-    return band.to_band(product(band.from_band(unit)))
-
-
 def factorise(product: Callable[[Array], Array], band: Band, dtype: np.dtype) -> BandedFactors:
     """Factorise the matrix of a linear map, which is read off from `3 * band.width` products."""
     size, width = band.size, band.width
-    colours = min(3 * width, size)
-    one, indices = functools.partial(probe, product, band, dtype), jnp.arange(colours)
+
+    def probe(colour: Array) -> Array:
+        """Return the sum of every `3 * width`-th column from `colour` on, which do not overlap."""
+        unit = (jnp.arange(size) % (3 * width) == colour).astype(dtype)
+        return band.to_band(product(band.from_band(unit)))
+
+    colours = jnp.arange(min(3 * width, size))
     # Batches would multiply the memory of whatever the product computes on the way.
-    small = size * colours <= DENSE_SIZE**2
-    columns = (jax.vmap(one)(indices) if small else jax.lax.map(one, indices)).T
+    small = size * len(colours) <= DENSE_SIZE**2
+    columns = (jax.vmap(probe)(colours) if small else jax.lax.map(probe, colours)).T
     if width == size:
         return BandedFactors(band, (), inverse(columns))
     count = -(-size // width)

@@ -40,12 +40,11 @@ def shifted_cholesky(stiffness: sp.sparray, mass: sp.sparray, least: float = 0.0
     rounding = LEAST_SHIFT * np.finfo(stiffness.dtype).eps * float(largest or 1)
     lower = upper = max(least, rounding)
     stiffness = stiffness.astype(float)
-    if (solve := cholesky(stiffness + upper * mass)) is not None:
-        return Shifted(solve, upper, True)
     while (solve := cholesky(stiffness + upper * mass)) is None:
         lower, upper = upper, 1e3 * upper
         if upper == np.inf:
             raise ValueError("The stiffness is negative where there is no mass. Check its sign.")
+    semidefinite = bool(upper == lower)  # The first shift was enough.
     # A shift near the most negative eigenvalue lets a descent leave a saddle quickly.
     while upper > 2.5 * lower:
         middle = (lower * upper) ** 0.5
@@ -53,7 +52,7 @@ def shifted_cholesky(stiffness: sp.sparray, mass: sp.sparray, least: float = 0.0
             lower = middle
         else:
             upper, solve = middle, found
-    return Shifted(solve, upper, False)
+    return Shifted(solve, upper, semidefinite)
 
 
 def lowest_modes(
@@ -102,10 +101,8 @@ def turning_modes(
         if np.allclose(squares, before[:count], 1e-10, 1e-13 * np.abs(K).max()) or len(K) == size:
             break
         forces = coriolis @ shapes + (mass @ shapes) * rates[chosen]
-        basis, before = (
-            _extended(basis, solve(np.hstack([forces.real, forces.imag])), mass),
-            squares,
-        )
+        basis = _extended(basis, solve(np.hstack([forces.real, forces.imag])), mass)
+        before = squares
     shapes = (shapes * np.exp(-0.5j * np.angle(np.sum(shapes * (mass @ shapes), axis=0)))).real
     rigid = np.abs(squares) <= LEAST_SHIFT * np.finfo(float).eps ** 0.75 * np.abs(before).max()
     return squares * ~rigid, shapes / np.sqrt(np.sum(shapes * (mass @ shapes), axis=0))

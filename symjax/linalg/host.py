@@ -59,11 +59,8 @@ class HostFactors(eqx.Module):
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Return the solution, which has no derivative: `custom_linear_solve` gives it one."""
-        flags, arrays = (
-            np.array([self.symmetric, transpose]),
-            (self.values, self.indices, self.indptr),
-        )
-        return _call(_solve, rhs, self.key, flags, rhs, *arrays)
+        flags = np.array([self.symmetric, transpose])
+        return _call(_solve, rhs, self.key, flags, rhs, self.values, self.indices, self.indptr)
 
 
 def is_near(x: Any = None) -> bool:

@@ -5,7 +5,6 @@ as the quadrature points of one element do, make an element.
 """
 
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -101,13 +100,6 @@ class Assembly(eqx.Module):
         return -jax.grad(lambda q: self.rest(q, jnp.zeros_like(q), operands).sum())(q)
 
 
-class _Grouping(NamedTuple):
-    """The rows and the unknowns of each element, padded with -1."""
-
-    rows: np.ndarray
-    unknowns: np.ndarray
-
-
 def _elements(term: LocalTerm, pattern: Pattern) -> tuple[Elements, np.ndarray] | None:
     """Return the elements of a term and their `length`, if assembling them pays."""
     if pattern.count <= PRODUCTS_PER_VALUE * term.index.shape[1] or is_traced(term.affine):
@@ -140,8 +132,11 @@ def _probe(affine: Graph, index: Array, seeds: Array) -> tuple[Array, Array]:
     return offsets, jax.lax.map(change, seeds)
 
 
-def _group(incidence: sp.csr_array) -> _Grouping:
-    """Put each row with the largest one that reads all of its unknowns."""
+def _group(incidence: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Put each row with the largest one that reads all of its unknowns.
+
+    Returns the rows and the unknowns of each element, padded with -1.
+    """
     hashes = incidence @ np.random.default_rng(0).integers(2**62, size=incidence.shape[1])
     _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
     sets = incidence[first].astype(np.int32)
@@ -163,4 +158,4 @@ def _group(incidence: sp.csr_array) -> _Grouping:
     lengths = np.diff(chosen.indptr)
     unknowns = np.full((len(lengths), lengths.max()), -1)
     unknowns[np.arange(lengths.max()) < lengths[:, None]] = chosen.indices
-    return _Grouping(table.reshape(-1, points), unknowns)
+    return table.reshape(-1, points), unknowns

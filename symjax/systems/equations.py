@@ -102,24 +102,21 @@ class Equations(eqx.Module):
         return self.linear and not self.time_dependent
 
     @property
+    def _unconstrained(self) -> np.ndarray:
+        if self.constrained is None:
+            return np.ones(self.layout.n, bool)
+        return ~np.asarray(self.constrained)
+
+    @property
     def free(self) -> np.ndarray:
         """Which positions are neither held nor driven, on the host."""
-        free = (
-            np.ones(self.layout.n, bool)
-            if self.constrained is None
-            else ~np.asarray(self.constrained)
-        )
+        free = self._unconstrained
         return free if self.drive is None else free & ~self.drive.host_mask
 
     @property
     def projection(self) -> sp.csr_array:
         """The matrix that gives all positions from those that are not held, on the host."""
-        kept = (
-            np.ones(self.layout.n)
-            if self.constrained is None
-            else 1.0 * ~np.asarray(self.constrained)
-        )
-        kept = sp.diags_array(kept, format="csr")
+        kept = sp.diags_array(1.0 * self._unconstrained, format="csr")
         return kept if self.ties is None else kept + self.ties.sparse()
 
     def on_free(self, matrix: sp.csr_array) -> sp.csr_array:

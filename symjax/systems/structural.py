@@ -86,10 +86,8 @@ class StructuralSystem(MechanicalSystem):
         )
         self.given = _Given((K, M, D, B)) if only_penalties else None
         K, M = symmetric_part(supports.released(K, True), "stiffness"), supports.released(M, True)
-        D, inertia = (
-            as_damping(None if D is None else supports.released(D, False), n),
-            as_mass(M, K),
-        )
+        D = None if D is None else as_damping(supports.released(D, False), n)
+        inertia = as_mass(M, K)
         equations, self.split = linear_equations(K, inertia, D, B, supports)
         if inertia.constrains:
             _check_unforced(equations, inertia, M.diagonal() == 0)

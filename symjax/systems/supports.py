@@ -148,9 +148,8 @@ def _penalised(stiffness: sp.csr_array, mass: sp.csr_array, loads: np.ndarray | 
         constrained |= stiff
     if loads is not None and constrained.any():
         deflections = np.abs(loads) * compliance[:, None]
-        constrained &= ~(deflections > PRESCRIBED * deflections[~constrained].max(axis=0)).any(
-            axis=1
-        )
+        prescribed = deflections > PRESCRIBED * deflections[~constrained].max(axis=0)
+        constrained &= ~prescribed.any(axis=1)
     return constrained
 
 

@@ -40,8 +40,8 @@ def read_energy(
     trace = functools.partial(_trace, function, names, layout)
     jaxpr, args = _trace_with_parameters(trace, args)
     time: list[Any] = [np.zeros((), float_dtype())] * ("t" in names)
-    sizes, operands = (layout.n, layout.size - layout.n), [*array_leaves(args), *time]
-    found = analyse(jaxpr, sizes, operands, retrace=functools.partial(trace, args))
+    operands = [*array_leaves(args), *time]
+    found = analyse(jaxpr, layout.sizes, operands, retrace=functools.partial(trace, args))
     return Reading(found, args, "t" in names)
 
 

@@ -174,9 +174,8 @@ class Iteration:
             return Newton(now, factors, jnp.asarray(True), jacobians, solved)
 
         def unfinished(state: Newton) -> Array:
-            hopeful = (state.progress.iterations < self.newton_limit) & ~jnp.isnan(
-                state.progress.size
-            )
+            now = state.progress
+            hopeful = (now.iterations < self.newton_limit) & ~jnp.isnan(now.size)
             return needed & hopeful & ~state.solved
 
         start = Newton(Progress.at(guess), factors, due, jnp.zeros((), int), jnp.asarray(False))

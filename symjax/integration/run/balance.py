@@ -20,7 +20,7 @@ from symjax.integration.forcing import Forcing
 from symjax.integration.grid import TimeGrid
 from symjax.integration.integrators import ImplicitRungeKutta
 from symjax.integration.steps.dynamics import Dynamics
-from symjax.integration.steps.stepper import Start, Stepper
+from symjax.integration.steps.stepper import WrappingStep
 from symjax.integration.tableau import Tableau, mix
 
 # The forcing is sampled at this many times at once.
@@ -35,7 +35,7 @@ class Work(NamedTuple):
     loads: Any = 0.0
 
 
-class MeteredStep(Stepper):
+class MeteredStep(WrappingStep):
     """Another stepper, whose states come with the `Work` so far.
 
     The work is what the energy changes by at a fixed state, so a jump of `H` in time counts too.
@@ -44,7 +44,6 @@ class MeteredStep(Stepper):
         forcing: The loads to meter, at the stages of the `tableau`.
     """
 
-    inner: Stepper
     dynamics: Dynamics
     dt: Array
     forcing: Forcing | None
@@ -53,14 +52,8 @@ class MeteredStep(Stepper):
     def start(self, x: Array, t: Array) -> Any:
         return self.inner.start(x, t), Work(*[jnp.zeros_like(self.dt)] * 3)
 
-    def carried(self, x: Array, memory: Any) -> Any:
-        return self.inner.carried(x, memory[0])
-
     def state(self, carried: Any, memory: Any) -> tuple[Array, Work]:
         return self.inner.state(carried, memory[0]), memory[1]
-
-    def is_reliable(self, start: Start) -> Array | bool:
-        return self.inner.is_reliable(start)
 
     def step(self, x: Any, memory: Any, t: Array) -> tuple[Any, Any, Array | int]:
         before, work = self.state(x, memory)

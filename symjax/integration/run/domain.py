@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from symjax.integration.steps.dynamics import Dynamics
-from symjax.integration.steps.stepper import Start, Stepper
+from symjax.integration.steps.stepper import WrappingStep
 
 
 class Violation(NamedTuple):
@@ -27,24 +27,14 @@ class Violation(NamedTuple):
         )
 
 
-class GuardedStep(Stepper):
+class GuardedStep(WrappingStep):
     """Another stepper, whose memory ends with the first `Violation`."""
 
-    inner: Stepper
     dynamics: Dynamics
     dt: Array
 
     def start(self, x: Array, t: Array) -> Any:
         return self.inner.start(x, t), self._checked(Violation.none(), x, t)
-
-    def carried(self, x: Array, memory: Any) -> Any:
-        return self.inner.carried(x, memory[0])
-
-    def state(self, carried: Any, memory: Any) -> Any:
-        return self.inner.state(carried, memory[0])
-
-    def is_reliable(self, start: Start) -> Array | bool:
-        return self.inner.is_reliable(start)
 
     def step(self, x: Any, memory: Any, t: Array) -> tuple[Any, Any, Array | int]:
         x, inner, outcome = self.inner.step(x, memory[0], t)

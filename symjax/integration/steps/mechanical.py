@@ -13,14 +13,13 @@ from symjax.integration.newton.implicit import relative
 from symjax.integration.steps.runge_kutta import (
     DecoupledStep,
     MeanGradient,
-    Product,
     complexified,
     krylov_tolerance,
     scaled_gmres,
 )
 from symjax.integration.steps.stepper import Start
 from symjax.integration.tableau import mix
-from symjax.linalg.krylov import conjugate_gradients
+from symjax.linalg.krylov import Product, conjugate_gradients
 from symjax.linalg.pattern import Pattern
 from symjax.systems.assembly import Assembly
 from symjax.systems.mass import Mass

@@ -18,10 +18,8 @@ from symjax.integration.steps.stepper import History, Start, Stepper
 from symjax.integration.tableau import Tableau, mix
 from symjax.linalg.banded import Band, factorise
 from symjax.linalg.host import HostFactors
-from symjax.linalg.krylov import gmres
+from symjax.linalg.krylov import Product, gmres
 from symjax.linalg.pattern import Pattern
-
-Product = Callable[[Array], Array]
 
 # A field of unknown structure has its Jacobian formed up to this size, and is iterated on above.
 DENSE_JACOBIAN_SIZE = 512

@@ -68,6 +68,21 @@ class Stepper(eqx.Module):
         return self.state(carried, memory), outcome
 
 
+class WrappingStep(Stepper):
+    """A stepper around an `inner` one, whose memory comes first in its own."""
+
+    inner: Stepper
+
+    def carried(self, x: Array, memory: Any) -> Any:
+        return self.inner.carried(x, memory[0])
+
+    def state(self, carried: Any, memory: Any) -> Any:
+        return self.inner.state(carried, memory[0])
+
+    def is_reliable(self, start: Start) -> Array | bool:
+        return self.inner.is_reliable(start)
+
+
 class History(NamedTuple):
     """The last few solutions of an implicit step, the newest first, and what helped to get them."""
 
