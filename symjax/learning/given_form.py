@@ -114,11 +114,8 @@ def _descended(
     samples, weights = np.zeros((len(grid.guess), grid.samples.shape[1])), np.zeros(len(grid.guess))
     samples[grid.sampled], weights[grid.sampled] = grid.samples, 1
     start = unknowns._replace(starts=on_device(grid.guess[nodes[:, 0]]))
-    data = (
-        model,
-        *on_device((steps, samples[nodes], weights[nodes] * (np.diff(nodes, prepend=-1) > 0))),
-    )
-    return descent.EnergyFit().run(descent.run_error, start, starts_only, *data)
+    data = on_device((steps, samples[nodes], weights[nodes] * (np.diff(nodes, prepend=-1) > 0)))
+    return descent.EnergyFit().run(descent.run_error, start, starts_only, model, *data)
 
 
 def _evaluated(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> FitErrors:
@@ -146,13 +143,8 @@ def _reduced(
 ) -> ReducedSystem:
     units, module, n = problem.units, model.fitted(unknowns), len(problem.subspace.reference)
     rate = float(unknowns.root) ** 2 * units.second / units.first
-    loads = (
-        problem.subspace.second.lift
-        @ np.asarray(unknowns.loads)
-        * units.second
-        * units.frequency
-        / units.inputs
-    )
+    lifted = problem.subspace.second.lift @ np.asarray(unknowns.loads)
+    loads = lifted * units.second * units.frequency / units.inputs
     system = HamiltonianSystem(
         module,
         n,

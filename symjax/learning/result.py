@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from symjax.bases.basis import Basis
 from symjax.compiling import on_device
@@ -15,7 +16,7 @@ from symjax.learning.models.ansatz import Inertia
 from symjax.learning.models.squares import SumOfSquares
 from symjax.reduction.model.criterion import Criterion, Positions
 from symjax.reduction.model.energy import ReducedEnergy
-from symjax.reduction.model.monitor import Monitor, Signal, tolerance_for
+from symjax.reduction.model.monitor import Monitor, Signal, real_numbers, tolerance_for
 from symjax.reduction.model.polynomial import PolynomialTerm, places, product_count
 from symjax.reduction.model.provenance import Learned, Provenance
 from symjax.reduction.model.quadratic import Quadratic
@@ -59,12 +60,8 @@ def model_of(candidate: Candidate, velocities: bool) -> ReducedSystem:
 def basis_of(problem: Problem, inverse_mass: np.ndarray, velocities: bool) -> Basis:
     """Return the basis for `z = (a, M b)`, with a dual if it lifts to `velocities`."""
     reference, first, second, values = problem.subspace
-    lifts, duals = (
-        (first.lift, second.lift @ inverse_mass),
-        (first.dual, second.dual @ np.linalg.inv(inverse_mass)),
-    )
-    zero = np.zeros_like(first.lift)
-    matrix, dual = (on_device(np.block([[q, zero], [zero, p]])) for q, p in (lifts, duals))
+    matrix = on_device(scipy.linalg.block_diag(first.lift, second.lift @ inverse_mass))
+    dual = on_device(scipy.linalg.block_diag(first.dual, second.dual @ np.linalg.inv(inverse_mass)))
     origin = on_device(np.r_[reference, 0 * reference]) if reference.any() else None
     return Basis(
         matrix, origin, dual if velocities else None, on_device(values), "learned", True, True
@@ -78,8 +75,7 @@ def _terms(candidate: Candidate) -> tuple[Term, ...]:
     leaves = array_leaves(problem.recordings[0].args)
 
     def weights(*args: Any) -> list[Any]:
-        values = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, args)])
-        return problem.dependence.weights(ansatz.form.degree, values, jnp)
+        return problem.dependence.weights(ansatz.form.degree, real_numbers(args), jnp)
 
     count = 1 + max(weight for _, weight in ansatz.pieces)
     # The last quadratic form has the weight 1, for a kinetic energy that no parameter changes.
@@ -105,10 +101,8 @@ def _terms(candidate: Candidate) -> tuple[Term, ...]:
 
 
 def _in_all_products(squares: SumOfSquares, matrix: np.ndarray, values: int) -> np.ndarray:
-    whole, rows = (
-        np.zeros((product_count(values),) * 2),
-        places(values)[squares.first, squares.second],
-    )
+    whole = np.zeros((product_count(values),) * 2)
+    rows = places(values)[squares.first, squares.second]
     whole[np.ix_(rows, rows)] = matrix / np.outer(squares.scales, squares.scales)
     return whole
 

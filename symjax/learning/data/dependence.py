@@ -85,9 +85,8 @@ class ParameterDependence:
         distances = np.abs((values - values.mean(axis=0)) / np.ptp(values, axis=0)).sum(axis=1)
         for run in np.argsort(np.round(distances, 9), kind="stable"):
             others = np.delete(runs, run)
-            if (np.ptp(values[others], axis=0) == np.ptp(values, axis=0)).all() and self.degrees(
-                others
-            ):
+            same_range = (np.ptp(values[others], axis=0) == np.ptp(values, axis=0)).all()
+            if same_range and self.degrees(others):
                 return int(run)
         return None
 

@@ -226,17 +226,13 @@ class Problem:
 
     def _squared_errors(self, states: np.ndarray, half: int) -> list[np.ndarray]:
         """Return the relative ones at the samples of each stretch, with what the shapes miss."""
-        part, columns = (
-            self.subspace.recorded[half],
-            slice(half * self.half_dim, (half + 1) * self.half_dim),
-        )
+        part, unit = self.subspace.recorded[half], self.units[half]
+        columns = slice(half * self.half_dim, (half + 1) * self.half_dim)
         missed = np.split(part.missed, np.cumsum([len(run.ts) for run in self.runs])[:-1])
         simulated = np.split(states, np.cumsum([x.stop - x.start for x in self.stretches])[:-1])
         squares = []
         for (run, start, _, stop), found in zip(self.stretches, simulated, strict=True):
-            wrong = (found[:, columns] - self.runs[run].samples[start:stop, columns]) * self.units[
-                half
-            ]
+            wrong = (found[:, columns] - self.runs[run].samples[start:stop, columns]) * unit
             squares.append(np.sum(wrong @ part.metric * wrong, axis=1) + missed[run][start:stop])
         return squares
 

@@ -50,9 +50,8 @@ class Recording:
         q = _as_history(q, "q", len(ts))
         if p is not None and v is not None:
             raise ValueError("Give either the momenta p or the velocities v, not both.")
-        p, v = (
-            x if x is None else _as_history(x, name, len(ts)) for x, name in ((p, "p"), (v, "v"))
-        )
+        p = None if p is None else _as_history(p, "p", len(ts))
+        v = None if v is None else _as_history(v, "v", len(ts))
         for name, values in (("p", p), ("v", v)):
             if values is not None and values.shape != q.shape:
                 raise ValueError(
@@ -86,14 +85,13 @@ class Recording:
         """Return `(times, inputs)`, on the host."""
         if self.inputs is None:
             return np.zeros((len(ts), 0))
-        if isinstance(self.inputs, np.ndarray | Table):
-            table = (
-                (self.ts, self.inputs)
-                if isinstance(self.inputs, np.ndarray)
-                else (self.inputs.times, self.inputs.values)
-            )
-            return np.column_stack([np.interp(ts, table[0], x) for x in np.asarray(table[1]).T])
-        return _as_history(inputs_at(self.inputs, ts), "inputs", len(ts))
+        if isinstance(self.inputs, np.ndarray):
+            times, values = self.ts, self.inputs
+        elif isinstance(self.inputs, Table):
+            times, values = np.asarray(self.inputs.times), np.asarray(self.inputs.values)
+        else:
+            return _as_history(inputs_at(self.inputs, ts), "inputs", len(ts))
+        return np.column_stack([np.interp(ts, times, x) for x in values.T])
 
     def __repr__(self) -> str:
         count = self.inputs_at(self.ts[:1]).shape[1]

@@ -98,9 +98,7 @@ class Shapes:
         self.rank = max(len(values) for _, values in self.decompositions)
         coordinates = self.q @ self._weighed(self.decompositions[0][0])
         clear = np.mean(coordinates**2, axis=0) > 4 * self._noise(coordinates)
-        self.clear = (
-            self.rank if clear.all() else max(1, int(np.flatnonzero(clear).max(initial=0)) + 1)
-        )
+        self.clear = self.rank if clear.all() else int(np.flatnonzero(clear).max(initial=0)) + 1
 
     def subspace(self, half_dim: int) -> Subspace:
         """Return the one of `half_dim` shapes that misses the least."""
@@ -144,9 +142,8 @@ class Shapes:
         span = span @ turn[:, moving] / np.sqrt(inertias[moving])
         turn, values = host_pod(rows @ self._weighed(span))
         shapes = span @ turn
-        return shapes * np.sign(
-            np.sum(shapes**3, axis=0) + 1e-9 * np.abs(shapes).max() ** 3
-        ), values
+        signs = np.sign(np.sum(shapes**3, axis=0) + 1e-9 * np.abs(shapes).max() ** 3)
+        return shapes * signs, values
 
     def _weighed(self, columns: np.ndarray) -> np.ndarray:
         return columns if self.mass is None else self.mass @ columns

@@ -99,9 +99,8 @@ class FormFit:
         """Return the better of a candidate and its continuation to the outer regularisation."""
         if candidate.score <= EXACT:
             return candidate
-        weight = self.regularisations[
-            0 if candidate.regularisation == self.regularisations[1] else -1
-        ]
+        is_strong = candidate.regularisation == self.regularisations[1]
+        weight = self.regularisations[0 if is_strong else -1]
         other = self._staged(
             candidate._replace(regularisation=weight),
             candidate.problem.training,
@@ -134,14 +133,13 @@ class FormFit:
     def _evaluated(self, candidate: Candidate) -> Candidate:
         """Simulate the problem's stretches, each from the start that fits its first samples."""
         problem, ansatz, unknowns = candidate[:3]
-        runs, grid = problem.trial_runs, _grid(problem, ansatz.form, problem.run_ups)
+        grid = _grid(problem, ansatz.form, problem.run_ups)
         fit = Fit(unknowns, grid.guess)
         for horizon in (self.rising[1], *self.long):
             fit = Shooting(ansatz, grid, horizon).settled(fit)[0]
         starts = fit.states[grid.nodes[grid.firsts[:-1], 0]]
-        states = simulate(
-            _grid(problem, ansatz.form, runs), ansatz, ansatz.matrices(unknowns), starts
-        )
+        trials = _grid(problem, ansatz.form, problem.trial_runs)
+        states = simulate(trials, ansatz, ansatz.matrices(unknowns), starts)
         return candidate._replace(errors=problem.errors(states))
 
     def _affordable(self, problem: Problem, ansatz: Ansatz, runs: Sequence[Run]) -> Sequence[Run]:

@@ -72,9 +72,7 @@ class GivenEnergy(eqx.Module):
             net = unknowns.loads @ u - force - unknowns.root**2 * self.drag @ velocity
             return jnp.concatenate([velocity, net])
 
-        values, derivatives = (
-            jnp.asarray(x) for x in (self.scheme.values, self.scheme.derivatives)
-        )
+        values, derivatives = jnp.asarray(self.scheme.values), jnp.asarray(self.scheme.derivatives)
         return derivatives @ nodes - step.dt * jax.vmap(field)(values @ nodes, step.inputs)
 
     def simulate(self, unknowns: Unknowns, start: Array, steps: Steps) -> Array:

@@ -57,10 +57,8 @@ class LeastSquares(Objective):
 
     def __init__(self, ansatz: Ansatz, grid: Grid) -> None:
         super().__init__(ansatz, grid)
-        self.at, self.dt = (
-            grid.points(grid.guess[grid.nodes]),
-            np.repeat(grid.dt, grid.scheme.stages)[:, None],
-        )
+        self.at = grid.points(grid.guess[grid.nodes])
+        self.dt = np.repeat(grid.dt, grid.scheme.stages)[:, None]
         still = np.zeros((len(self.dt), ansatz.half_dim))
         self.rows = [ansatz.features(self.at, row, still) for row in range(2 * ansatz.half_dim)]
         self.gram = np.zeros((ansatz.coefficients.shape[0],) * 2)
@@ -172,10 +170,9 @@ class Shooting(Objective):
         free = jacobian * self.freedom[nodes].reshape(steps, 1, -1)
         # For each step: its diagonal block, the one below that, and zeros for the band to run into.
         blocks = np.zeros((steps, 3 * rows, rows))
+        identity = np.eye(rows)
         # The larger diagonal keeps rounding from making the matrix indefinite.
-        blocks[:, :rows] = free @ jacobian.mT * (1 + 1e-13 * np.eye(rows)) + self.slack * np.eye(
-            rows
-        )
+        blocks[:, :rows] = free @ jacobian.mT * (1 + 1e-13 * identity) + self.slack * identity
         joined = (nodes[1:, 0] == nodes[:-1, -1])[:, None, None]
         blocks[:-1, rows : 2 * rows] = joined * (jacobian[1:, :, :dim] @ free[:-1, :, -dim:].mT)
         band = blocks[:, *_band_places(rows)].reshape(-1, 2 * rows).T

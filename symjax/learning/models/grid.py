@@ -78,10 +78,8 @@ class Grid:
     def points(self, states: np.ndarray, steps: np.ndarray | slice = slice(None)) -> Points:
         """Return the stages of some steps, given `(steps, stages + 1, dim)` at their nodes."""
         scheme, stages = self.scheme, self.scheme.stages
-        count, rates = (
-            len(states) * stages,
-            scheme.derivatives @ states / self.dt[steps, None, None],
-        )
+        count = len(states) * stages
+        rates = scheme.derivatives @ states / self.dt[steps, None, None]
         return Points(
             (scheme.values @ states).reshape(count, -1),
             rates.reshape(count, -1),

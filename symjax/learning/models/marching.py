@@ -26,11 +26,8 @@ def simulate(grid: Grid, ansatz: Ansatz, model: Operators, starts: np.ndarray) -
             width = steps.shape[1] // 2
             continue
         states[nodes], firsts = solved, steps[:, -1] + 1
-        firsts, ends, width = (
-            firsts[firsts < ends],
-            ends[firsts < ends],
-            min(WIDEST, width + 1 + width // 4),
-        )
+        firsts, ends = firsts[firsts < ends], ends[firsts < ends]
+        width = min(WIDEST, width + 1 + width // 4)
     return states[grid.sampled]
 
 

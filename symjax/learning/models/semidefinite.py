@@ -75,10 +75,8 @@ class Inequalities(Cone):
     def curvature(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         count, stack, size, _ = self.directions.shape
         roots = np.einsum("sai,sbj->sijab", *map(np.linalg.cholesky, (left, right)))
-        rows = roots.reshape(stack, size**2, -1) @ self.directions.reshape(
-            count, stack, -1
-        ).transpose(1, 2, 0)
-        rows = rows.reshape(-1, count)
+        directions = self.directions.reshape(count, stack, -1).transpose(1, 2, 0)
+        rows = (roots.reshape(stack, size**2, -1) @ directions).reshape(-1, count)
         return rows.T @ rows
 
 

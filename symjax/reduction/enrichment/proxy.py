@@ -105,12 +105,10 @@ class Proxy:
             matrix=canonical + c.T @ (np.asarray(old.matrix) - canonical) @ c,
             loads=None if old.loads is None else c.T @ np.asarray(old.loads),
         )
-        terms = [x for x in rom.hamiltonian.terms if not isinstance(x, IdleTerm)]
         idle = idle_term(both.shape[1], dim, c.dtype)
-        terms = [x.restrict(c, 0 * c[0]) for x in terms]
-        terms.insert([type(x) for x in rom.hamiltonian.terms].index(IdleTerm), idle)
+        energy = rom.hamiltonian.restrict(c, 0 * c[0])
+        energy = energy.with_terms(idle if isinstance(x, IdleTerm) else x for x in energy.terms)
         basis = Basis(jax.device_put(np.asarray(rom.basis.matrix) @ c), block_diagonal=True)
-        energy = rom.hamiltonian.with_terms(terms)
         return dataclasses.replace(rom, basis=basis, hamiltonian=energy, structure=structure)
 
 

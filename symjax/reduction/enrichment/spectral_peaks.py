@@ -57,9 +57,8 @@ class PeakFinder:
         as in a short-time Fourier transform of many resolutions.
         """
         found, largest, samples = list[tuple[float, Peak]](), 0.0, len(inputs)
-        for window in (
-            samples >> i for i in range(max((samples // self.shortest).bit_length(), 1))
-        ):
+        for halvings in range(max((samples // self.shortest).bit_length(), 1)):
+            window = samples >> halvings
             starts = np.linspace(0, samples - window, -(-2 * samples // window) - 1).astype(int)
             pieces = sliding_window_view(inputs, window, axis=0)[starts]
             spectra = np.fft.rfft(pieces * np.hanning(window))

@@ -87,9 +87,8 @@ class Cubature:
 
     @property
     def points(self) -> int:
-        return sum(len(fit.chosen) for fit in self.fits.values()) + sum(
-            len(x) for x, _ in self.whole.values()
-        )
+        chosen = sum(len(fit.chosen) for fit in self.fits.values())
+        return chosen + sum(len(x) for x, _ in self.whole.values())
 
     @property
     def finished(self) -> bool:
@@ -160,9 +159,8 @@ class _TermFit:
             (self.gradients @ gradient_goal * self.tests).sum(axis=1).reshape(-1, width).sum(axis=1)
         )
         gradients = self.gradients.reshape(len(self.pool), width, -1)
-        squares = (gradients @ gradients.mT * (tests @ tests.mT)).sum(axis=(1, 2)) + (
-            self.values**2
-        ).sum(axis=1)
+        squares = (gradients @ gradients.mT * (tests @ tests.mT)).sum(axis=(1, 2))
+        squares += (self.values**2).sum(axis=1)
         self.norms = np.sqrt(np.where(squares > 0, squares, np.inf))
         self.chosen: list[int] = []
         self.gram = np.empty((64, len(self.pool)))
@@ -252,16 +250,8 @@ def _cases(rom: ReducedSystem, training: Training, inputs: int) -> tuple[list[_C
         cases.append(_Cases(zs, ts, directions, run.args, 1.0, weights))
         if run.args:
             moved = jax.device_put(generic_args(run.args, number))
-            cases.append(
-                _Cases(
-                    zs[::3],
-                    ts[::3],
-                    directions[::3],
-                    moved,
-                    Cubature.parameter_weight,
-                    weights[::3],
-                )
-            )
+            fewer = zs[::3], ts[::3], directions[::3]
+            cases.append(_Cases(*fewer, moved, Cubature.parameter_weight, weights[::3]))
     return cases, motions
 
 

@@ -105,9 +105,9 @@ class Automatic(Quadrature):
 def _projected(rom: ReducedSystem, pays: Callable[[Costs], bool]) -> list[NonlinearTerm]:
     """Return polynomials for those exact terms that have one that `pays`."""
     split, frame, found = rom.full_model("Projecting").split, rom.frame, list[NonlinearTerm]()
-    for exact in (
-        rom.hamiltonian.of_kind(ExactTerm) if frame.symplectic and not is_transforming() else ()
-    ):
+    if not frame.symplectic or is_transforming():
+        return []
+    for exact in rom.hamiltonian.of_kind(ExactTerm):
         term = split.terms[exact.position]
         costs = Costs.of(term, int(frame.reaching(term.reads).sum()), rom.n * len(term.reads))
         if costs.polynomial <= Costs.max_entries and pays(costs):

@@ -85,10 +85,8 @@ class PolynomialTerm(NonlinearTerm):
         rows, count = places(values)[first, second], product_count(values)
         matrices = np.zeros((len(self.matrices), count, count), self.matrices.dtype)
         matrices[:, rows[:, None], rows] = self.matrices
-        inputs, offsets = (
-            np.pad(self.inputs, ((0, spare), (0, 0))),
-            np.pad(self.offsets, (0, spare)),
-        )
+        inputs = np.pad(self.inputs, ((0, spare), (0, 0)))
+        offsets = np.pad(self.offsets, (0, spare))
         return self._with(matrices, inputs, offsets)
 
 

@@ -64,12 +64,8 @@ class LinearRun(NamedTuple):
     @np.errstate(all="ignore")
     def states(self) -> np.ndarray | None:
         """Return the saved ones; `None` if the run fails."""
-        grid, dt, stages, dim = (
-            self.scenario.grid,
-            self.scenario.dt,
-            self.step.stages,
-            len(self.start),
-        )
+        grid, dt = self.scenario.grid, self.scenario.dt
+        stages, dim = self.step.stages, len(self.start)
         field = self.structure @ np.column_stack([self.hessian, self.gradient])
         jacobian = self.step.jacobian(np.stack([-dt * field[:, :-1]] * stages))
         try:
@@ -100,10 +96,5 @@ def _arrays(equations: ReducedEquations, x0: Array, args: Leaves) -> list[Any]:
     fixed = equations.with_casimirs_of(x0)
     part, structure = fixed.parts(fixed.hamiltonian.terms, args, jnp.zeros(()))[0], fixed.structure
     loads = structure.matrix[:, :0] if structure.loads is None else structure.loads
-    return [
-        structure.matrix,
-        part.tested_hessian,
-        part.tested_gradient,
-        loads,
-        equations.basis.project(x0),
-    ]
+    start = equations.basis.project(x0)
+    return [structure.matrix, part.tested_hessian, part.tested_gradient, loads, start]

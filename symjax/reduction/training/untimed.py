@@ -54,11 +54,8 @@ class GuessedRun:
         if 0 < duration < math.inf:
             dt = min(dt, duration / (len(run.xs) - 1))
         steps = int(np.clip(np.nan_to_num(duration / dt), *self.steps))
-        every, t0, args = (
-            steps // self.steps[0],
-            float(run.ts[0]),
-            with_leaves(system.args, run.args),
-        )
+        every, t0 = steps // self.steps[0], float(run.ts[0])
+        args = with_leaves(system.args, run.args)
         t_end = t0 + dt * (steps - steps % every)
         return Scenario(run.x0, dt=dt, t0=t0, t_end=t_end, save_every=every, args=args)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array
 
 from symjax.bases.basis import check_dim
@@ -243,8 +244,8 @@ def _chart(
         vectors, values = host_pod(half)
         amplitudes = np.pad(values, (0, k - len(values))) / (values[0] or 1)
         blocks.append(vectors * (floor / np.maximum(amplitudes, floor)) @ vectors.T)
-    zero, size = np.zeros((k, k)), min(0.1, error**0.5)
-    scaling = size * np.block([[blocks[0], zero], [zero, blocks[1]]])
+    size = min(0.1, error**0.5)
+    scaling = size * scipy.linalg.block_diag(*blocks)
     arrays = (
         np.asarray(x, large.structure.matrix.dtype) for x in (start, scaling, free, size * 0.1)
     )
