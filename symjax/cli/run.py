@@ -132,7 +132,7 @@ def _check_length(options: argparse.Namespace, saved: Any, run: Scenario) -> Non
         return
     rom: ReducedSystem = saved.content
     lifted = options.output and not (options.sensors or options.reduced)
-    width = rom.state_size if lifted and options.output.suffix != OWN_SUFFIX else rom.dim
+    width = rom.state_size if lifted and options.output.suffix.lower() != OWN_SUFFIX else rom.dim
     if all(is_excessive(each, width, saved.operations) for each in (saved.run, run)):
         raise ValueError(
             f"The default run of {options.file} takes {run.grid.steps:.3g} steps and keeps "

@@ -55,7 +55,7 @@ def _ties(geometry: Geometry, mesh: Mesh, scope: Scope, card: Card) -> list[Tie]
 
 
 def _surface(geometry: Geometry, scope: Scope, card: Card, name: str) -> Surface:
-    if (nodes := geometry.surface_nodes(scope, card, name)) is not None:
+    if (nodes := geometry.surface_nodes(scope, name)) is not None:
         return Surface(name, nodes)
     return Surface(name, corners=geometry.corners(geometry.faces(scope, card, name)))
 

@@ -202,7 +202,7 @@ def _explain(run: Trajectory, status: Status, cause: Cause, time: float) -> str:
     if cause is Cause.FORCE_AT_START:
         return (
             "The force is NaN or infinite at x0, though H is finite, so no step size helps. "
-            "The usual cause is a root of zero, such as a particle's distance to itrun. "
+            "The usual cause is a root of zero, such as a particle's distance to itself. "
             "Masking the result is not enough: leave those entries out, or replace them before "
             "the root, as in jnp.sqrt(jnp.where(mask, squares, 1))."
         )

@@ -54,5 +54,5 @@ def of_pressures(
     return [
         "A pressure acts on a surface whose free rim moves far. A true follower pressure has no "
         f"energy there, and the force that this model lacks would move it by about {share:.0%}. "
-        "Load a closed surface, or one whose rim is held, or use a Traction."
+        "Load a closed surface, or one whose rim is fixed, or use a Traction."
     ]

@@ -97,8 +97,8 @@ class Region:
             products = stresses.reshape(len(rows), width * dim**2, -1) @ self.gradients[rows]
             matrices[rows] = products.reshape(-1, width, dim, dim, width).swapaxes(3, 4)
         if self.hourglass is not None:
-            held = material.known_modulus() * self.hourglass.mT @ self.hourglass
-            matrices += np.einsum("eab,ij->eaibj", held, np.eye(dim))
+            hourglass = material.known_modulus() * self.hourglass.mT @ self.hourglass
+            matrices += np.einsum("eab,ij->eaibj", hourglass, np.eye(dim))
         return assembled(matrices.reshape(count, width * dim, -1), unknowns, size)
 
     def mass(self, nodes: int, chosen: Any = slice(None)) -> sp.csr_array:

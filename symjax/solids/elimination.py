@@ -45,7 +45,7 @@ class Elimination:
         self.constrained[pivot] = True
 
     def ties(self) -> sp.csr_array | None:
-        """Return the matrix that gives the held unknowns from the others; `None` if it is zero."""
+        """Return the matrix that gives constrained unknowns from the others; `None` if zero."""
         entries = [
             (pivot, i, x)
             for pivot, (_, row) in self.solved.items()

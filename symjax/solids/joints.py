@@ -81,7 +81,7 @@ def _touching(mesh: Mesh, labels: np.ndarray) -> int | None:
 def _grounded(body: Body, supports: Supports) -> sp.csr_array | None:
     """Return rows on the nodal displacements that supports and springs keep at zero.
 
-    It is `None` where the rotation of a rigid body is an unknown, which may itself be held.
+    It is `None` where the rotation of a rigid body is an unknown, which may itself be constrained.
     """
     if body.rotations:
         return None

@@ -108,7 +108,7 @@ class Pressure(Load):
     """A pressure of `value` times its input, which follows a group's faces as they deform.
 
     A positive one pushes into the body. Its energy is the pressure times the volume that the faces
-    sweep. That is exact for a closed surface, and for one whose rim is held or slides in a fixed
+    sweep. That is exact for a closed surface, and for one whose rim is fixed or slides in a fixed
     plane. On a free rim a true pressure has no energy, and a run warns where that matters.
 
     The state gains one last position, which carries the input.

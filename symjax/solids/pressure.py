@@ -2,7 +2,7 @@
 
 It is the pressure times the volume `∫₀¹ ∫ u · n(τ u) dτ` that the faces sweep, a cubic in `u`. Its
 gradient is the follower force, plus a force on the rim of the surface that vanishes where that is
-held or slides in a plane. Its Hessian at `u = 0` is the symmetric part of the load stiffness.
+fixed or slides in a plane. Its Hessian at `u = 0` is the symmetric part of the load stiffness.
 """
 
 import dataclasses

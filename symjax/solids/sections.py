@@ -50,7 +50,7 @@ class Full:
 
 
 class Reduced(Full):
-    """Reduced integration, which does not lock, with its hourglass modes held.
+    """Reduced integration, which does not lock, with its hourglass modes stabilised.
 
     A rule of several points gets a small share of the full one. A single point takes the mean
     gradient of its cell, with the hourglass stiffness of Flanagan and Belytschko (1981). Both pass

@@ -141,7 +141,7 @@ class Solid(MechanicalSystem):
 
     @property
     def linear_stiffness(self) -> sp.csr_array:
-        """`K` at rest. Its rows of held unknowns mean nothing."""
+        """`K` at rest. Its rows of constrained unknowns mean nothing."""
         return Stiffness(self.equations, self.leaves(None)).at(np.zeros(self.n))
 
     def displacements(self, q: Any, at: Any = None) -> Float[Array, "... places 3"]:
@@ -233,4 +233,4 @@ def _warn_of_doubts(body: Body, supports: Supports, damping: Any, names: Sequenc
     if (loads := body.loads()) is not None:
         lost = loads.any(axis=0) & ~(supports.projection.T @ loads).any(axis=0)
         for name in (name for name, x in zip(names, lost, strict=False) if x):
-            warn(f"{name} acts on held unknowns only, so it has no effect. Check its group.")
+            warn(f"{name} acts on constrained unknowns only, so it has no effect. Check its group.")

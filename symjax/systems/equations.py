@@ -52,7 +52,7 @@ class Equations(eqx.Module):
         geometrically_nonlinear: Whether it is a structure whose stiffness changes much as it bends
             and turns. That is a fact of the physics, whatever the size or the solver.
         constrained: Which positions are supports, or are removed by a constraint, if any are.
-        ties: Gives the held positions from the others, if they are not all zero.
+        ties: Gives the constrained positions from the others, if they are not all zero.
         drive: The positions that the inputs dictate, if there are any.
         domain: What each step is checked against, if anything.
         separable: Whether `H = T(p, t) + V(q, t)`.
@@ -109,13 +109,13 @@ class Equations(eqx.Module):
 
     @property
     def free(self) -> np.ndarray:
-        """Which positions are neither held nor driven, on the host."""
+        """Which positions are neither constrained nor driven, on the host."""
         free = self._unconstrained
         return free if self.drive is None else free & ~self.drive.host_mask
 
     @property
     def projection(self) -> sp.csr_array:
-        """The matrix that gives all positions from those that are not held, on the host."""
+        """The matrix that gives all positions from the unconstrained ones, on the host."""
         kept = sp.diags_array(1.0 * self._unconstrained, format="csr")
         return kept if self.ties is None else kept + self.ties.sparse()
 

@@ -81,7 +81,7 @@ def mechanical_system(
             never formed.
         args, loads: As for `HamiltonianSystem`.
         damping: The same, or `Rayleigh`.
-        fixed: The indices, or a mask, of unknowns that are held. They stay in the state, at zero.
+        fixed: The indices, or a mask, of supported unknowns. They stay in the state, at zero.
 
     Returns:
         The system with `H = ½ pᵀM⁻¹p + V(q)`. It also has `momenta` and `velocities`.
@@ -233,7 +233,7 @@ class MechanicalSystem(HamiltonianSystem):
 
 @dataclasses.dataclass(eq=False)
 class _Constrained:
-    """A potential that does not read the held unknowns, and so exerts no force on them."""
+    """A potential that does not read the constrained unknowns, and so exerts no force on them."""
 
     potential: Callable[..., Any]
     supports: Supports

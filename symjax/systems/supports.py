@@ -91,7 +91,7 @@ class Supports(NamedTuple):
         )
 
     def released(self, matrix: sp.csr_array, fill: bool) -> sp.csr_array:
-        """Return a matrix in which the held unknowns are cut loose from the rest.
+        """Return a matrix in which the constrained unknowns are cut loose from the rest.
 
         With `fill` they get the diagonal entry of a free unknown. They are then oscillators of an
         ordinary frequency, which stay at zero since nothing excites them. For a tied unknown, that

@@ -238,3 +238,16 @@ def test_quadrature_keeps_the_frequencies_of_modes_that_the_training_hardly_exci
     rom = sj.reduce(chain, run, basis=np.kron(np.eye(2), sines), hyper=sj.Quadrature(24))
     expected = n / np.pi * np.sin(np.pi * numbers / (2 * n + 2))
     assert_allclose(sj.modes(rom, 8).frequencies, expected, rtol=1e-4)
+
+
+def test_velocities_in_a_file_become_momenta_or_are_warned_of_each_time(tmp_path):
+    t = np.linspace(0, 6, 40)
+    rows = np.c_[t, np.cos(t), np.cos(2 * t), np.sin(t), np.sin(2 * t)]
+    np.savetxt(tmp_path / "run.csv", rows, delimiter=",", header="t,q1,q2,v1,v2", comments="")
+    snapshots = sj.read_snapshots(tmp_path / "run.csv")
+    heavy = sj.structural_system(np.eye(2), np.array([[2.0, 1], [1, 3]]))
+    assert_allclose(Training.of(heavy, snapshots).states[:, 2:], rows[:, 3:] @ [[2, 1], [1, 3]])
+    coupled = sj.HamiltonianSystem(lambda q, p: jnp.sum(q**2 + q * p + p**2), 2)
+    for _ in range(2):
+        with pytest.warns(sj.SymjaxWarning, match="taken for momenta"):
+            Training.of(coupled, snapshots)

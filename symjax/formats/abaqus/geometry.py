@@ -74,7 +74,7 @@ class Geometry:
             raise unknown(card, line, "surface of element faces", name, list(scope.surfaces))
         return scope.surfaces[name]
 
-    def surface_nodes(self, scope: Scope, card: Card, name: str) -> np.ndarray | None:
+    def surface_nodes(self, scope: Scope, name: str) -> np.ndarray | None:
         """Return those of a surface that is given by its nodes; `None` for any other."""
         scope, name = scope.resolved(name)
         found = scope.node_surfaces

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.snapshots import as_snapshots, split_parts
-from symjax.compiling import over_rows, run_once, setup_jit
+from symjax.compiling import on_device, over_rows, run_once, setup_jit
 from symjax.errors import warn
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
@@ -152,22 +152,22 @@ def _as_motion(system: System, part: Any) -> Motion:
     if xs.dtype != jnp.result_type(float):
         xs = xs.astype(float)
     if getattr(part, "holds", None) == "q,v":
-        xs = run_once(_with_momenta, system.equations, array_leaves(system.args), xs)
+        xs = _with_momenta(system, xs)
     if not isinstance(part, Trajectory):
         return Motion(xs, np.zeros(len(xs), xs.dtype), array_leaves(system.args), None)
     ts = np.asarray(part.ts, xs.dtype) if len(part.ts) == len(xs) else np.zeros(len(xs), xs.dtype)
     return Motion(xs, ts, system.leaves(part.args), Scenario.of(part))
 
 
-def _with_momenta(equations: Equations, args: Leaves, xs: Array) -> Array:
+def _with_momenta(system: System, xs: Array) -> Array:
     """Return the states of snapshots that hold velocities."""
-    if (mass := equations.mass(args)) is None:
+    if (mass := run_once(Equations.mass, system.equations, array_leaves(system.args))) is None:
         warn(
             "The snapshots hold velocities, which are taken for momenta as the system has no mass."
         )
         return xs
-    q, v = jnp.split(xs, 2, axis=1)
-    return jnp.hstack([q, jax.lax.map(mass, v)])
+    q, v = np.split(np.asarray(xs), 2, axis=1)
+    return on_device(np.hstack([q, v @ mass.sparse()]))
 
 
 @setup_jit
