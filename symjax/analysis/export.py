@@ -33,7 +33,7 @@ def state_space(rom: ReducedSystem, sensors: Any = None, *, args: Any = None) ->
         args: Parameters in place of the model's defaults.
 
     Returns:
-        The continuous-time system `ż = A z + B u`, `y = C z + D u`.
+        The continuous-time system `ż = A z + B u`, `y = C z`.
 
     Example:
         >>> chain = sj.structural_system(np.diag([1.0, 4.0]))

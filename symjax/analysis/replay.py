@@ -21,9 +21,9 @@ from symjax.reduction.validity.data_range import follows_parameters
 from symjax.systems.parameters import array_leaves, override
 
 # Velocities that were not recorded are fitted to so many of the first samples.
-RUN_UP = 10
+INITIAL_WINDOW = 10
 # Of those, what moves the positions less than this share of the most is left as guessed.
-FAINT = 0.01
+LEAST_SENSITIVITY = 0.01
 GAUSS_METHODS = {1: ImplicitMidpoint, 2: GaussLegendre4}
 PROJECTED = Learned(velocities=False, stages=1, substeps=1)
 
@@ -158,14 +158,14 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
             "The recording lacks the momenta, and this model's basis mixes them with the "
             "positions. Record p, or give the initial state: compare(recording, rom, x0)."
         )
-    k, ts = rom.dim // 2, recording.ts[:RUN_UP]
+    k, ts = rom.dim // 2, recording.ts[:INITIAL_WINDOW]
     # In the coordinates `lengths @ a`, all shapes are equally long.
     lengths: Any = np.linalg.qr(np.asarray(rom.basis.matrix)[: rom.n, :k], mode="r")
 
     def coordinates(q: np.ndarray) -> np.ndarray:
         return np.asarray(rom.basis.project(np.hstack([q, 0 * q])), float)[..., :k]
 
-    a = coordinates(recording.q[:RUN_UP])
+    a = coordinates(recording.q[:INITIAL_WINDOW])
     mass, drift = reduced_mass(rom, array_leaves(override(rom.args, recording.args)))
 
     def state(velocity: np.ndarray) -> np.ndarray:
@@ -187,5 +187,5 @@ def _start(recording: Recording, rom: ReducedSystem, settings: dict[str, Any]) -
         jacobian = np.column_stack([misses(velocity + nudge) - now for nudge in nudges.T])
         if not np.isfinite(jacobian).all():
             break
-        velocity = velocity - nudges @ np.linalg.lstsq(jacobian, now, rcond=FAINT)[0]
+        velocity = velocity - nudges @ np.linalg.lstsq(jacobian, now, rcond=LEAST_SENSITIVITY)[0]
     return state(velocity)

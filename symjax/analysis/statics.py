@@ -25,9 +25,10 @@ def equilibrium(
 ) -> Float[Array, " 2n"]:
     """Return the full state in which a full or reduced mechanical model rests under the load `B u`.
 
-    It is the stable one that a descent of the energy finds, which may lie past a snap-through. A
-    reduced model that has its system is checked by one step of that, and warns if it is far off.
-    Without its system, it warns if the state or the load lies outside its range of validity.
+    It is found by descending the energy, so it may lie past a snap-through. If it is unstable, a
+    warning says so. A reduced model that has its full system is checked by one Newton step of
+    that, and warns if it is far off. Without its system, it warns if the state or the load lies
+    outside its range of validity.
 
     Args:
         model: A mechanical system, or a reduced model of one.

@@ -32,7 +32,7 @@ from symjax.geometry.arrays import safe_norm
 from symjax.geometry.symplectic import symplectic_gram, symplectic_gram_schmidt
 
 # The weight of the faint copy, as a fraction of the first singular value that POD would discard.
-FAINT = 1e-3
+COPY_WEIGHT = 1e-3
 
 
 def svd_like(
@@ -111,7 +111,7 @@ def _heaviest_pairs(
     # resolve the small pairs. `change` is zero, and carries the covariance's derivative.
     change = (factor - fixed).T @ left / scale
     last = min(dim, size - 1)
-    faint = jnp.maximum(FAINT * (values[last] + right[last] @ change[:, last]), noise)
+    faint = jnp.maximum(COPY_WEIGHT * (values[last] + right[last] @ change[:, last]), noise)
     faint = jnp.where(values[0] > 0, faint, 1)
     lengths = jnp.hypot(values, faint)
     columns = right.T * lengths[None] + change * (values / lengths)[None]

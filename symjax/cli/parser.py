@@ -36,8 +36,8 @@ An Example brings its own run. A structure is by default released from a smooth 
 it has loads, driven from rest below its lowest frequency; it runs for ten of its longest periods,
 with at least 200 steps in each. A model is valid only for motions like its training runs.
 
-A load table or a ground motion sets the default step and end. A mesh is reduced with no full run.
-So is a deck, whose dynamic step gives the loads and the run. With --young it is read as a mesh.
+A load table or a ground motion sets the default step and end. A mesh usually needs no full run.
+Nor does a deck, whose dynamic step gives the loads and the run. --young reads it as a mesh.
 
 A FILE may be an array, a table, a spreadsheet, or an export of Abaqus, ANSYS, CalculiX or Nastran.
 FILE:NAME picks one of its variables, and `symjax info FILE` lists them.
@@ -145,7 +145,11 @@ def _add_reduce(parser: Parser) -> None:
     group = parser.add_argument_group("the reduced model")
     add = group.add_mutually_exclusive_group().add_argument
     add(
-        "--dim", type=values.count, metavar="N", help=f"its even dimension (default: {DEFAULT_DIM})"
+        "--dim",
+        type=values.count,
+        metavar="N",
+        help=f"its even dimension (default: {DEFAULT_DIM}; but without --snapshots, --tol "
+        f"{MESH_TOL:g} for a mesh or a deck, and {GROUND_TOL:g} for a ground motion)",
     )
     add("--tol", type=values.fraction, help="search for a small dim with this relative error")
     add("--basis", metavar="FILE", help="a saved basis, or a symplectic matrix")
@@ -160,7 +164,7 @@ def _add_reduce(parser: Parser) -> None:
         "--hyper",
         choices=["auto", "none", "deim", "sdeim"],
         default="auto",
-        help="how to make nonlinear terms cheap (default: auto, a polynomial or a few rows)",
+        help="how to make nonlinear terms cheap (default: auto, a polynomial or a few points)",
     )
     add("--points", type=values.count, metavar="N", help="how many points auto or deim may use")
     add(
@@ -191,7 +195,11 @@ def _add_reduce(parser: Parser) -> None:
         help="also save the training trajectory",
     )
     add("--no-report", action="store_true", help="skip the comparison and its full run")
-    add("--report", action="store_true", help="make them for a mesh or a deck too")
+    add(
+        "--report",
+        action="store_true",
+        help="run the full model and compare, also for a mesh or a deck",
+    )
 
 
 def _add_mesh(parser: Parser) -> None:
@@ -233,10 +241,10 @@ def _add_info(parser: Parser) -> None:
 
 def _add_reading(add: Callable[..., Any]) -> None:
     add("--variable", metavar="NAME", help="the array that holds the states")
-    add("--q", metavar="NAME", help="the array, or the stem of the columns, of the positions")
+    add("--q", metavar="NAME", help="the array of positions, or the prefix of their columns")
     add("--p", metavar="NAME", help="the same for the momenta")
-    add("--time", metavar="NAME", help="the times: a name, a position from 0, or none")
-    add("--layout", choices=["rows", "columns"], help="which of the two are the snapshots")
+    add("--time", metavar="NAME", help="the name or index (from 0) of the times, or none")
+    add("--layout", choices=["rows", "columns"], help="whether a snapshot is a row or a column")
     add(
         "--skip-rows",
         type=values.whole,
@@ -292,7 +300,7 @@ def _add_learn(parser: Parser) -> None:
         "--integrator",
         choices=["midpoint", "gauss4"],
         help="midpoint if one midpoint or trapezoidal step joins the snapshots, and gauss4 "
-        "if finer steps do (default: read from the data, or else midpoint)",
+        "if finer steps do (default: inferred from the data)",
     )
     add(
         "--test",
@@ -306,7 +314,9 @@ def _add_learn(parser: Parser) -> None:
 
 def _add_run(parser: Parser) -> None:
     parser.add_argument("file", type=values.path, metavar="MODEL", help="a saved reduced model")
-    parser.add_argument("--system", metavar="model.py:name", help="for a model that needs it")
+    parser.add_argument(
+        "--system", metavar="model.py:name", help="the full system, if the saved model needs it"
+    )
     _add_settings(parser)(
         "--arg",
         action="append",
@@ -334,7 +344,7 @@ def _add_settings(parser: Parser) -> Callable[..., Any]:
         "--integrator",
         choices=["midpoint", "verlet", "euler", "gauss4", "conserving"],
         help="implicit midpoint (the default), Stormer-Verlet, symplectic Euler, Gauss-Legendre, "
-        "or the one that conserves any energy",
+        "or an energy-conserving discrete gradient method",
     )
     add(
         "--forcing",

@@ -74,7 +74,9 @@ def read_steps(model: DeckModel, cards: list[Card]) -> tuple[Loading, list[Step]
 
 
 def _step(carried: Setting, head: Card, procedure: Card, cards: list[Card], number: int) -> Step:
+    """Return one step, from its cards and the setting that earlier steps left."""
     model, kind = carried.model, PROCEDURES[procedure.keyword]
+    # In Abaqus, every step but a "general" one is a linear perturbation.
     general = kind in (StaticStep, DynamicStep)
     perturbation = "PERTURBATION" in head.options or (model.abaqus and not general)
     nonlinear = carried.nonlinear
@@ -85,6 +87,7 @@ def _step(carried: Setting, head: Card, procedure: Card, cards: list[Card], numb
     if kind.kind == "dynamic" and head.options.get("AMPLITUDE") == "RAMP":
         raise head.fault("ramps the loads of a dynamic step. Give them an *AMPLITUDE instead.")
     before = carried.loading.unloaded() if perturbation else carried.loading
+    # In Abaqus, a modal or harmonic step starts from the state of the frequency step.
     if model.abaqus and kind is not FrequencyStep and not general and carried.modes is not None:
         before = carried.modes.setting.loading.unloaded()
     damping = [card for card in cards if card.keyword == "MODALDAMPING"]
@@ -96,6 +99,7 @@ def _step(carried: Setting, head: Card, procedure: Card, cards: list[Card], numb
         nonlinear=nonlinear,
         perturbation=perturbation,
         cards=tuple(cards),
+        # CalculiX carries modal damping over from earlier steps, and Abaqus does not.
         damping=damping[-1] if damping else None if model.abaqus else carried.damping,
         rayleigh=rayleighs[-1] if rayleighs else carried.rayleigh,
     )

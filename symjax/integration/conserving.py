@@ -17,7 +17,7 @@ from symjax.integration.steps.runge_kutta import DecoupledStep
 from symjax.integration.steps.stepper import History, Plan, Start, Stepper
 
 # A defect of the energy below this many `eps` of its terms is rounding, and is not corrected.
-ROUNDING = 64
+ENERGY_ULPS = 64
 # Simpson's rule errs far less than the gradient bends. A defect of this many times that is rounding
 # too, from terms that cancel inside the energy, as those of `1 - cos q` do.
 BENDING = 100
@@ -32,8 +32,9 @@ class EnergyConserving(Integrator):
 
         x₁ = x₀ + dt J ∫₀¹ ∇H((1 - s) x₀ + s x₁) ds,
 
-    so it is stable where `H` is bounded below. A step takes about twice the force evaluations of
-    `ImplicitMidpoint`. It is not symplectic, and keeps angular momentum only to its order. With
+    with the integral by Simpson's rule. Beyond a quartic `H`, a correction restores the energy. So
+    a run stays bounded if the level sets of `H` are. A step takes about twice the force evaluations
+    of `ImplicitMidpoint`. It is not symplectic, and keeps angular momentum only to its order. With
     loads or damping, the energy changes by exactly their work.
 
     Example:
@@ -122,7 +123,7 @@ class _Segment(NamedTuple):
         middle = jax.grad(energy)(x + change / 2)
         mean, rise = _simpson(first, middle, last), after - before
         sizes = jnp.abs(before) + jnp.abs(after) + jnp.abs(mean) @ (jnp.abs(x) + jnp.abs(change))
-        rounding = jax.lax.stop_gradient(ROUNDING * jnp.finfo(x.dtype).eps * sizes)
+        rounding = jax.lax.stop_gradient(ENERGY_ULPS * jnp.finfo(x.dtype).eps * sizes)
         most = BENDING * jnp.abs(first - 2 * middle + last) @ jnp.abs(change)
         return _Segment(mean, last - first, rise, rise - mean @ change, rounding, most)
 
@@ -142,7 +143,7 @@ def _cancellation(dynamics: Dynamics, start: Start) -> Array:
 
     first = jnp.zeros((), int), jnp.zeros((), x.dtype), jnp.asarray(False)
     _, noise, resolved = jax.lax.while_loop(lambda x: (x[0] < len(PROBES)) & ~x[2], probe, first)
-    return jnp.where(resolved, ROUNDING * noise, 0)
+    return jnp.where(resolved, ENERGY_ULPS * noise, 0)
 
 
 def discrete_gradient(

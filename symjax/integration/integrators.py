@@ -96,8 +96,8 @@ class ImplicitRungeKutta(Integrator):
 class ImplicitMidpoint(ImplicitRungeKutta):
     """The implicit midpoint rule, `x₁ = x₀ + dt J ∇H((x₀ + x₁) / 2)`: symplectic, of second order.
 
-    It conserves a quadratic energy exactly, so a linear system is stable at any step. See Hairer,
-    Lubich and Wanner (2006), chapter VI.
+    It conserves a quadratic energy exactly, so linear oscillations are stable at any step. See
+    Hairer, Lubich and Wanner (2006), chapter VI.
 
     Example:
         >>> spring = sj.structural_system(np.eye(1))
@@ -113,9 +113,9 @@ class ImplicitMidpoint(ImplicitRungeKutta):
 class GaussLegendre4(ImplicitRungeKutta):
     """Collocation at the two Gauss points of a step: symplectic, of fourth order.
 
-    It conserves a quadratic energy exactly, so a linear system is stable at any step. A step solves
-    for twice as many unknowns as `ImplicitMidpoint`. See Hairer, Lubich and Wanner (2006), chapter
-    II.
+    It conserves a quadratic energy exactly, so linear oscillations are stable at any step. A step
+    solves for twice as many unknowns as `ImplicitMidpoint`. See Hairer, Lubich and Wanner (2006),
+    chapter II.
 
     Example:
         >>> spring = sj.structural_system(np.eye(1))

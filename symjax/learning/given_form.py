@@ -23,7 +23,7 @@ from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.reduce import reduce
 from symjax.systems.hamiltonian import HamiltonianSystem
 
-# The runs that are fitted last so many run-ups, first the short ones and then the long.
+# The runs that are fitted last so many initial windows, first the short ones and then the long.
 LENGTHS = (1, 8)
 # The damping starts as the square of this, in units of the main frequency.
 FIRST_ROOT = 0.03
@@ -82,12 +82,12 @@ def _model(problem: Problem, module: Any, mass: sp.csr_array | None) -> GivenEne
         return () if args is None else (eqx.combine(unravel(numbers), rest),)
 
     basis, shapes = basis_of(problem, np.eye(problem.half_dim), False), problem.subspace.first.lift
-    drag = shapes.T @ (shapes if mass is None else mass @ shapes)
+    damping = shapes.T @ (shapes if mass is None else mass @ shapes)
     numbers = (
         np.r_[problem.subspace.reference, 0 * problem.subspace.reference],
         np.asarray(basis.matrix) * np.repeat(units[:2], problem.half_dim),
         math.prod(units[:3]),
-        drag,
+        damping,
     )
     return GivenEnergy(module, args_of, problem.scheme, *on_device(numbers))
 
@@ -96,7 +96,7 @@ def _through_simulation(
     problem: Problem, model: GivenEnergy, unknowns: Unknowns, length: int, counts: Sequence[int]
 ) -> Unknowns:
     """Fit the first `counts` samples of the runs, cut into pieces that each have a start."""
-    size = length * max(map(problem.run_up, problem.runs))
+    size = length * max(map(problem.initial_window, problem.runs))
     size = min(size, *(count for count in problem.kept if count))
     pieces = [
         run.part(start, start + size)
@@ -119,7 +119,7 @@ def _descended(
 
 
 def _evaluated(problem: Problem, model: GivenEnergy, unknowns: Unknowns) -> FitErrors:
-    unknowns = _descended(problem, model, unknowns, problem.run_ups, starts_only=True)
+    unknowns = _descended(problem, model, unknowns, problem.initial_windows, starts_only=True)
     grid = _grid(problem, problem.trial_runs)
     (steps, nodes), states = _side_by_side(grid), np.zeros_like(grid.guess)
     states[nodes] = run_compiled(descent.simulated, unknowns, model, on_device(steps))

@@ -52,9 +52,10 @@ def learn(
 ) -> ReducedSystem:
     """Return a Hamiltonian model of recorded motion, with passive damping and loads.
 
-    Its energy is quadratic or quartic, and bounded below. The end of each run is kept as validation
-    data, to choose the form, and `estimated_error` is measured there. Without momenta or a `mass`,
-    the model's full state is `[q; v]`.
+    Its energy is quadratic or quartic, and bounded below. Without momenta or a `mass`, the model's
+    full state is `[q; v]`. The last fifth of each run, and sometimes one whole run, is validation
+    data for choosing the form. `estimated_error` is the larger of the errors there and over whole
+    runs, before a last fit to all the data.
 
     The fit starts from operator inference (Peherstorfer and Willcox, 2016), constrained to this
     structure, and then lowers the error of the model's simulation.
@@ -66,19 +67,21 @@ def learn(
         tol: The relative error of `q`, and of `p` or `v` if recorded, to meet on validation data.
         mass: The mass matrix, its diagonal or a number. Without it, the reduced mass is learned.
         energy: In place of the polynomial, an Equinox module `H(q, p)` or `H(q, p, args)` of the
-            full state, whose arrays are fitted. The result is the model's `learned_energy`.
+            full state, whose arrays are fitted. The fitted module is the model's `learned_energy`.
+            Only one dimension is then tried: `dim`, or else one from the projection error.
         integrator: `ImplicitMidpoint()` if one midpoint or trapezoidal step joins the samples, or
-            `GaussLegendre4()` if finer steps do. By default it is read from the data, and where
-            they cannot tell it is the first.
+            `GaussLegendre4()` if finer steps do. By default it is inferred from the data. Where
+            they do not show it, midpoint is assumed, unless finer steps fit three times better.
         progress: Whether to show the trials; by default on a terminal, or once they take long.
 
     Returns:
         A `ReducedSystem` with no full `system`.
 
     Raises:
-        ValueError: If the data are too coarse, too short, too poor or not Hamiltonian.
+        ValueError: If the data are sampled too coarsely, too short, of too low a rank, or not
+            Hamiltonian.
         ToleranceError: If no model meets `tol`.
-        KeyboardInterrupt: As ever, but with the `best` model so far and its `error`.
+        KeyboardInterrupt: On Ctrl-C. It has the `best` model so far, and its `error`.
 
     Example:
         >>> ts = np.linspace(0, 10, 1001)

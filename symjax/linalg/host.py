@@ -78,7 +78,10 @@ def _key(arrays: tuple) -> np.ndarray:
 
 
 def _call(function: Callable[..., np.ndarray], like: Any, *arrays: Any) -> Array:
-    """Call a NumPy function of the arrays: in place, since `pure_callback` copies them all."""
+    """Call a NumPy function from compiled code. Its result has the shape and the dtype of `like`.
+
+    `buffer_callback` spares the copies of all arrays that `pure_callback` makes.
+    """
 
     def call(*buffers: Any) -> np.ndarray:
         with _lock:

@@ -63,7 +63,7 @@ def reduce(
 
     Raises:
         ToleranceError: If no model meets `tol`.
-        KeyboardInterrupt: As ever, but with the `best` model so far and its `error`.
+        KeyboardInterrupt: On Ctrl-C. It has the `best` model so far, and its `error`.
 
     Example:
         >>> example = sj.examples.fput_chain(64)

@@ -55,13 +55,13 @@ def reason_for_full_runs(request: Request, scenarios: list[Scenario]) -> str | N
     if request.dim is not None and method is not None and method.chooses_basis:
         return f"{type(method).__name__} fits its own basis to the states"
     if not equations.mechanical:
-        return "only a mechanical system, with a mass and a potential, can do without that"
+        return "only a mechanical system can be reduced without a full run"
     if equations.time_dependent:
         return "the energy depends on time, so that a brief event in it could be overlooked"
     if BreakEven().favours_full_runs(system, scenarios):
         return "that takes less time than enriching a basis"
     if equations.pattern is None and not equations.band.affordable:
-        return "the stiffness is too full to factorise"
+        return "the stiffness is too dense to factorise"
     if _masses_differ(system, scenarios):
         return "the runs differ in how their mass is spread"
     return None
@@ -74,7 +74,7 @@ class BreakEven:
     Attributes:
         few_unknowns: Up to this size, three rounds of enrichment would span the whole system.
         steps: The enrichment of a nonlinear lattice takes as long as so many full steps.
-        compiling: And compiling for it, as long as so many steps of one unknown.
+        compiling: Compiling it takes as long as so many unknowns × steps of the full model.
     """
 
     few_unknowns: int = 24

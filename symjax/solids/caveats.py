@@ -13,7 +13,7 @@ from symjax.systems.stiffness import Stiffness
 # A rigid body that has turned by so many radians has grown by half a percent.
 FAR = 0.1
 # The share of the motion from which a missing force is told, and below which it is rounding.
-NOTICEABLE, ROUNDING = 0.01, 1e-9
+NOTICEABLE, LEAST_SHARE = 0.01, 1e-9
 
 
 def of_rotations(body: Body, positions: np.ndarray) -> list[str]:
@@ -40,7 +40,7 @@ def of_pressures(
     motions, mass = equations.projection[:, equations.free], body.mass()
     missing = missing_force(body, q) @ motions
     work = sum(q[x.driver] * np.sum(np.abs(x.forces(q) * x.nodal(q))) for x in body.pressures)
-    if np.abs(missing).sum() * np.abs(q).max() <= ROUNDING * abs(work):
+    if np.abs(missing).sum() * np.abs(q).max() <= LEAST_SHARE * abs(work):
         return []
     # The shift lets inertia resist as it resists the pressure, so that a body may be free.
     stiffness, shift = Stiffness(equations, args).at(q), abs(work) / (q @ (mass @ q)) / 10

@@ -141,7 +141,7 @@ class PointMass(Piece):
     """A mass on each node of a group, with the kinetic energy `½ mass |u̇|²`.
 
     Args:
-        nodes: A group, as for `solid`. Its nodes need belong to no element.
+        nodes: A group, as for `solid`. Its nodes need not belong to an element.
         mass: That on each node.
 
     Example:

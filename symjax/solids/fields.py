@@ -66,19 +66,22 @@ def _nodal(body: Body, read: Reader, needed: list[np.ndarray]) -> tuple[Array, l
 
 
 def _mean_tensors(which: int, parts: list, counts: Array, rows: Array, args: Leaves) -> Array:
-    """Return the mean at each place, for each row of nodal displacements."""
+    """Return the strain (`which=0`) or the stress (1) for each row of nodal displacements.
+
+    At each place it is the mean over the `counts` elements that share the place.
+    """
 
     def at_one_time(nodal: Array) -> Array:
         total = jnp.zeros((len(counts), 3, 3))
-        for law, index, gradients, axes, places in parts:
-            given = nodal[index].mT @ gradients
-            given = given if axes is None else axes.mT @ given @ axes
-            found = jax.vmap(functools.partial(law, *args))(given)[which]
+        for law, index, shape_gradients, axes, places in parts:
+            gradient = nodal[index].mT @ shape_gradients
+            gradient = gradient if axes is None else axes.mT @ gradient @ axes
+            tensor = jax.vmap(functools.partial(law, *args))(gradient)[which]
             if axes is not None:
                 dim = axes.shape[-1]
                 axes = jnp.tile(jnp.eye(3), (len(axes), 1, 1)).at[:, :dim, :dim].set(axes)
-                found = axes @ found @ axes.mT
-            total = total.at[places].add(found)
+                tensor = axes @ tensor @ axes.mT
+            total = total.at[places].add(tensor)
         return total / counts[:, None, None]
 
     return over_rows(at_one_time, rows, sum(part[2].size for part in parts))

@@ -111,7 +111,7 @@ class Pressure(Load):
     sweep. That is exact for a closed surface, and for one whose rim is fixed or slides in a fixed
     plane. On a free rim a true pressure has no energy, and a run warns where that matters.
 
-    The state gains one last position, which carries the input.
+    `q` gains one entry at its end, which equals the input `u(t)`.
 
     Args:
         group: The faces, as for a `Traction`.
@@ -143,7 +143,7 @@ class Prescribed(Load):
     """A support that moves a group's nodes by `vector` times its input.
 
     Displacements are absolute. The motions of several on one node add up, and override `Fixed`.
-    The state gains one last position, which carries the input.
+    `q` gains one entry at its end, which equals the input `u(t)`.
 
     Args:
         group: The nodes, as for `solid`.

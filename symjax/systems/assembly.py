@@ -65,7 +65,10 @@ class Assembly(eqx.Module):
 
     @staticmethod
     def of(split: Split, pattern: Pattern) -> "Assembly | None":
-        """Group the rows of those terms for which that beats one product for each colour."""
+        """Return the assembly of the terms for which it pays; `None` if there are none.
+
+        The other way to a Hessian is by Hessian-vector products, one for each colour of its graph.
+        """
         elements, others, lengths = [], [], []
         for term in split.terms:
             found = (

@@ -13,7 +13,7 @@ from symjax.linalg.matrices import Inverse, Matrix, asymmetry, definiteness, sym
 from symjax.spelling import either
 
 # An entry of a recovered mass is rounding below this many `eps`, relative to the diagonal.
-ROUNDING = 200
+MASS_ULPS = 200
 # A singular mass is made definite by this share of its diagonal.
 TRACE_MASS = 1e-8
 
@@ -200,5 +200,5 @@ def from_inverse(inverse: np.ndarray) -> sp.csr_array | None:
         return None
     root = np.sqrt(np.diag(matrix))
     matrix = (matrix + matrix.T) / 2
-    matrix[np.abs(matrix) < ROUNDING * np.finfo(inverse.dtype).eps * np.outer(root, root)] = 0
+    matrix[np.abs(matrix) < MASS_ULPS * np.finfo(inverse.dtype).eps * np.outer(root, root)] = 0
     return sp.csr_array(matrix)

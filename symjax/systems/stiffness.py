@@ -67,8 +67,9 @@ def _filled(band: Band) -> Pattern:
     size, width = band.size, min(band.width, band.size - 1)
     if size * min(2 * width + 1, size) > MAX_ENTRIES:
         raise ValueError(
-            f"The stiffness of these {size} unknowns is too full to factorise. If describe() shows "
-            "an opaque term, declare it with symjax.local_sum; otherwise reduce the system first."
+            f"The stiffness of these {size} unknowns is too dense to factorise. If describe() "
+            "shows an opaque term, declare it with symjax.local_sum; otherwise reduce the system "
+            "first."
         )
     offsets = np.arange(-width, width + 1)
     links = sp.diags_array(np.ones(len(offsets)), offsets=offsets, shape=(size, size), format="csr")

@@ -20,7 +20,7 @@ from symjax.integration.newton.iterations import Iteration, Newton, NonlinearEqu
 
 # A rate of convergence that was measured in an earlier step grows by this in each later one.
 AGEING = 1.05
-# Derivatives are solved for this many times less closely than states.
+# The tolerance for derivatives is this many times that for states.
 TANGENT_SLACK = 16
 
 SOLVED, SOLVED_SLOWLY, UNSOLVED = 0, 1, 2
@@ -46,7 +46,7 @@ class ReusedJacobian(NamedTuple):
     counting the cost of that. This minimises the mean, if steps take steadily more iterations.
 
     Attributes:
-        steps, iterations: How many they have served. No steps means that there are no factors yet.
+        steps, iterations: Those since the last factorisation. With no steps, there is none yet.
     """
 
     factors: Any
@@ -105,7 +105,7 @@ class Implicit(eqx.Module):
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
     def no_factors(self, y: Array, known: Any) -> ReusedJacobian | None:
-        """Return what the first step has from earlier ones."""
+        """Return an empty `ReusedJacobian`; `None` if the strategy has no Newton iteration."""
         if self.strategy in (Strategy.DIRECT, Strategy.CHORD):
             return None
         return ReusedJacobian.blank(self.blank_factors(y, known))
@@ -231,8 +231,8 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     fixed, *point = without_gradient((problem, y, known))
 
     def factorise(x: Array, replaced: Any) -> Any:
-        # Untied to the iterate, XLA would lift the work out of a loop that never runs. A barrier
-        # does not tie it, since outputs that nothing reads are dropped.
+        # XLA hoists work that ignores the iterate out of the loop, even if that never runs. A
+        # barrier is no help, since outputs that nothing reads are dropped.
         return fixed.factorise(jnp.where(jnp.isnan(x), x, point[0]), point[1], replaced)
 
     def size(change: Array, x: Array) -> Array:

@@ -85,15 +85,15 @@ class Iteration:
     their rate of convergence from one time step to the next, and stop at rounding error.
 
     Attributes:
-        stall: One that shrinks its correction by less than this has stalled.
+        stall: An iteration has stalled if its correction exceeds this multiple of the last.
         jacobian_cost: A new Jacobian costs about as much as so many iterations, for full and for
             reduced solids.
         slow: At a slower rate than this, the rest of one solve costs more than a new Jacobian.
         chord_limit: A chord iteration that halves its error gains twelve digits in so many.
-        newton_limit: From far away, Newton's method on a cubic force closes in by only a third in
-            each.
-        undamped_jacobians: Whole Newton steps do best on a slender part, where they converge within
-            so many Jacobians.
+        newton_limit: A cap. Far from the root of a cubic force, a Newton iteration cuts the error
+            by only a third.
+        undamped_jacobians: After so many, Newton's method restarts with a line search. On slender
+            structures, undamped steps do best and converge within that.
         halvings, armijo: A line search gives up at a millionth of the step, and asks for this share
             of the predicted gain.
     """
@@ -244,7 +244,7 @@ def _when(condition: Array, function: Callable[[Any, Array], Any], value: Any, y
     """
 
     def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        # Untied to the state of the loop, XLA would lift the work out of it.
+        # XLA would hoist this work out of the loop, unless it depends on the loop's state.
         condition, tied = jax.lax.optimization_barrier((state[0], y))
         return ~condition, function(state[1], tied)
 

@@ -26,7 +26,7 @@ class Units(NamedTuple):
     inputs: np.ndarray
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """The samples `start:stop` of a run. Those from `validation` on were not fitted."""
 
     run: int
@@ -58,11 +58,11 @@ class Problem:
     Attributes:
         longest: While the form is chosen, a fit is evaluated on runs of at most so many samples.
         validation_share: The part of each run, at its end, that is kept for validation.
-        run_up_angle: The start of a trial run is fitted to the samples of about half a period of
+        window_angle: The start of a trial run is fitted to the samples of about half a period of
             the main motion.
-        short_runs, astray: So many short runs into the validation samples count too. Long ones
-            count only up to this error, so that they do not decide at random where chaos takes them
-            all astray.
+        short_runs, diverged: So many short runs into the validation samples count too. Long ones
+            count only up to this error, so that they do not decide at random where chaos makes them
+            all diverge.
         cover: A run that is kept whole for validation has at most this many times the mean square
             of the others.
         noise_margin: The noise is known only roughly, so an error within this factor of its square
@@ -77,9 +77,9 @@ class Problem:
     assumed: bool
     longest: float = 1500
     validation_share: float = 0.2
-    run_up_angle: float = 3.0
+    window_angle: float = 3.0
     short_runs: int = 3
-    astray: float = 0.3
+    diverged: float = 0.3
     cover: float = 10.0
     noise_margin: float = 1.5
 
@@ -157,39 +157,39 @@ class Problem:
         return self if fits else dataclasses.replace(self, longest=math.inf)
 
     @functools.cached_property
-    def long_stretches(self) -> list[Stretch]:
+    def long_segments(self) -> list[Segment]:
         """Each run; or of one that is too long, its start and the way into its validation part."""
         found = []
         for i, (run, kept) in enumerate(zip(self.runs, self.kept, strict=True)):
             length = int(min(len(run.ts), self.longest))
-            found.append(Stretch(i, 0, min(kept, length) or self.run_up(run), length))
+            found.append(Segment(i, 0, min(kept, length) or self.initial_window(run), length))
             if kept and length < len(run.ts):
                 stop = min(len(run.ts), kept + length // 2)
-                found.append(Stretch(i, max(0, stop - length), kept, stop))
+                found.append(Segment(i, max(0, stop - length), kept, stop))
         return found
 
     @functools.cached_property
-    def stretches(self) -> list[Stretch]:
+    def segments(self) -> list[Segment]:
         """The runs that evaluate a fit: the long ones, then the short ones."""
         short = []
         for i, (run, kept) in enumerate(zip(self.runs, self.kept, strict=True)):
-            run_up = self.run_up(run)
-            starts = range(max(kept, run_up), len(run.ts) - 1, 2 * run_up)[: self.short_runs]
-            short += [Stretch(i, x - run_up, x, min(x + 2 * run_up, len(run.ts))) for x in starts]
-        return self.long_stretches + short
+            window = self.initial_window(run)
+            starts = range(max(kept, window), len(run.ts) - 1, 2 * window)[: self.short_runs]
+            short += [Segment(i, x - window, x, min(x + 2 * window, len(run.ts))) for x in starts]
+        return self.long_segments + short
 
     @property
     def trial_runs(self) -> list[Run]:
-        return [self.runs[x.run].part(x.start, x.stop) for x in self.stretches]
+        return [self.runs[x.run].part(x.start, x.stop) for x in self.segments]
 
     @property
-    def run_ups(self) -> list[Run]:
+    def initial_windows(self) -> list[Run]:
         """The first samples of each of those, to which its start is fitted."""
-        runs = [(self.runs[x.run], x.start) for x in self.stretches]
-        return [run.part(start, start + self.run_up(run)) for run, start in runs]
+        runs = [(self.runs[x.run], x.start) for x in self.segments]
+        return [run.part(start, start + self.initial_window(run)) for run, start in runs]
 
-    def run_up(self, run: Run) -> int:
-        return int(np.clip(self.run_up_angle / self.dt, 4, max(4, min(100, len(run.ts) // 4))))
+    def initial_window(self, run: Run) -> int:
+        return int(np.clip(self.window_angle / self.dt, 4, max(4, min(100, len(run.ts) // 4))))
 
     @functools.cached_property
     def floor(self) -> float:
@@ -200,17 +200,17 @@ class Problem:
         )
 
     def errors(self, states: np.ndarray) -> FitErrors:
-        """Evaluate a model by its states at the samples of all `stretches`, in rows."""
+        """Evaluate a model by its states at the samples of all `segments`, in rows."""
         if not np.isfinite(states).all():
             return FitErrors()
         halves = [self._errors_in(states, half) for half in range(len(self.subspace.recorded))]
         return FitErrors(*np.max(halves, axis=0).tolist())
 
     def _errors_in(self, states: np.ndarray, half: int) -> FitErrors:
-        part, count = self.subspace.recorded[half], len(self.long_stretches)
+        part, count = self.subspace.recorded[half], len(self.long_segments)
         squares = self._squared_errors(states, half)
         validation = [
-            x[s.validation - s.start :] for x, s in zip(squares, self.stretches, strict=True)
+            x[s.validation - s.start :] for x, s in zip(squares, self.segments, strict=True)
         ]
         whole, late, short = (
             np.concatenate(x).mean()
@@ -219,19 +219,19 @@ class Problem:
         long = max(whole, late)
         # The noise outside the shapes is the same for every fit, and would only blur their ranks.
         outside, least = part.missed.mean() - part.missed_motion, part.missed_motion / 4
-        score = max(min(long - outside, self.astray**2), least) * max(short - outside, least)
+        score = max(min(long - outside, self.diverged**2), least) * max(short - outside, least)
         return FitErrors(
             *np.sqrt([long, max(long - self.noise_margin * part.noise, 0), short, score**0.5])
         )
 
     def _squared_errors(self, states: np.ndarray, half: int) -> list[np.ndarray]:
-        """Return the relative ones at the samples of each stretch, with what the shapes miss."""
+        """Return the relative ones at the samples of each segment, with what the shapes miss."""
         part, unit = self.subspace.recorded[half], self.units[half]
         columns = slice(half * self.half_dim, (half + 1) * self.half_dim)
         missed = np.split(part.missed, np.cumsum([len(run.ts) for run in self.runs])[:-1])
-        simulated = np.split(states, np.cumsum([x.stop - x.start for x in self.stretches])[:-1])
+        simulated = np.split(states, np.cumsum([x.stop - x.start for x in self.segments])[:-1])
         squares = []
-        for (run, start, _, stop), found in zip(self.stretches, simulated, strict=True):
+        for (run, start, _, stop), found in zip(self.segments, simulated, strict=True):
             wrong = (found[:, columns] - self.runs[run].samples[start:stop, columns]) * unit
             squares.append(np.sum(wrong @ part.metric * wrong, axis=1) + missed[run][start:stop])
         return squares

@@ -13,7 +13,7 @@ from symjax.learning.data.checks import LEADING, noise
 from symjax.learning.data.recording import Recording, is_far, starts_undeformed
 
 # A shape that carries less than this share of the data's length is rounding.
-ROUNDING = 1e-7
+RANK_TOLERANCE = 1e-7
 # So many shapes are found beyond those that a model may have.
 SPARE = 10
 
@@ -106,11 +106,11 @@ class Shapes:
         for shapes, values in self.decompositions:
             if len(values) >= half_dim:
                 found += [
-                    self._with(shapes[:, :half_dim], x, values)
+                    self._subspace_of(shapes[:, :half_dim], x, values)
                     for x in self._lifts(shapes[:, :half_dim])
                 ]
         # Errors that differ by rounding must not decide, or units would.
-        return min(found, key=lambda each: round(np.log(max(each.error, ROUNDING)), 2))
+        return min(found, key=lambda each: round(np.log(max(each.error, RANK_TOLERANCE)), 2))
 
     def fewest(self, error: float, most: int) -> int:
         """Return the fewest modes, up to `most`, whose shapes miss no more than an `error`."""
@@ -136,9 +136,9 @@ class Shapes:
     def _decomposed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return shapes that are orthonormal in the mass, and their singular values."""
         vectors, values = host_pod(rows * self.weights, max(LEADING, self.most + SPARE))
-        span = vectors[:, values > ROUNDING * values[0]] / self.weights[:, None]
+        span = vectors[:, values > RANK_TOLERANCE * values[0]] / self.weights[:, None]
         inertias, turn = np.linalg.eigh(span.T @ self._weighed(span))
-        moving = inertias > ROUNDING * inertias[-1]
+        moving = inertias > RANK_TOLERANCE * inertias[-1]
         span = span @ turn[:, moving] / np.sqrt(inertias[moving])
         turn, values = host_pod(rows @ self._weighed(span))
         shapes = span @ turn
@@ -158,20 +158,21 @@ class Shapes:
         rest = self.second - b @ shapes.T
         # A ridge of the size of the misfit keeps shapes that hardly move from fitting that.
         misfit = np.linalg.norm(rest - b @ np.linalg.lstsq(b, rest)[0], ord="fro")
-        ridge = max(misfit / 3, ROUNDING * np.linalg.norm(b)) ** 2 * np.eye(b.shape[1])
+        ridge = max(misfit / 3, RANK_TOLERANCE * np.linalg.norm(b)) ** 2 * np.eye(b.shape[1])
         return [shapes, shapes + np.linalg.solve(b.T @ b + ridge, b.T @ rest).T]
 
-    def _with(self, shapes: np.ndarray, lift: np.ndarray, values: np.ndarray) -> Subspace:
-        # The coordinates are zero where the positions are nearest to zero, unless that is far off.
-        shift = 0 * shapes[0] if self.far else self.centre @ lift
-        first = self._part(self.q, shapes, lift, self.weights, self.size, self._noises[0])
+    def _subspace_of(self, shapes: np.ndarray, duals: np.ndarray, values: np.ndarray) -> Subspace:
+        """Return the subspace of these POD modes, with the data in it; `shapesᵀ duals = I`."""
+        # The origin is the projection of q = 0, or the mean if the data lie far from zero.
+        shift = 0 * shapes[0] if self.far else self.centre @ duals
+        first = self._part(self.q, shapes, duals, self.weights, self.size, self._noises[0])
         assert first.samples is not None
         first = first._replace(samples=[a + shift for a in first.samples])
-        second = StateHalf(lift, shapes)
+        second = StateHalf(duals, shapes)
         if self.second is not None:
-            columns = (lift, shapes) if self.momenta else (shapes, lift)
+            columns = (duals, shapes) if self.momenta else (shapes, duals)
             measured = self._part(self.second, *columns, *self._second_norm, self._noises[1])
-            second = measured._replace(lift=lift, dual=shapes)
+            second = measured._replace(lift=duals, dual=shapes)
         return Subspace(self.centre - shapes @ shift, first, second, values)
 
     def _part(

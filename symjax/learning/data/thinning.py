@@ -12,7 +12,7 @@ from symjax.learning.data.recording import Recording
 # The fastest coordinate or input keeps at least one sample in this angle, and the runs so many.
 ANGLE, FEWEST = 0.05, 2000
 # A coordinate below this share of the largest does not count.
-FAINT = 1e-3
+NEGLIGIBLE_SHARE = 1e-3
 
 
 def stride_for(problem: Problem) -> int:
@@ -21,7 +21,7 @@ def stride_for(problem: Problem) -> int:
     spreads, most = np.max([x.std(axis=0) for x in runs], axis=0), sum(map(len, runs)) // FEWEST
     if most < 2:
         return 1
-    moving = np.flatnonzero(spreads > FAINT * spreads[: problem.half_dim].max())
+    moving = np.flatnonzero(spreads > NEGLIGIBLE_SHARE * spreads[: problem.half_dim].max())
     fastest = max(pace([x[:, [i]] for x in runs]) for i in moving)
     return max(1, min(int(ANGLE / fastest), most, min(map(len, runs)) // 50))
 

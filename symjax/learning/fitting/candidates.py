@@ -67,11 +67,11 @@ class FormFit:
     """Fits one form by least squares, and then through its simulation at rising horizons.
 
     Attributes:
-        rising, long: The horizons of multiple shooting, as angles of the main motion: on the way
-            up, and for a fit that is already close.
+        rising, long: The horizons of multiple shooting, in radians of the dominant oscillation:
+            for a first fit, and for refining one.
         budget: A cap on the numbers in a Jacobian: 120 MB. Of more data, the fit takes a part.
-        regularisations: Each form is fitted with the middle two, strong then weak, and the best
-            goes on to the next.
+        regularisations: Four weights, the strongest first. Each form is fitted with the middle two,
+            and the winner also with the adjacent outer one.
     """
 
     rising: tuple[float, ...] = (0.02, 0.2, 2.0)
@@ -131,9 +131,9 @@ class FormFit:
         return self._evaluated(start._replace(unknowns=fit.unknowns, simulated=bool(horizons)))
 
     def _evaluated(self, candidate: Candidate) -> Candidate:
-        """Simulate the problem's stretches, each from the start that fits its first samples."""
+        """Simulate the problem's segments, each from the start that fits its first samples."""
         problem, ansatz, unknowns = candidate[:3]
-        grid = _grid(problem, ansatz.form, problem.run_ups)
+        grid = _grid(problem, ansatz.form, problem.initial_windows)
         fit = Fit(unknowns, grid.guess)
         for horizon in (self.rising[1], *self.long):
             fit = Shooting(ansatz, grid, horizon).settled(fit)[0]

@@ -20,7 +20,13 @@ CHORDS = 5
 
 
 class Unknowns(NamedTuple):
-    """The change of the energy's arrays, each in its own size; the damping's root; `B`; starts."""
+    """What is fitted.
+
+    Attributes:
+        changes: Those of the energy's arrays, each relative to its size.
+        root: The square root of the factor of the damping.
+        loads, starts: `B`, and the initial states.
+    """
 
     changes: Any
     root: Array
@@ -41,7 +47,7 @@ class GivenEnergy(eqx.Module):
 
     Attributes:
         args_of: Makes the module's last arguments from the numbers in a run's `args`.
-        drag: The reduced damping, but for a factor.
+        damping: The reduced damping, but for a factor.
     """
 
     module: Any
@@ -50,7 +56,7 @@ class GivenEnergy(eqx.Module):
     reference: Array
     lift: Array
     energy_unit: Array
-    drag: Array
+    damping: Array
 
     def fitted(self, unknowns: Unknowns) -> Any:
         def moved(array: Array, change: Array) -> Array:
@@ -69,7 +75,7 @@ class GivenEnergy(eqx.Module):
 
         def field(z: Array, u: Array) -> Array:
             force, velocity = jnp.split(jax.grad(energy)(z), 2)
-            net = unknowns.loads @ u - force - unknowns.root**2 * self.drag @ velocity
+            net = unknowns.loads @ u - force - unknowns.root**2 * self.damping @ velocity
             return jnp.concatenate([velocity, net])
 
         values, derivatives = jnp.asarray(self.scheme.values), jnp.asarray(self.scheme.derivatives)
@@ -98,7 +104,7 @@ def step_error(unknowns: Unknowns, model: GivenEnergy, nodes: Array, steps: Step
 
 
 def simulated(unknowns: Unknowns, model: GivenEnergy, steps: Steps) -> Array:
-    """Return the states of several runs from their `starts`, with those."""
+    """Simulate each run from its start. The result includes the starts."""
     states = jax.vmap(model.simulate, (None, 0, 0))(unknowns, unknowns.starts, steps)
     return jnp.concatenate([unknowns.starts[:, None], states], axis=1)
 
@@ -106,7 +112,7 @@ def simulated(unknowns: Unknowns, model: GivenEnergy, steps: Steps) -> Array:
 def run_error(
     unknowns: Unknowns, model: GivenEnergy, steps: Steps, samples: Array, weights: Array
 ) -> Array:
-    """The mean square of their distance from the samples."""
+    """Return the weighted mean squared error of the simulated states."""
     states = simulated(unknowns, model, steps)[..., : samples.shape[-1]]
     return jnp.sum(weights[..., None] * (states - samples) ** 2) / weights.sum()
 

@@ -14,10 +14,10 @@ import scipy.linalg
 
 from symjax.learning.models.ansatz import Ansatz, Operators
 from symjax.learning.models.grid import Grid
-from symjax.learning.models.semidefinite import divergence, minimise
+from symjax.learning.models.semidefinite import minimise, regulariser
 
 # A mean square below this is rounding.
-ROUNDING = 1e-22
+LEAST_MEAN_SQUARE = 1e-22
 
 
 class Fit(NamedTuple):
@@ -214,21 +214,21 @@ class LevenbergMarquardt:
     def improved(self, objective: Objective, fit: Fit, regularisation: float) -> Fit:
         """Return the most likely fit near a given one, by Levenberg-Marquardt.
 
-        The error's variance is unknown, so its logarithm is weighed against the regularisation.
-        Exact data then outweigh that, and noisy data lean on it. Its weight counts in samples.
+        For `N` data values it minimises `N / (2 regularisation) log(error)` plus a log-det prior.
+        The logarithm stands for an unknown variance, so that the prior matters only for noisy data.
         """
         ansatz, count = objective.ansatz, objective.grid.samples.size
         weight, loads = count / regularisation, ansatz.loads
 
         def score(fit: Fit, cost: float) -> float:
-            return weight / 2 * np.log(cost + count * ROUNDING) + divergence(
+            return weight / 2 * np.log(cost + count * LEAST_MEAN_SQUARE) + regulariser(
                 ansatz.cones, fit.unknowns
             )
 
         (fit, cost), damping = objective.settled(fit), 1e-9
         for _ in range(self.iterations if np.isfinite(cost) else 0):
             gram, gradient = (
-                weight / (cost + count * ROUNDING) * x for x in objective.linearised(fit)
+                weight / (cost + count * LEAST_MEAN_SQUARE) * x for x in objective.linearised(fit)
             )
             before, scales = score(fit, cost), np.diag(gram.diagonal())
             scales[loads, loads] += np.eye(len(gram[loads]))

@@ -15,14 +15,14 @@ from symjax.spelling import argument
 
 
 class FormSearch:
-    """The forms that were fitted to one problem. `report` hears of each.
+    """Fits forms of the equations to one problem, and calls `report` on each fit.
 
     Attributes:
-        gain: A richer form must take the score below this share of the plainer one's.
-        near, negligible: No richer form is tried for a score within this factor of the floor that
-            the noise sets, or below this share of the aim.
-        first_unknowns, max_unknowns: Caps on the first quartic that is tried, and on any. A fit
-            costs as their cube.
+        gain: A richer form must take the score below this share of the simpler one's.
+        near, negligible: No richer form is tried for a score within this factor of the noise floor,
+            or below this share of the target error `aim`.
+        first_unknowns, max_unknowns: Caps on the unknowns that the quartic part adds: for the first
+            one that is tried, and for any. A fit costs as their cube.
     """
 
     gain: float = 0.8
@@ -57,13 +57,13 @@ class FormSearch:
         if self.problem.inertia is Inertia.FROM_MOMENTA:
             coupled = dataclasses.replace(self.winner.form, nonlinear=0, separable=False)
             self._try(coupled, self._widest(coupled))
-        for neighbours in (self._plainer, self._richer, self._plainer):
+        for neighbours in (self._simpler, self._richer, self._simpler):
             while form := next(filter(self._is_open, neighbours(self.winner.form)), None):
                 self._fit(form)
         return FormFit().best_regularised(self._with_best_scheme(self.winner))
 
     def like(self, form: Form) -> Candidate:
-        """Return the fit of a form that served for fewer modes, or of a little wider one."""
+        """Fit the form that won at a smaller dim, also with one more nonlinear mode."""
         self._fit(form)
         if form.nonlinear:
             self._try(_widened(form, 1))
@@ -71,20 +71,20 @@ class FormSearch:
 
     @property
     def winner(self) -> Candidate:
-        """The plainest candidate that none clearly beats."""
+        """The simplest candidate that none clearly beats."""
         bar = min(x.score for x in self.tried.values()) / self.gain
         good = [x for x in self.tried.values() if x.score <= bar or self._suffices(x)]
         return min(good, key=lambda x: (not x.form.separable, x.ansatz.size))
 
     def _suffices(self, candidate: Candidate) -> bool:
-        """Return whether no form could do much better: in short runs, if long ones go astray."""
+        """Return whether the error is small enough. For chaotic motion, short runs count."""
         errors = candidate.errors
-        chaotic = errors.error > Problem.astray and errors.short <= min(
-            self.enough, Problem.astray / 1000
+        chaotic = errors.error > Problem.diverged and errors.short <= min(
+            self.enough, Problem.diverged / 1000
         )
         return chaotic or candidate.score <= self.enough
 
-    def _plainer(self, form: Form) -> Iterator[Form]:
+    def _simpler(self, form: Form) -> Iterator[Form]:
         yield dataclasses.replace(form, anchored=True, damped=False)
         yield dataclasses.replace(form, anchored=True)
         yield dataclasses.replace(form, damped=False)
@@ -135,14 +135,14 @@ class FormSearch:
         self.report(self.tried[form])
 
 
-def _widened(form: Form, half_dim: int) -> Form:
-    return dataclasses.replace(form, nonlinear=form.nonlinear + half_dim)
+def _widened(form: Form, extra_modes: int) -> Form:
+    return dataclasses.replace(form, nonlinear=form.nonlinear + extra_modes)
 
 
 def least_within(
     problem: Callable[[int], Problem], sizes: range, aim: float, report: Callable[[Candidate], None]
 ) -> Candidate:
-    """Return the fit of the fewest modes among `sizes` that meets an aim; or else the best."""
+    """Return the fit of the fewest modes among `sizes` that meets `aim`; or else the best."""
     fits: list[Candidate] = []
 
     def attempt(half_dim: int) -> Candidate:

@@ -17,7 +17,7 @@ ITERATIONS = 60
 class Cone:
     """A positive definite `X`, whose upper triangle lies at `start` in a vector of unknowns.
 
-    Its divergence is `weight (trace(moments X) − log det X)`. That is least at `moments⁻¹`, and
+    Its regulariser is `weight (trace(moments X) − log det X)`. That is least at `moments⁻¹`, and
     infinite where `X` is singular.
     """
 
@@ -80,7 +80,7 @@ class Inequalities(Cone):
         return rows.T @ rows
 
 
-def divergence(cones: Sequence[Cone], unknowns: np.ndarray) -> float:
+def regulariser(cones: Sequence[Cone], unknowns: np.ndarray) -> float:
     total = 0.0
     for cone in cones:
         matrix = cone.matrix(unknowns)
@@ -95,7 +95,7 @@ def divergence(cones: Sequence[Cone], unknowns: np.ndarray) -> float:
 def minimise(
     hessian: np.ndarray, linear: np.ndarray, cones: Sequence[Cone], start: np.ndarray
 ) -> np.ndarray:
-    """Return the `x` of least `½ δᵀ hessian δ + linear · δ + divergence(x)`, for `δ = x − start`.
+    """Return the `x` of least `½ δᵀ hessian δ + linear · δ + regulariser(x)`, for `δ = x − start`.
 
     It is a primal-dual interior-point method with the direction of Helmberg, Kojima and Monteiro.
     Every iterate is definite, so one that rounding stops early is still a model.
@@ -142,7 +142,7 @@ def _iterates(
         ]
         length = min(length, *map(_room, duals, changes))
         x = x + length * step
-        if not np.isfinite(divergence(cones, x)):
+        if not np.isfinite(regulariser(cones, x)):
             return
         yield x
         if barrier == least and length == 1 and decrement < 1:

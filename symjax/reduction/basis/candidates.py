@@ -44,7 +44,7 @@ class Span:
             amplified by the stiffness, and momenta are often the noisier half.
         span_momentum_weight: That of the velocities in the span of a nonlinear system, which
             keeps only twice the modes of a candidate, so that the positions must come first.
-            At 1, the kink's model of dim 80 has seven times the error.
+            At 1, the sine-Gordon example at dim 80 has seven times the error.
     """
 
     training: Training

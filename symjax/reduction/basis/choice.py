@@ -60,16 +60,17 @@ class ToleranceSearch:
 
     The target is `tol`, less the proxy's estimated error if there is a proxy, and less a share for
     hyper-reduction. `DimSearch` then picks the dimensions to try. Inside a proxy, which meets the
-    target by definition, it bisects down from the proxy's size. With snapshots it grows from the
-    least size at which their POD meets the target, and then bisects. Either way the result is
-    within 5% of a dimension that failed, or next to one.
+    target by definition, it bisects down from the proxy's size. With snapshots it grows from a
+    lower bound, which their POD gives in the norms "state" and "q", and then bisects. The result is
+    that bound, or is within 5% of a dimension that failed, or next to one.
 
     Attributes:
         sampling_share: The share for hyper-reduction, whose last digits would take many points.
         max_dim: A cap on the search.
         mixing_reach: A nonlinear separable system runs several times faster on a basis that keeps
             `q` and `p` apart. So only those are tried at first, up to this multiple of the least
-            size, and at least to `separable_dim`. The kink's search then takes a third of the time.
+            size, and at least to `separable_dim`. For the sine-Gordon example, that saves two
+            thirds of the time.
     """
 
     sampling_share: float = 0.2

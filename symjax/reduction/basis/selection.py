@@ -45,7 +45,8 @@ class Selection:
         mixing_penalty: Such a basis makes a separable system's steps more expensive, and its
             explicit integrators implicit, so it must beat the others by this factor.
         good_score: Once another basis scores this well, a nonlinear separable system does not
-            compile a trial for one that mixes. That saves two thirds of the time for the kink.
+            compile a trial for one that mixes. For the sine-Gordon example, that saves two thirds
+            of the time.
     """
 
     space: CandidateSpace
@@ -56,7 +57,10 @@ class Selection:
     good_score: float = 0.01
 
     def best(self, dim: int, must_simulate: bool = True) -> Choice:
-        """Unless it `must_simulate`, it runs only those whose projection meets `tol`."""
+        """Return the first candidate that meets `tol`, or else the one with the least error.
+
+        Unless it `must_simulate`, it runs only those whose projection meets `tol`.
+        """
         timed, tol = self.space.training.timed, self.tol or 0.0
         best, lowest, compared = None, math.inf, list[tuple[str, float]]()
         for span, basis in self._candidates(dim, compared):

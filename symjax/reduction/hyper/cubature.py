@@ -269,8 +269,8 @@ def _with_multipliers(cases: list[_Cases], count: int, rows: tuple) -> list[_Cas
 def _motions(zs: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """Return how far `z` moves: by the size of its half, and less along its stiff directions.
 
-    A wrong force along a stiff direction displaces it little, so the fit may neglect it. The kink
-    then needs 105 points in place of 177.
+    A wrong force along a stiff direction displaces it little, so the fit may neglect it. The
+    sine-Gordon example then needs 105 points in place of 177.
     """
     k, blocks = zs.shape[1] // 2, []
     for half in (slice(k), slice(k, None)):

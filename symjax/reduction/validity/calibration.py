@@ -28,15 +28,16 @@ from symjax.terms.analysis import generic_args
 class Calibration:
     """Gives a model the `Monitor` that sets `left_at`, and warns, in its later runs.
 
-    The `tolerance` is 3%, or 1.5 times a looser `tol`. A run is flagged once any of these signals
-    is raised, each relative to the length of the run's largest state.
+    The `tolerance` is the larger of 3%, which is `monitor.TOLERANCE`, and 1.5 times a `tol` that
+    was met. A run is flagged once any of the first four signals, each a relative error, is above
+    it.
 
-    - `MissedStart`: the part of `x0` outside the basis is above the tolerance.
-    - `MissedLoad` and `NewParameters`: so is the linearised response of the full model to the
-      forces that the basis misses. `MissedForces` finds that by solves, with no full run.
-    - `Drift`: so is the training error, whose square is fitted as `a + b t²` and continued in time.
-    - `Tail`: the part of the state in the third of the basis that the training used least is above
-      `tail_share`, and above `tail_growth` times its share in training and at the start.
+    - `MissedStart`: the part of `x0` outside the basis.
+    - `MissedLoad` and `NewParameters`: the linearised response of the full model to the forces that
+      the basis misses. `MissedForces` finds that by solves, with no full run.
+    - `Drift`: the training error, whose square is fitted as `a + b t²` and continued in time.
+    - `Tail`: the share of the state in the third of the basis that the training used least. It is
+      raised above `tail_share`, and `tail_growth` times its share in training and at the start.
 
     If the training runs are accurate, `MissedLoad` is then weakened until none of them raises it.
     So is `MissedStart`, unless the errors are in the norm of the state, where a missed start shows.
@@ -45,8 +46,8 @@ class Calibration:
     Attributes:
         tail_share: What the tail may take of the state. Every value from 0.03 to 0.07 keeps both
             the misses and the false alarms under 5%.
-        tail_growth: Or this multiple of its share in training or at the start. All from 1.5 to 3
-            pass.
+        tail_growth: Or this multiple of its share in training or at the start. Every value from
+            1.5 to 3 does so too.
         leak: A linear system's basis that leaks less is invariant, to an eigensolver's accuracy.
         margin: A run's size is known to about 5%, so a training run stays this factor below a
             limit.
@@ -104,6 +105,7 @@ class Calibration:
         )
 
     def _tail(self, rom: ReducedSystem, training: Training) -> Tail:
+        """Return the signal of the last third of the POD modes of the reduced training states."""
         matrix, weights = np.asarray(rom.basis.matrix, float), _unit_free_weights(training)
         # In the coordinates `root @ z` all directions are equally long, whatever the units.
         root: Any = np.linalg.qr(weights[:, None] * matrix, mode="r")

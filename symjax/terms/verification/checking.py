@@ -19,7 +19,7 @@ Arguments = Sequence[np.ndarray]
 # A sweep costs about 30 gradients. Past this many zero parameters, the first ones share a sweep.
 MAX_SWEPT_PARAMETERS = 3
 # Where forces cancel, what is left is rounding: this many ε of the force at the state's scale.
-ROUNDING = 100
+FORCE_ULPS = 100
 
 
 class Value(NamedTuple):
@@ -183,7 +183,7 @@ class _Check:
             return True
         split = Value(*(np.asarray(a + b) for a, b in zip(quadratic, nonlinear, strict=True)))
         defined = _is_finite(wanted) and max(map(_largest, wanted)) < self.huge
-        in_q, in_p = (ROUNDING * self.eps * force for force in forces)
+        in_q, in_p = (FORCE_ULPS * self.eps * force for force in forces)
         return all(
             (not defined or _is_finite(found))
             and self.close(found.total, wanted.total, split.size)
