@@ -11,7 +11,7 @@ def test_the_nearest_definite_matrix_has_its_negative_eigenvalues_clipped(seed):
     target = np.random.default_rng(seed).normal(size=(5, 5))
     cone, (values, vectors) = Cone(0, np.eye(5), 1e-9), np.linalg.eigh(target := target + target.T)
     start, hessian = np.eye(5)[np.triu_indices(5)], 1e3 * cone.curvature(np.eye(5), np.eye(5))
-    found = minimise(hessian, 1e3 * cone.slope(np.eye(5) - target), [cone], start)
+    found = minimise(hessian, 1e3 * cone.gradient(np.eye(5) - target), [cone], start)
     assert_allclose(cone.matrix(found), vectors * np.maximum(values, 0) @ vectors.T, atol=1e-6)
 
 

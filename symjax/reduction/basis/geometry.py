@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -40,19 +41,23 @@ class CanonicalGeometry:
     def extended(self, basis: Basis, missed: Training, count: int) -> Basis:
         """Return a basis with up to `count` more modes, which span most of what it `missed`."""
         columns = basis.complement(self.span(missed, None, count, 1).whole().matrix)
-        matrix = join_pairs(basis.matrix, symplectic_gram_schmidt(_independent_pairs(columns)))
+        if not (columns := _independent_pairs(columns)).size:
+            return basis
+        matrix = join_pairs(basis.matrix, symplectic_gram_schmidt(columns))
         return dataclasses.replace(basis, matrix=matrix)
 
 
 def _independent_pairs(columns: Array) -> Array:
-    """Drop each pair that has lost its unit area `eᵀJf` to the basis and to the earlier pairs."""
+    """Drop the pairs that have lost their unit area `eᵀJf` to the basis and to the other pairs.
+
+    They are found by elimination, with the largest remaining area as the pivot.
+    """
     q, p = np.split(np.asarray(columns, float), 2)
     areas, k, kept = q.T @ p - p.T @ q, columns.shape[1] // 2, []
-    for j in range(k):
-        if abs(areas[j, k + j]) > np.finfo(columns.dtype).eps ** 0.5:
-            kept.append(pair := [j, k + j])
-            areas = areas - areas[:, pair] @ np.linalg.solve(areas[np.ix_(pair, pair)], areas[pair])
-    return columns[:, np.array(kept, int).T.ravel()]
+    while (left := np.abs(np.diagonal(areas, k))).max() > np.finfo(columns.dtype).eps ** 0.25:
+        kept.append(pair := left.argmax() + np.array([0, k]))
+        areas = areas - areas[:, pair] @ np.linalg.solve(areas[np.ix_(pair, pair)], areas[pair])
+    return jax.device_put(np.asarray(columns)[:, np.sort(np.array(kept, int), axis=None)])
 
 
 def geometry_of(system: System) -> CanonicalGeometry | PoissonGeometry:
