@@ -77,3 +77,20 @@ def test_a_nonlinear_damped_and_driven_chain_reduces():
     sensors = sp.csr_array(laplacian(n)[[3, 40]])
     assert_allclose(reduced.observe(sensors), np.asarray(reduced.q) @ sensors.T, atol=1e-13)
     assert_allclose(reduced.observe([5, n + 7]), np.asarray(reduced.xs)[:, [5, n + 7]], atol=1e-13)
+
+
+@pytest.mark.parametrize("integrator", [sj.ImplicitMidpoint(), sj.EnergyConserving()])
+def test_a_reduced_solid_stays_at_rest_under_a_constant_load(integrator):
+    square = sj.solid(
+        sj.examples.box_mesh((1, 1), (1, 1), "quad"),
+        sj.StVenantKirchhoff(young=1.0, poisson=0, density=1),
+        fixed=lambda x: x[:, 0] == 0,
+        loads=sj.Traction(lambda x: x[:, 0] == 1, (1, 0)),
+        damping=sj.Rayleigh(mass=3.0),
+    )
+    free = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    rom = sj.reduce(square, None, basis=np.kron(np.eye(2), np.vstack([0 * free, free])))
+    # A stretch of 1.1 takes the nominal stress E λ (λ² - 1) / 2.
+    settings = {"dt": 0.2, "t_end": 400.0, "forcing": lambda t: 0.1155, "integrator": integrator}
+    run = sj.simulate(rom, np.zeros(16), **settings)
+    assert_allclose(run.q[-1, 4:], [0.1, 0, 0.1, 0], atol=1e-12)

@@ -102,7 +102,7 @@ def test_the_indicator_tells_a_run_that_leaves_the_training(kink_run, rom):
     outside = sj.estimate_error(rom, sj.examples.kink(example.grid, speed=0.7), **example.settings)
     assert outside.indicator > 10 * inside.indicator
     assert inside.left_at is None and outside.left_at is not None
-    assert "leaves" in repr(outside)
+    assert "goes beyond" in repr(outside)
 
 
 def test_tuning_repairs_the_small_model(kink_run, lift):

@@ -83,6 +83,10 @@ class Dynamics(eqx.Module):
         """Whether the energy may fall."""
         return False
 
+    def source(self, t: Array) -> Array | None:
+        """Return the part of the field that does not depend on the state, if that is at hand."""
+        return None
+
     def impulse(self, u: Float[Array, " inputs"]) -> Array:
         """Return the part of the field that is due to the inputs `u`."""
         raise NotImplementedError

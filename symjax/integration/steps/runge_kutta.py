@@ -187,8 +187,11 @@ class FirstOrderStep(DecoupledStep):
         return peaks(jnp.abs(y) + jnp.abs(x)[None], self.dynamics.parts) + self.floor
 
     def size(self, change: Array, y: Array, known: Any) -> Array:
-        scale = self.slack * self.scale(y, known[0])
-        return relative(by_part(change, self.dynamics.parts), scale)
+        scale, parts = self.scale(y, known[0]), self.dynamics.parts
+        # At rest under a load the momenta vanish, but the rounding of the balanced forces does not.
+        if (source := self.dynamics.source(known[1])) is not None:
+            scale += peaks(self.dt * source, parts)
+        return relative(by_part(change, parts), self.slack * scale)
 
     def product(self, y: Array, known: Any, shift: Array) -> Product:
         x, t = known

@@ -96,7 +96,6 @@ class SemilinearDynamics(Dynamics):
         return self.loads @ u
 
     def source(self, t: Array) -> Array:
-        """Return the part of the field that does not depend on the state."""
         return self.drift if self.forcing is None else self.drift + self.impulse(self.forcing(t))
 
     def field(self, x: Array, t: Array) -> Array:
