@@ -117,7 +117,7 @@ def tune(
         >>> run = sj.simulate(*wave, dt=0.05, t_end=2.0)
         >>> rom = sj.reduce(wave.system, run, dim=4)
         >>> tuned = sj.tune(rom, run, steps=5)
-        >>> print(sj.compare(run, tuned).error <= sj.compare(run, rom).error)
+        >>> print(tuned.estimated_error <= rom.estimated_error)
         True
     """
     _check_request(rom, steps)
