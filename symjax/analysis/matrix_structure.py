@@ -28,9 +28,9 @@ class MatrixStructure(DefaultRun):
     """The `structural_system` of exported matrices, whose mass may be singular.
 
     Args:
-        influence: For a ground motion, the displacement `r` of each unknown under a unit shift of
-            the ground. The load is then `-M r` times the ground's acceleration, and `q` is
-            relative to the ground.
+        influence: For a ground motion, the influence vector `r`: the displacement of each unknown
+            under a unit displacement of the ground. The load is then `-M r` times the ground's
+            acceleration, and `q` is relative to the ground.
     """
 
     def __init__(
