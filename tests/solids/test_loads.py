@@ -69,6 +69,13 @@ def test_a_moving_support_is_a_body_acceleration_in_relative_coordinates():
     assert_allclose(absolute - relative - (1 - np.cos(t))[:, None, None] * shift, 0, atol=1e-5)
 
 
+def test_a_support_that_starts_with_a_jump_of_velocity_is_no_extrapolation():
+    mesh = sj.examples.box_mesh((1, 1), (2, 1), "quad")
+    body = sj.solid(mesh, MATERIAL, fixed=on(0, 0), loads=sj.Prescribed(on(0, 1), (0.05, 0)))
+    scenario = sj.Scenario(np.zeros(body.state_size), dt=0.2, t_end=10.0, forcing=jnp.sin)
+    assert scenario.run(sj.reduce(body, scenario.run(body), dim=4)).left_at is None
+
+
 def test_a_support_moves_only_the_given_components():
     body = sj.solid(
         cube(), MATERIAL, fixed=rollers(3), loads=sj.Prescribed(on(0, 1), (0.1, 0, 0), "x")

@@ -70,6 +70,9 @@ class _Monitored(RunMonitor):
 
     def departure(self, run: PreparedRun, ts: Array, states: Array) -> tuple[Array, Array]:
         casimirs = self.structure.casimir_values(self.basis, run.x0)
+        if self.structure.drive is not None:
+            # A support that starts with a jump moves the first state off x0, on any basis.
+            states = states.at[0].set(self.basis.project(run.x0))
         return self.monitor.departure(run, casimirs, ts, states)
 
 
