@@ -7,8 +7,9 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from symjax.analysis.vibration import modes
+from symjax.analysis.vibration import Modes, modes
 from symjax.integration.forcing import Sine
+from symjax.spelling import argument
 from symjax.systems.mechanical import MechanicalSystem
 
 
@@ -28,14 +29,23 @@ class DefaultRun:
     steps_per_period: int = 200
     frequency_ratio: float = 0.7
 
-    def lowest_frequency(self) -> float:
-        # A free body has six rigid modes.
-        frequencies = modes(self.system, min(8, self.system.equations.free.sum())).frequencies
-        return float(frequencies[frequencies > 0].min())
+    def lowest_modes(self, count: int) -> Modes:
+        """Return so many modes, or all if there are fewer. Rigid ones have the frequency 0."""
+        return modes(self.system, min(count, self.system.equations.free.sum()))
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[float, np.ndarray]:
+        """The lowest elastic frequency, and the rigid-body modes in columns."""
+        # A free body has six rigid modes, and there may be several bodies.
+        for count in (8, 24, 72, 216):
+            found = self.lowest_modes(count)
+            if (elastic := found.frequencies > 0).any():
+                return float(found.frequencies[elastic].min()), found.shapes[~elastic].T
+        raise no_default("no elastic mode was found")
 
     @functools.cached_property
     def period(self) -> float:
-        return 1 / self.lowest_frequency()
+        return 1 / self.spectrum[0]
 
     def x0(self) -> np.ndarray:
         """Return the start of a run without loads."""
@@ -59,3 +69,11 @@ class DefaultRun:
         loads = self.system.equations.loads
         assert loads is not None
         return Sine(jnp.ones(loads.shape[1]), float(f"{self.frequency_ratio / self.period:.2g}"))
+
+
+def no_default(reason: str) -> ValueError:
+    times = ", ".join(map(argument, ("x0", "dt", "t_end")))
+    return ValueError(
+        f"This structure has no default run: {reason}. Check that the export is whole. To reduce "
+        f"it all the same, give {times} and, with loads, {argument('forcing')}."
+    )

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from symjax.analysis.default_run import DefaultRun
+from symjax.analysis.default_run import DefaultRun, no_default
+from symjax.analysis.vibration import Modes
 from symjax.errors import warn
 from symjax.formats.variable import listing
 from symjax.linalg.checks import unit_rows
@@ -21,7 +22,6 @@ from symjax.systems.supports import Supports
 
 # A mode is rigid if its strain energy is this small beside that of its unknowns moved one by one.
 RIGID = 1e-11
-MAX_RIGID_MODES = 200
 
 
 class MatrixStructure(DefaultRun):
@@ -60,7 +60,14 @@ class MatrixStructure(DefaultRun):
         self.stiffness = symmetric_part(stiffness[self.free][:, self.free], "stiffness")
         self.mass = masses[self.free][:, self.free]
 
-    def lowest_frequency(self) -> float:
+    def lowest_modes(self, count: int) -> Modes:
+        free = self._kind == "singular"
+        squares, shapes = lowest_modes(self.stiffness, self.mass, count)
+        elastic = squares > free * RIGID * (self.stiffness.diagonal() @ shapes**2)
+        return Modes(np.sqrt(squares * elastic) / (2 * math.pi), shapes.T)
+
+    @functools.cached_property
+    def period(self) -> float:
         if self.unit_rows.any():
             rows = listing(map(str, np.flatnonzero(self.unit_rows)))
             warn(
@@ -68,13 +75,12 @@ class MatrixStructure(DefaultRun):
                 f"as supports are, so they do not set the default run. {argument('x0')} or a load "
                 "moves them."
             )
-        return math.sqrt(self._spectrum[0]) / (2 * math.pi)
+        return super().period
 
     def frequencies(self, count: int) -> tuple[int, np.ndarray]:
         """Return the number of rigid modes, and so many of the lowest other frequencies."""
-        rigid = self._spectrum[1].shape[1]
-        squares = lowest_modes(self.stiffness, self.mass, rigid + count)[0]
-        return rigid, np.sqrt(squares[rigid:]) / (2 * math.pi)
+        rigid = self.spectrum[1].shape[1]
+        return rigid, self.lowest_modes(rigid + count).frequencies[rigid:]
 
     def x0(self) -> np.ndarray:
         """Return the state at rest in the shape `(K⁻¹M)³ 1`, which favours the low modes.
@@ -86,8 +92,8 @@ class MatrixStructure(DefaultRun):
         acceleration, shift, rigid = np.ones(count), 0.0, np.zeros((count, 0))
         if self._kind == "singular":
             # A uniform acceleration would move a free structure without deforming it.
-            lowest, rigid = self._spectrum
-            acceleration, shift = np.linspace(0, 1, count), 1e-3 * lowest
+            lowest, rigid = self.spectrum
+            acceleration, shift = np.linspace(0, 1, count), 1e-3 * (2 * math.pi * lowest) ** 2
         momenta = self.mass @ rigid
 
         def without_rigid(q: np.ndarray) -> np.ndarray:
@@ -107,27 +113,5 @@ class MatrixStructure(DefaultRun):
     def _kind(self) -> str:
         kind = definiteness(self.stiffness)
         if kind == "indefinite" or not self.stiffness.nnz:
-            raise _no_default("the stiffness is zero or has negative eigenvalues")
+            raise no_default("the stiffness is zero or has negative eigenvalues")
         return kind
-
-    @functools.cached_property
-    def _spectrum(self) -> tuple[float, np.ndarray]:
-        """The square of the lowest elastic frequency, and the rigid-body modes."""
-        free, diagonal = self._kind == "singular", self.stiffness.diagonal()
-        count = 8 if free else 1
-        while True:
-            squares, modes = lowest_modes(self.stiffness, self.mass, count)
-            elastic = squares > free * RIGID * (diagonal @ modes**2)
-            if elastic.any():
-                return squares[elastic].min(), modes[:, ~elastic]
-            if modes.shape[1] < count or count > MAX_RIGID_MODES:
-                raise _no_default("no elastic mode was found")
-            count *= 3
-
-
-def _no_default(reason: str) -> ValueError:
-    times = ", ".join(map(argument, ("x0", "dt", "t_end")))
-    return ValueError(
-        f"This structure has no default run: {reason}. Check that the export is whole. To reduce "
-        f"it all the same, give {times} and, with loads, {argument('forcing')}."
-    )
