@@ -85,6 +85,7 @@ class FormSearch:
         return chaotic or candidate.score <= self.enough
 
     def _simpler(self, form: Form) -> Iterator[Form]:
+        """Yield forms with a part taken away, which would otherwise fit the noise."""
         yield dataclasses.replace(form, anchored=True, damped=False)
         yield dataclasses.replace(form, anchored=True)
         yield dataclasses.replace(form, damped=False)

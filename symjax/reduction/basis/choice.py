@@ -47,8 +47,8 @@ def choose_basis(request: Request, training: Training, log: SearchLog) -> Measur
     else:
         assert request.dim is not None
         choice = Selection(space, log).best(request.dim)
-    rom = space.model(choice.basis).noting(*training.notes, *space.geometry.notes, _note(choice))
-    rom = rom.noting(*notes)
+    notes = [*training.notes, *space.geometry.notes, _note(choice), *notes]
+    rom = space.model(choice.basis).noting(*notes)
     if not choice.simulated:
         return Measured(rom, None)
     return Measured(rom, choice.errors if choice.errors.parts.size else training.errors(rom))

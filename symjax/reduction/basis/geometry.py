@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
-from symjax.geometry.symplectic import join_pairs, symplectic_gram_schmidt
+from symjax.compiling import run_once
+from symjax.geometry.symplectic import join_pairs, symplectic_gram, symplectic_gram_schmidt
 from symjax.reduction.basis.candidates import Span
 from symjax.reduction.basis.mass import mass_of
 from symjax.reduction.basis.poisson import PoissonGeometry
@@ -52,8 +53,7 @@ def _independent_pairs(columns: Array) -> Array:
 
     They are found by elimination, with the largest remaining area as the pivot.
     """
-    q, p = np.split(np.asarray(columns, float), 2)
-    areas, k, kept = q.T @ p - p.T @ q, columns.shape[1] // 2, []
+    areas, k, kept = np.asarray(run_once(symplectic_gram, columns)), columns.shape[1] // 2, []
     while (left := np.abs(np.diagonal(areas, k))).max() > np.finfo(columns.dtype).eps ** 0.25:
         kept.append(pair := left.argmax() + np.array([0, k]))
         areas = areas - areas[:, pair] @ np.linalg.solve(areas[np.ix_(pair, pair)], areas[pair])

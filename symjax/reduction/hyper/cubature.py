@@ -57,7 +57,8 @@ class Cubature:
         pool: Points are handled in blocks of so many inputs, and one such block is the pool to
             choose from.
         value_weight, hessian_weight, parameter_weight: Those of the term's value, of its Hessian,
-            and of its gradient at other parameters, against 1 for its gradient.
+            and of its gradient at other parameters, against 1 for its gradient. Without the value,
+            the sine-Gordon example runs as well, but its energy is off by a large constant.
         few_points: A term with no more is kept whole.
     """
 
