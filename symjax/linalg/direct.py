@@ -1,9 +1,11 @@
 """Sparse direct solvers on NumPy arrays. `benchmarks/solvers.py` has the race that chose them."""
 
 import contextlib
+import functools
 import importlib.util
+import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +14,8 @@ import scipy.sparse as sp
 # LAPACK's band solver beats SuperLU up to this size times squared bandwidth, and all others on a
 # band this narrow.
 BAND_WORK, NARROW_BAND = 5e9, 150
+# A search for a narrow band improves on the first order by less than this factor.
+NARROWING = 4
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -25,6 +29,45 @@ class Cholesky:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+
+class Pardiso(Cholesky):
+    """Intel's supernodal solver, which is installed with symjax on x86-64 Linux and Windows."""
+
+    # By their index in `iparm`: nested dissection, on blocks of rows with 90% the same pattern.
+    OPTIONS: ClassVar = {1: 2, 36: -90}
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+        self.upper = matrix.indices >= rows
+        starts = np.r_[0, np.cumsum(np.bincount(rows[self.upper], minlength=matrix.shape[0]))]
+        self.pattern = matrix.indices[self.upper], starts
+        self.factors: Any = None
+        self.lock = threading.Lock()
+
+    def update(self, values: np.ndarray) -> bool:
+        from pymklpardiso import MTYPE_REAL_SYM_POSDEF, PardisoSolver
+
+        try:
+            if self.factors is None:
+                upper = sp.csr_array((values[self.upper], *self.pattern))
+                self.factors = PardisoSolver(upper, MTYPE_REAL_SYM_POSDEF, self.OPTIONS)
+            else:
+                self.factors.refactor(values[self.upper])
+        except RuntimeError as error:
+            if "zero pivot" in str(error):
+                return False
+            raise MemoryError(
+                f"The sparse factorisation failed: {error}. Use a coarser mesh, or more memory."
+            ) from error
+        return True
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        if not rhs.size:
+            return np.zeros(rhs.shape)
+        # A solve writes to work arrays that belong to the factors.
+        with self.lock:
+            return self.factors.solve(np.asfortranarray(rhs, float))
 
 
 class Cholmod(Cholesky):
@@ -70,12 +113,7 @@ class Banded(Cholesky):
     """LAPACK's band solver, which suits a slender part."""
 
     def __init__(self, matrix: sp.csr_array) -> None:
-        entries = matrix.tocoo()
-
-        def width(order: np.ndarray) -> int:
-            rank = np.argsort(order)
-            return int(np.max(rank[entries.row] - rank[entries.col]))
-
+        entries, width = matrix.tocoo(), functools.partial(_bandwidth, matrix)
         self.order = min(_narrow_orders(matrix), key=width)
         self.width, self.rank = width(self.order), np.argsort(self.order)
         rows, columns = self.rank[entries.row], self.rank[entries.col]
@@ -111,19 +149,27 @@ class SuperLU(Cholesky):
         return self.factors.solve(rhs)
 
 
+# In the order of their speed, each with the module that it needs.
+SUPERNODAL = ("pymklpardiso", Pardiso), ("cvxopt", Cholmod)
+
+
 def cholesky_for(matrix: sp.csr_array) -> Cholesky:
     """Return the fastest installed solver for a symmetric pattern with sorted indices."""
+    supernodal = next((x for name, x in SUPERNODAL if importlib.util.find_spec(name)), None)
+    if supernodal and _bandwidth(matrix, _cuthill_mckee(matrix)) > NARROWING * NARROW_BAND:
+        return supernodal(matrix)
     banded = Banded(matrix)
     if banded.width <= NARROW_BAND:
         return banded
-    if importlib.util.find_spec("cvxopt") is not None:
-        return Cholmod(matrix)
+    if supernodal:
+        return supernodal(matrix)
     return banded if matrix.shape[0] * banded.width**2 <= BAND_WORK else SuperLU(matrix)
 
 
 def cholesky(matrix: sp.sparray) -> Solve | None:
     """Return the solve with a symmetric matrix; `None` if that is not positive definite."""
-    matrix = sp.csr_array(matrix, dtype=float).sorted_indices()
+    matrix = sp.csr_array(matrix, dtype=float)
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
     if not (np.isfinite(matrix.data).all() and (matrix.diagonal() > 0).all()):
         return None
     solver = cholesky_for(matrix)
@@ -164,12 +210,24 @@ def _lu(matrix: sp.csc_array, pivoting: float) -> Any:
         return None
 
 
+def _bandwidth(matrix: sp.csr_array, order: np.ndarray) -> int:
+    rank, filled = np.argsort(order).astype(np.int32), np.diff(matrix.indptr) > 0
+    first = np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1][filled])
+    return int(np.max(rank[filled] - first))
+
+
+def _cuthill_mckee(matrix: sp.csr_array) -> np.ndarray:
+    from scipy.sparse import csgraph
+
+    return csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+
+
 def _narrow_orders(matrix: sp.csr_array) -> list[np.ndarray]:
     """Return orders of the unknowns that may give a narrow band."""
     from scipy.sparse import csgraph
 
     links = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-    order = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
+    order = _cuthill_mckee(links)
     # That sweeps a part from one corner, in slanted fronts. Fronts that start from a whole end,
     # which is the level furthest from the other end, are shorter (Gibbs, Poole and Stockmeyer).
     labels = csgraph.connected_components(links, directed=False)[1]

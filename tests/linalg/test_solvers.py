@@ -1,3 +1,4 @@
+import importlib.util
 import sys
 
 import cvxopt.cholmod
@@ -14,7 +15,10 @@ from symjax.linalg.banded import factorise, find_band
 from symjax.linalg.krylov import conjugate_gradients
 from symjax.linalg.matrices import Matrix, definiteness
 from symjax.linalg.pattern import Pattern
+from symjax.linalg.pencil import Pencil
 from tests.helpers import laplacian
+
+SUPERNODAL = [kind for name, kind in direct.SUPERNODAL if importlib.util.find_spec(name)]
 
 
 def shuffled_band(size, width, rng):
@@ -46,7 +50,7 @@ def test_banded_and_host_solves_match_scipy(size, width):
         assert_allclose(transposed, spsolve(matrix.T, rhs), atol=1e-13)
 
 
-@pytest.mark.parametrize("kind", [direct.Banded, direct.SuperLU, direct.Cholmod])
+@pytest.mark.parametrize("kind", [direct.Banded, direct.SuperLU, *SUPERNODAL])
 def test_each_cholesky_solver_takes_new_values_and_knows_an_indefinite_matrix(kind):
     rng = np.random.default_rng(0)
     half = sp.block_diag([shuffled_band(90, 4, rng), shuffled_band(30, 2, rng)])
@@ -56,6 +60,27 @@ def test_each_cholesky_solver_takes_new_values_and_knows_an_indefinite_matrix(ki
     for factor in (1, 3):
         assert solver.update(factor * matrix.data)
         assert_allclose(factor * matrix @ solver.solve(rhs), rhs, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", SUPERNODAL)
+def test_a_supernodal_solver_takes_any_number_of_columns_and_outlives_a_refusal(kind):
+    grid = sp.kronsum(laplacian(20), laplacian(20))
+    matrix = sp.csr_array(sp.kron(grid, np.eye(3) + 0.1)).sorted_indices()
+    solver, rhs = kind(matrix), np.random.default_rng(0).standard_normal((1200, 5))
+    assert [solver.update(sign * matrix.data) for sign in (1, -1, 1)] == [True, False, True]
+    for count in (1, 5):
+        assert_allclose(matrix @ solver.solve(rhs[:, :count]), rhs[:, :count], atol=1e-11)
+
+
+def test_one_factorisation_gives_the_responses_at_all_times():
+    random, stiffness = np.random.default_rng(0), 1e4 * laplacian(300)
+    mass = sp.diags_array(random.uniform(1, 2, 300), format="csr")
+    damping, times = sp.csr_array(0.1 * mass + 1e-3 * stiffness), np.array([0.25, 1, 4, 16])
+    forces = random.standard_normal((4, 300, 6))
+    found = Pencil.of(stiffness, mass, 0.01).responses(damping, times, forces)
+    for time, force, response in zip(times, forces, found, strict=True):
+        expected = spsolve(sp.csc_array(mass + time * damping + time**2 * stiffness), force)
+        assert np.linalg.norm(response - expected) < 0.02 * np.linalg.norm(expected)
 
 
 def test_cholmod_neither_needs_nor_changes_the_options_of_cvxopt(monkeypatch):
