@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-# What makes XLA compile several times faster. Its later versions lack the second option.
-QUICK_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 0},
-)
+# XLA's earlier emitters compile in half the time, and their loops run as fast.
+LEAN_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Without optimisation it compiles several times faster still.
+QUICK_OPTIONS = LEAN_OPTIONS | {"xla_backend_optimization_level": 0}
 # On more numbers than this, optimising a set-up computation pays for itself.
 QUICK_SIZE = 10_000_000
 # Each function keeps its most recently used programs, of a few megabytes each, and frees the rest.
@@ -42,6 +41,11 @@ def float_dtype() -> np.dtype:
 def on_device(tree: Any) -> Any:
     """Return the leaves as real arrays on the device. Unlike `jnp.asarray`, it compiles nothing."""
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x, float_dtype())), tree)
+
+
+def on_host(tree: Any) -> Any:
+    """Return a pytree with NumPy's arrays in place of JAX's, on which nothing compiles."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def without_gradient(tree: Any) -> Any:
@@ -109,36 +113,59 @@ def run_compiled(function: Callable[..., Any], *arguments: Any, optimise: bool =
 
     Without `optimise`, a call outside JAX's transformations compiles faster and runs slower.
     """
+    program, arrays = _program_and_arrays(function, arguments, optimise)
+    return program(*arrays)
+
+
+def bound_program(function: Callable[..., Any], fixed: Any, *examples: Any) -> Callable[..., Any]:
+    """Return `function(fixed, ...)` of arrays like the `examples`, for a loop on the host.
+
+    A call of the result takes a third of the time that `run_compiled` needs to find the program.
+    """
+    program, arrays = _program_and_arrays(function, (fixed, *examples), True)
+    return functools.partial(program, *jax.device_put(arrays[: -len(examples)]))
+
+
+def _program_and_arrays(
+    function: Callable[..., Any], arguments: tuple, optimise: bool
+) -> tuple[Any, list]:
     leaves, structure = jax.tree.flatten(arguments)
     arrays = [leaf for leaf in leaves if isinstance(leaf, ARRAYS)]
     # The type is part of the key, since 1, 1.0 and True are equal but give different programs.
     keys = tuple(
         (None, leaf.shape) if isinstance(leaf, ARRAYS) else (type(leaf), leaf) for leaf in leaves
     )
-    return _programs(function)(structure, keys, optimise or is_transforming())(*arrays)
+    # Only the outermost program can have options.
+    options = () if is_transforming() else _options(optimise)
+    return _programs(function)(structure, keys, options), arrays
 
 
 @functools.cache
 def _programs(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.lru_cache(KEPT_PROGRAMS)
-    def program(structure: Any, keys: tuple, optimise: bool) -> Any:
+    def program(structure: Any, keys: tuple, options: tuple) -> Any:
         def call(*arrays: Any) -> Any:
             remaining = iter(arrays)
             leaves = (next(remaining) if kind is None else value for kind, value in keys)
             return function(*structure.unflatten(leaves))
 
         call.__name__ = function.__name__
-        return jax.jit(call, compiler_options=None if optimise else _quick_options())
+        return jax.jit(call, compiler_options=dict(options) or None)
 
     return program
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    for options in QUICK_OPTIONS:
-        try:
-            jax.jit(lambda x: x).lower(0.0).compile(options)
-        except jax.errors.JaxRuntimeError:
-            continue
-        return options
-    return None
+def _options(optimise: bool) -> tuple[tuple[str, Any], ...]:
+    """Return those that this version of XLA knows."""
+    wanted = LEAN_OPTIONS if optimise else QUICK_OPTIONS
+    return tuple(option for option in wanted.items() if _is_known(*option))
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

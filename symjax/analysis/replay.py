@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from symjax.analysis.linearisation.reduced import reduced_mass
 from symjax.analysis.report import Report
@@ -145,6 +144,8 @@ def _norm(rom: ReducedSystem, norm: Any, whole: bool) -> tuple[str, Any]:
 
 def _at(ts: np.ndarray, run: Trajectory) -> np.ndarray:
     """Return the reduced states of a run at other times."""
+    from scipy.interpolate import make_interp_spline
+
     return make_interp_spline(run.ts, run.zs, k=5 if len(run.ts) > 5 else 1)(ts)
 
 

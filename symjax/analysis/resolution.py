@@ -4,26 +4,39 @@ import dataclasses
 
 import numpy as np
 
-from symjax.integration.scenario import Scenario, attempt
+from symjax.integration.scenario import Scenario, attempt, prepare
 from symjax.integration.trajectory import Trajectory
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.structure import origin
+from symjax.reduction.training.trials import trial
 
 
-def step_error(rom: ReducedSystem, scenario: Scenario, run: Trajectory) -> float | None:
+def step_error(
+    rom: ReducedSystem, scenario: Scenario, run: Trajectory | None = None
+) -> float | None:
     """Return the relative error of `q` by Richardson's estimate; `None` if a run failed.
 
-    It takes one more run of the model, with half the step.
+    It takes one more run of the model, with half the step. That shares the compiled program of a
+    given `run`. Without one, both are trials, which mostly compile nothing.
     """
-    if not run.ok:
-        return None
     halved = dataclasses.replace(scenario, dt=scenario.dt / 2, save_every=2 * scenario.save_every)
-    finer = attempt(halved, rom.recording(monitor=None))[0]
-    gain = 2.0 ** getattr(scenario.integrator, "accuracy", 2)
-    if not finer.ok:
+    coarse = trial(scenario, rom) if run is None else _states(run)
+    if coarse is None:
         return None
-    origin = np.asarray(run.basis.lift(np.zeros(rom.dim, run.zs.dtype)), float)
-    columns = np.column_stack([np.asarray(run.basis.matrix, float), origin])[: rom.n]
-    gram, zs = columns.T @ columns, np.column_stack([finer.zs, np.ones(len(finer.zs))])
-    changes = np.pad(np.asarray(run.zs, float) - np.asarray(finer.zs), ((0, 0), (0, 1)))
+    if run is None:
+        finer = trial(halved, rom)
+    else:
+        finer = _states(attempt(halved, rom.recording(monitor=None))[0])
+    if finer is None:
+        return None
+    basis = rom.basis_for(prepare(scenario, rom).x0)
+    columns = np.column_stack([basis.matrix, origin(basis)])[: rom.n].astype(float)
+    gram, zs = columns.T @ columns, np.column_stack([finer, np.ones(len(finer))])
+    changes = np.pad(coarse.astype(float) - finer, ((0, 0), (0, 1)))
     change, size = (max(float(np.sum(x @ gram * x)), 0) for x in (changes, zs))
+    gain = 2.0 ** getattr(scenario.integrator, "accuracy", 2)
     return gain / (gain - 1) * (change / size) ** 0.5 if size else 0.0
+
+
+def _states(run: Trajectory) -> np.ndarray | None:
+    return np.asarray(run.zs) if run.ok else None

@@ -21,7 +21,7 @@ from symjax.analysis.orbits import (
     fixed,
     warn_of_doubts,
 )
-from symjax.compiling import float_dtype, run_once
+from symjax.compiling import float_dtype
 from symjax.errors import SimulationError, warn
 from symjax.linalg.matrices import definiteness
 from symjax.reduction.model.reduced_system import ReducedSystem
@@ -173,7 +173,7 @@ def _harmonics(flow: Flow, frequency: float) -> np.ndarray:
 def _of_structure(equations: Equations, args: Leaves) -> tuple[Transfer, bool]:
     n, loads = equations.layout.n, np.asarray(equations.loads, complex)
     free = equations.free
-    mass = run_once(Equations.mass, equations, args).sparse()
+    mass = equations.known_mass(args).sparse()
     damping = 0 * mass if equations.damping is None else equations.damping.sparse()
     K, D, M = (
         equations.on_free(x) for x in (Stiffness(equations, args).at(np.zeros(n)), damping, mass)

@@ -103,6 +103,16 @@ class Basis(eqx.Module):
         return Basis(*arrays, symplectic=self.symplectic, block_diagonal=self.block_diagonal)
 
 
+def projected_on_host(basis: Basis, x: Any) -> np.ndarray:
+    """Return `basis.project(x)` in NumPy, where a new shape compiles nothing."""
+    x = np.asarray(x, float) - (0 if basis.reference is None else np.asarray(basis.reference))
+    if basis.dual is not None:
+        return x @ np.asarray(basis.dual)
+    (q, p), (top, bottom) = np.split(x, 2, axis=-1), np.split(np.asarray(basis.matrix), 2)
+    with_e, with_f = np.split(p @ top - q @ bottom, 2, axis=-1)
+    return np.concatenate([-with_f, with_e], axis=-1)
+
+
 def _spread(state: Array, rows: Array) -> Array:
     return jnp.expand_dims(state, range(rows.ndim - 1))
 

@@ -28,7 +28,7 @@ from symjax.cli.scripts import Scripts
 from symjax.cli.settings import Defaults, Incomplete, resolve_run, run_facts, run_text, start_time
 from symjax.errors import SimulationError, warn
 from symjax.formats.dofs import Dofs
-from symjax.integration.scenario import Scenario, attempt
+from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
 from symjax.io.saved.mark import is_saved_file
 from symjax.reduction.hyper.deim import DEIM, SDEIM
@@ -113,7 +113,7 @@ def conclude(
             outcome.data["report"], poor = result.as_dict(), result.poor
             outcome.data["step_error"] = result.step_error
     elif run is not None and outcome.code != Exit.INTERRUPTED:
-        outcome.data["step_error"] = of_step = step_error(rom, run, attempt(run, rom)[0])
+        outcome.data["step_error"] = of_step = step_error(rom, run)
         blocks.append(
             table([("error of q from dt", "unknown" if of_step is None else f"{of_step:.2e}")])
         )

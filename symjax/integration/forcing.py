@@ -13,6 +13,9 @@ from symjax.compiling import float_dtype, run_once
 from symjax.terms.graph.program import Graph
 from symjax.terms.tracing.capture import capture
 
+# Inputs are read on the host at so many times at once, so that one program serves any number.
+BLOCK = 2048
+
 
 class Forcing(eqx.Module):
     """`u(t)`. Its numbers are arrays: new ones compile nothing, and old ones cannot change."""
@@ -83,7 +86,10 @@ class Table(Forcing):
 
 def inputs_at(forcing: Forcing, ts: Any) -> np.ndarray:
     """Return `(times, inputs)`, on the host."""
-    return np.asarray(run_once(_sample, forcing, np.asarray(ts, float_dtype())), float)
+    ts = np.asarray(ts, float_dtype())
+    blocks = np.resize(ts, (-(-len(ts) // BLOCK), BLOCK))
+    found = [np.zeros((0, forcing.size)), *(run_once(_sample, forcing, x) for x in blocks)]
+    return np.concatenate(found, dtype=float)[: len(ts)]
 
 
 def _sample(forcing: Forcing, ts: Array) -> Array:

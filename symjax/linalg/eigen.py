@@ -101,14 +101,14 @@ def turning_modes(
         if np.allclose(squares, before[:count], 1e-10, 1e-13 * np.abs(K).max()) or len(K) == size:
             break
         forces = coriolis @ shapes + (mass @ shapes) * rates[chosen]
-        basis = _extended(basis, solve(np.hstack([forces.real, forces.imag])), mass)
+        basis = extended_basis(basis, solve(np.hstack([forces.real, forces.imag])), mass)
         before = squares
     shapes = (shapes * np.exp(-0.5j * np.angle(np.sum(shapes * (mass @ shapes), axis=0)))).real
     rigid = np.abs(squares) <= LEAST_SHIFT * np.finfo(float).eps ** 0.75 * np.abs(before).max()
     return squares * ~rigid, shapes / np.sqrt(np.sum(shapes * (mass @ shapes), axis=0))
 
 
-def _extended(basis: np.ndarray, columns: np.ndarray, mass: sp.sparray) -> np.ndarray:
+def extended_basis(basis: np.ndarray, columns: np.ndarray, mass: sp.sparray) -> np.ndarray:
     """Append what is new in some columns, keeping `ΦᵀMΦ = I`."""
     sizes = np.sqrt(np.sum(columns * (mass @ columns), axis=0))
     columns = columns[:, sizes > 0] / sizes[sizes > 0]

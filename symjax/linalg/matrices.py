@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array
 
@@ -20,6 +21,8 @@ PRINTED_PRECISION = 1e-6
 # A wide factorisation of a mass on the device beats a call to the host up to the first size, and
 # iterating up to the second.
 HOST_SIZE, ITERATED_SIZE = 700, 3000
+# Up to this size, a product with the dense inverse is quicker than a call to the host.
+DENSE_INVERSE = 500
 # The host factorises a stencil up to this size times bandwidth. Iterating on a matrix with more
 # entries in a row costs more in proportion, so there it goes further.
 MAX_HOST_BAND = 3e8
@@ -104,6 +107,32 @@ class Inverse(eqx.Module):
             elif host:
                 factors = HostFactors.of_symmetric(matrix.astype(float_dtype()))
         return Inverse(product, on_device(matrix.diagonal()), factors)
+
+    @staticmethod
+    def deferred(matrix: sp.csr_array) -> "Inverse":
+        """Do the same for a program that may call the host, which factorises at the first solve."""
+        product, size = Matrix.of(matrix), matrix.shape[0]
+        if product.is_diagonal or not is_near():
+            return Inverse.of(matrix)
+        factors: BandedFactors | HostFactors
+        if size <= DENSE_INVERSE:
+            root = scipy.linalg.cho_factor(matrix.toarray())
+            inverse = scipy.linalg.cho_solve(root, np.eye(size))
+            factors = BandedFactors(Band(size, size), (), on_device(inverse))
+        else:
+            factors = HostFactors.of_symmetric(matrix.astype(float_dtype(), copy=False))
+        return Inverse(product, on_device(matrix.diagonal()), factors)
+
+    def sparse(self) -> sp.csr_array:
+        """Return the matrix itself."""
+        if not isinstance(factors := self.factors, HostFactors):
+            return self.matrix.sparse()
+        arrays = (
+            np.array(factors.values, float),
+            np.array(factors.indices),
+            np.array(factors.indptr),
+        )
+        return sp.csr_array(arrays, (self.matrix.size,) * 2)
 
     def __call__(self, x: Array) -> Array:
         if self.matrix.is_diagonal:

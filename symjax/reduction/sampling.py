@@ -55,7 +55,7 @@ def sample_times(
     activity = 1 / times + sum((x / (x.sum() or 1) for x in squares), np.zeros(times))
     certain = np.union1d(_pivots(whitened, count // PIVOT_RATIO), required).astype(int)
     others = np.setdiff1d(np.arange(times), certain)
-    drawn = _stratified(activity[others], count - len(certain), random)
+    drawn = stratified(activity[others], count - len(certain), random)
     rows = np.r_[certain, others[drawn.rows]]
     order = np.argsort(rows)
     return Sample(rows[order], np.r_[np.ones(len(certain)), drawn.weights][order])
@@ -132,7 +132,7 @@ def _pivots(rows: np.ndarray, count: int) -> np.ndarray:
     return np.array(chosen, int)
 
 
-def _stratified(activity: np.ndarray, count: int, random: np.random.Generator) -> Sample:
+def stratified(activity: np.ndarray, count: int, random: np.random.Generator) -> Sample:
     """Draw one row from each of `count` intervals, in proportion to its positive `activity`."""
     totals, rows, weights, start = np.r_[0, np.cumsum(activity)], [], [], 0
     for left in range(count, 0, -1):

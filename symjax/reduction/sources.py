@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from symjax.compiling import run_once
 from symjax.errors import warn
 from symjax.integration.scenario import Scenario
 from symjax.progress import SearchLog
@@ -24,7 +23,6 @@ from symjax.reduction.request import Request
 from symjax.reduction.training.data import Training
 from symjax.reduction.training.reference import is_automatic
 from symjax.reduction.training.verification import verified
-from symjax.systems.equations import Equations
 from symjax.systems.system import System
 
 
@@ -60,7 +58,7 @@ def reason_for_full_runs(request: Request, scenarios: list[Scenario]) -> str | N
         return "the energy depends on time, so that a brief event in it could be overlooked"
     if BreakEven().favours_full_runs(system, scenarios):
         return "that takes less time than enriching a basis"
-    if equations.pattern is None and not equations.band.affordable:
+    if equations.pattern is None and equations.band and not equations.band.affordable:
         return "the stiffness is too dense to factorise"
     if _masses_differ(system, scenarios):
         return "the runs differ in how their mass is spread"
@@ -96,7 +94,7 @@ def _masses_differ(system: System, scenarios: list[Scenario]) -> bool:
     """Return whether the parameters change the mass by more than a common factor."""
     if system.args is None or len(scenarios) == 1:
         return False
-    masses = (run_once(Equations.mass, system.equations, system.leaves(x.args)) for x in scenarios)
+    masses = (system.equations.known_mass(system.leaves(x.args)) for x in scenarios)
     first, *others = (x.sparse() / np.asarray(x.diagonal).max() for x in masses)
     return any((abs(x - first) > 1e-6 * abs(first)).nnz for x in others)
 

@@ -1,9 +1,12 @@
 """A body while it is put together: its unknowns, and what its pieces add to their equations."""
 
 import copy
+import functools
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
@@ -167,8 +170,13 @@ class Body:
         self._touched.append(unknowns[coefficients != 0])
 
     def energy(self, q: Array, args: Any = None) -> Array:
-        terms = (term.energy(q) for term in self.elastic + self.external)
-        return sum(terms, self.regions.energy(q, args))
+        energies = [*(x.energy for x in self.regions.strain_energies(args)), *self.other_energies()]
+        return sum((energy(q, args) for energy in energies), jnp.zeros(()))
+
+    def other_energies(self) -> list[Callable[[Array, Any], Array]]:
+        """Return all terms but the regions' strain energies, as functions of `q` and `args`."""
+        terms = [functools.partial(_energy_of, term) for term in self.elastic + self.external]
+        return [*self.regions.hourglass_energies(), *terms]
 
     def stiffness(self, q: np.ndarray | None = None, linear_stress: bool = False) -> sp.csr_array:
         """Return the tangent stiffness at positions `q`, or else the elastic one at rest."""
@@ -266,6 +274,10 @@ def as_amount(piece: Piece, name: str) -> float:
             f"nor traced, not {value!r}."
         )
     return float(value)
+
+
+def _energy_of(term: BodyTerm, q: Array, args: Any) -> Array:
+    return term.energy(q)
 
 
 def _row(indices: list[int], values: list[float]) -> dict[int, float]:

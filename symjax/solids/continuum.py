@@ -1,5 +1,8 @@
 """The energy, the stiffness and the mass of cells of one element type and one section."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,15 +13,15 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.compiling import on_device, run_once
-from symjax.solids.materials import Material, volume_change
+from symjax.solids.cells import determinant
+from symjax.solids.materials import Material, is_built_in, volume_change
 from symjax.solids.mesh import Mesh, place
 from symjax.solids.sections import FORMULATIONS, Section, axes_at
-from symjax.solids.terms import assembled
+from symjax.solids.terms import assembled, resized
+from symjax.systems.elements import ElementSum
 from symjax.systems.equations import Domain
-from symjax.terms.graph.local import local_sum
+from symjax.terms.structure.elements import ElementMap
 
-# The stiffness is assembled for about so many quadrature points at a time.
-BLOCK = 10_000
 # An incompatible mode has this share of the mass of its cell. So light, it follows statically.
 MODE_MASS = 1e-3
 
@@ -29,7 +32,7 @@ class Region:
     Attributes:
         nodes: Those of each cell, and then its incompatible modes, which count as further nodes
             from `first_mode` on.
-        gradients: `∂N/∂X` as `(cells, points × dim, nodes)`, the layout that multiplies fastest.
+        elements: Gives `∇u` at each quadrature point.
         weights, axes: One for each quadrature point.
     """
 
@@ -44,7 +47,8 @@ class Region:
         mode_nodes = first_mode + np.arange(self.mode_count).reshape(len(rows), -1)
         self.nodes = np.hstack([cells.nodes, mode_nodes])
         gradients, weights = self.formulation.quadrature(cells)
-        self.gradients = gradients.mT.reshape(len(rows), -1, self.nodes.shape[1])
+        operator = gradients.mT.reshape(len(rows), -1, self.nodes.shape[1])
+        self.elements = ElementMap(self.nodes.astype(np.int32), operator, np.zeros((mesh.dim,) * 2))
         self.weights = section.thickness * weights.ravel()
         hourglass = self.formulation.hourglass(cells)
         # The energy is quadratic in these vectors, hence the root of the thickness.
@@ -57,22 +61,20 @@ class Region:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"section": None}
 
-    def energy(self, u: Array, material: Material) -> Array:
-        """Return the strain energy, with one row for each quadrature point."""
-        tensors = _tensors(self.gradients, u[self.nodes])
-        if material.identity:
-            tensors += np.eye(self.dim)[None]
+    def strain_energy(self, material_at: Callable[[Any], Material], args: Any) -> ElementSum:
+        """Return it as a sum over the quadrature points, for the material of any parameters."""
+        material = material_at(args)
+        elements = dataclasses.replace(self.elements, offset=material.identity * np.eye(self.dim))
+        data = self.weights, *([] if self.axes is None else [self.axes])
         # Declared, a density stays whole. If its quadratic part were projected exactly and the
         # rest sampled, a rotation of the reduced body would strain it.
-        total = local_sum(
-            lambda x, weight, *axes: weight * _density(material, x, *axes),
-            tensors,
-            self.weights,
-            *([] if self.axes is None else [self.axes]),
-        )
-        if self.hourglass is None:
-            return total
-        return total + material.modulus() * jnp.sum((self.hourglass @ u[self.nodes]) ** 2) / 2
+        density = functools.partial(_weighted_density, material_at)
+        return ElementSum(elements, density, data, plain=is_built_in(material))
+
+    def hourglass_energy(self, q: Array, material: Material) -> Array:
+        assert self.hourglass is not None
+        u = q[: len(q) // self.dim * self.dim].reshape(-1, self.dim)
+        return material.modulus() * jnp.sum((self.hourglass @ u[self.nodes]) ** 2) / 2
 
     def stiffness(
         self, u: np.ndarray, material: Material, size: int, linear_stress: bool = False
@@ -82,24 +84,17 @@ class Region:
         With `linear_stress`, the geometric stiffness is that of the stress of the linear strain.
         That is the stress in equilibrium where `u` solves a linear problem.
         """
-        count, width, dim = *self.nodes.shape, self.dim
-        tensors = _tensors(self.gradients, u[self.nodes]) + material.identity * np.eye(dim)
+        tensors = self.elements.tensors(u.ravel()) + material.identity * np.eye(self.dim)
         uniform = self.axes is None and not u.any()
         given = tensors[:1] if uniform else tensors, *([] if self.axes is None else [self.axes])
         moduli = np.asarray(run_once(_moduli, linear_stress, *on_device((material, *given))), float)
-        moduli = np.broadcast_to(moduli, (len(tensors), *[dim] * 4)).reshape(count, -1, *[dim] * 4)
-        gradients, weights = self.gradients.reshape(count, -1, dim, width), self.weights
-        unknowns = (dim * self.nodes[:, :, None] + np.arange(dim)).reshape(count, -1)
-        matrices = np.empty((count, width, dim, width, dim))
-        for rows in np.array_split(np.arange(count), -(-len(weights) // BLOCK)):
-            weighted = gradients[rows] * weights.reshape(count, -1, 1, 1)[rows]
-            stresses = np.einsum("epja,epijkl->eaikpl", weighted, moduli[rows], optimize=True)
-            products = stresses.reshape(len(rows), width * dim**2, -1) @ self.gradients[rows]
-            matrices[rows] = products.reshape(-1, width, dim, dim, width).swapaxes(3, 4)
-        if self.hourglass is not None:
-            hourglass = material.known_modulus() * self.hourglass.mT @ self.hourglass
-            matrices += np.einsum("eab,ij->eaibj", hourglass, np.eye(dim))
-        return assembled(matrices.reshape(count, width * dim, -1), unknowns, size)
+        moduli = np.broadcast_to(moduli, (len(tensors), *moduli.shape[1:]))
+        matrix = self.elements.assembled(lambda rows: (moduli[rows].T * self.weights[rows]).T, size)
+        if self.hourglass is None:
+            return matrix
+        cells = material.known_modulus() * self.hourglass.mT @ self.hourglass
+        nodal = assembled(cells, self.nodes, len(u))
+        return matrix + resized(sp.kron(nodal, sp.eye_array(self.dim)), size)
 
     def mass(self, nodes: int, chosen: Any = slice(None)) -> sp.csr_array:
         """Return that of some of the cells at unit density, on the unknowns of so many nodes."""
@@ -127,23 +122,35 @@ class _Layout:
 class Volumes(Domain):
     """`det F` must stay positive at every quadrature point. There is a margin for each cell."""
 
-    gradients: tuple[Array, ...]
-    nodes: tuple[Array, ...]
-    dim: int = eqx.field(static=True)
+    elements: tuple[ElementMap, ...]
     layout: _Layout = eqx.field(static=True)
 
     @staticmethod
     def of(regions: list[Region]) -> "Volumes":
-        gradients = on_device(tuple(x.gradients for x in regions))
-        nodes = jax.device_put(tuple(x.nodes.astype(np.int32) for x in regions))
-        return Volumes(gradients, nodes, regions[0].dim, _Layout(regions))
+        return Volumes(tuple(x.elements for x in regions), _Layout(regions))
 
     def margins(self, q: Array) -> Array:
-        u, margins = q[: len(q) // self.dim * self.dim].reshape(-1, self.dim), []
-        for gradients, nodes in zip(self.gradients, self.nodes, strict=True):
-            changes = jax.vmap(volume_change)(_tensors(gradients, u[nodes]))
-            margins.append(1 + changes.reshape(len(nodes), -1).min(axis=1))
-        return jnp.concatenate(margins)
+        changes = (
+            jax.vmap(volume_change)(x.tensors(q)).reshape(-1, x.points) for x in self.elements
+        )
+        return 1 + jnp.concatenate([x.min(axis=1) for x in changes])
+
+    def suspects(self, shapes: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        # Since `det(I + ∇u) > 0` while `‖∇u‖ < 1`, a bound clears most points for the whole run.
+        turn = np.linalg.eigh(coordinates.T @ coordinates)[1]
+        shapes, coordinates = shapes @ turn, coordinates @ turn
+        peaks, inverted = np.abs(coordinates).max(axis=0), np.zeros(len(coordinates), bool)
+        spells = np.array_split(np.arange(len(coordinates)), -(-len(coordinates) // 64))
+        for elements in self.elements:
+            changes, dim = elements.changes(shapes), len(elements.offset)
+            for _, rows in elements.blocks():
+                maps = changes(rows)
+                maps = maps[np.linalg.norm(maps, axis=1) @ peaks >= 1].swapaxes(0, 1)
+                for times in spells if maps.size else ():
+                    gradients = (maps @ coordinates[times].T).reshape(dim, dim, -1, len(times))
+                    gradients[range(dim), range(dim)] += 1
+                    inverted[times] |= (determinant(gradients) <= 0).any(axis=0)
+        return np.flatnonzero(inverted)
 
     def describe(self, index: int) -> str:
         for region in self.layout.regions:
@@ -158,10 +165,9 @@ class Volumes(Domain):
         )
 
 
-def _tensors(gradients: Any, nodal: Any) -> Any:
-    """Return `∇u` at each quadrature point."""
-    dim = nodal.shape[-1]
-    return (gradients @ nodal).reshape(-1, dim, dim).mT
+def _weighted_density(material_at: Callable[[Any], Material], args: Any) -> Callable[..., Array]:
+    material = material_at(args)
+    return lambda tensor, weight, *axes: weight * _density(material, tensor, *axes)
 
 
 def _density(material: Material, tensor: Array, axes: Array | None = None) -> Array:

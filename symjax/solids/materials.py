@@ -259,6 +259,13 @@ class PlaneStress(Material):
         return _in_space(gradient, 2 * strain / (1 + jnp.sqrt(1 + 2 * strain)))
 
 
+def is_built_in(material: Material) -> bool:
+    """Return whether no part of its law is a user's code."""
+    if isinstance(material, PlaneStress) and not is_built_in(material.material):
+        return False
+    return type(material).__module__.startswith("symjax.") and type(material) is not Hyperelastic
+
+
 def volume_change(gradient: Array) -> Array:
     """Return `det(I + ∇u) - 1`."""
     first, second, third = _invariants(_in_space(gradient, 0))

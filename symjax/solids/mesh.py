@@ -9,7 +9,7 @@ import numpy as np
 
 from symjax.formats.meshes.data import MeshData, from_meshio
 from symjax.formats.meshes.read import read_mesh
-from symjax.solids.cells import Cells
+from symjax.solids.cells import Cells, determinant
 from symjax.solids.elements import ELEMENTS
 from symjax.solids.faces import Faces
 from symjax.solids.groups import Groups, label
@@ -202,7 +202,7 @@ class Mesh:
             element, labels = block.element, np.abs(entities[number])
             points = np.vstack([element.stiffness_rule.points, element.mass_rule.points])
             jacobians = block.jacobians(element.gradients(points))
-            volumes = np.linalg.det(jacobians)
+            volumes = determinant(jacobians.T).T
             if self.dim == 2:
                 clockwise = (np.bincount(labels, np.sign(volumes[:, 0])) < 0)[labels]
                 volumes[clockwise] *= -1

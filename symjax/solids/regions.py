@@ -11,12 +11,16 @@ from jaxtyping import Array
 
 from symjax.compiling import float_dtype, is_traced
 from symjax.solids.continuum import Region
+from symjax.solids.hooke import Pieces, hooke_pieces, hooke_squares
 from symjax.solids.materials import Material, PlaneStress, StVenantKirchhoff
 from symjax.solids.mesh import Mesh, place
 from symjax.solids.sections import Section
+from symjax.systems.elements import ElementSum
 from symjax.systems.parameters import array_leaves, with_leaves
 from symjax.terms.analysis import generic_args
 from symjax.terms.graph.program import Graph
+from symjax.terms.structure.split import no_terms
+from symjax.terms.structure.squares import Squares
 from symjax.terms.tracing.capture import capture
 
 
@@ -79,10 +83,43 @@ class Regions:
         sections = _sections(self.given(args) if self.parametric else self.given)
         return [_as_used(sections[number].material, thin) for number, thin in self._choices]
 
-    def energy(self, q: Array, args: Any = None) -> Array:
-        u = q[: self.nodes * self.dim].reshape(-1, self.dim)
-        pairs = zip(self.members, self.materials(args), strict=True)
-        return sum((region.energy(u, material) for region, material in pairs), jnp.zeros(()))
+    def material(self, number: int, args: Any) -> Material:
+        """Return that of one of the `members`."""
+        choice, thin = self._choices[number]
+        sections = _sections(self.given(args) if self.parametric else self.given)
+        return _as_used(sections[choice].material, thin)
+
+    def strain_energies(self, args: Any) -> list[ElementSum]:
+        """Return that of each of the `members`. Any `args` will do to state their structure."""
+        return [
+            region.strain_energy(functools.partial(self.material, number), args)
+            for number, region in enumerate(self.members)
+        ]
+
+    def hourglass_energies(self) -> list[Callable[[Array, Any], Array]]:
+        numbers = (i for i, region in enumerate(self.members) if region.hourglass is not None)
+        return [functools.partial(self._hourglass_energy, number) for number in numbers]
+
+    def _hourglass_energy(self, number: int, q: Array, args: Any) -> Array:
+        return self.members[number].hourglass_energy(q, self.material(number, args))
+
+    def squares(self, number: int) -> Squares | None:
+        """Return the density of one of the `members` in that form, if it obeys Hooke's law."""
+        found: list[Pieces | None] = []
+
+        def coefficients(materials: list[Material]) -> list[Any]:
+            found.append(pieces := hooke_pieces(materials[number]))
+            return [] if pieces is None else [jnp.asarray(x, float) for x in pieces[0]]
+
+        region, graph = self.members[number], self._graph(coefficients)
+        if found[0] is None:
+            return None
+        scalars, moduli = found[0]
+        if not is_traced(scalars):
+            # Pieces that no parameter scales need only one projection.
+            moduli = [np.tensordot(np.array(scalars, float), moduli, 1)]
+            graph = no_terms().coefficients
+        return hooke_squares(graph, moduli, region.weights, region.axes, self.dim)
 
     def densities(self, args: Any) -> np.ndarray:
         densities = [material.density for material in self.materials(args)]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -14,25 +15,58 @@ from jaxtyping import Array, Float
 from symjax.compiling import on_device
 from symjax.errors import warn
 from symjax.formats.dofs import Dofs
+from symjax.linalg.banded import find_band
 from symjax.solids.body import AXES, Body
 from symjax.solids.caveats import of_pressures, of_rotations
 from symjax.solids.continuum import Volumes
 from symjax.solids.fields import tensors, vectors
 from symjax.solids.joints import parts_of, warn_of_loose_joints
 from symjax.solids.mesh import place
-from symjax.systems.checks import as_damping
-from symjax.systems.drive import Drive
-from symjax.systems.mass import as_mass
-from symjax.systems.mechanical import MechanicalSystem, Rayleigh
-from symjax.systems.parameters import Leaves
+from symjax.systems.checks import as_damping, external_forces
+from symjax.systems.drive import Drive, unlinked
+from symjax.systems.elements import ElementPotential
+from symjax.systems.energies import ConstantKinetic, MechanicalEnergy, ScaledKinetic
+from symjax.systems.equations import Equations, with_frequency, with_pattern
+from symjax.systems.mass import LumpedMass, definite_mass
+from symjax.systems.mechanical import MechanicalSystem, Rayleigh, with_kinetic
+from symjax.systems.parameters import Leaves, array_leaves, with_leaves
+from symjax.systems.phase_space import Canonical
 from symjax.systems.stiffness import Stiffness
 from symjax.systems.structural import linear_equations
 from symjax.systems.supports import Supports
+from symjax.systems.tracing import read_energy, real_parameters
 from symjax.terms.graph.program import Graph
 from symjax.terms.structure.split import Split
+from symjax.terms.tracing.capture import capture
 
 # A part is in balance if its net load is below this share of the sum of the sizes.
 BALANCE = 1e-6
+
+
+@dataclasses.dataclass(eq=False)
+class _Sparsity:
+    """That of the implicit steps of some equations, found when a full run first needs it."""
+
+    equations: Equations
+    potential: Split
+    args: Leaves
+
+    @functools.cached_property
+    def fields(self) -> dict[str, Any]:
+        equations, energy, n = self.equations, self.equations.energy, self.equations.layout.n
+        assert isinstance(energy, MechanicalEnergy) and isinstance(energy.kinetic, ConstantKinetic)
+        assert isinstance(energy.potential, ElementPotential)
+        mass, damping = energy.kinetic.matrix, equations.damping
+        with jax.core.eval_context():
+            if (links := energy.potential.links(n)) is not None:
+                links += abs(mass.sparse()) + (0 if damping is None else abs(damping.sparse()))
+                links = unlinked(links, equations.drive)
+            equations = dataclasses.replace(equations, band=find_band(links, n))
+            equations = with_pattern(equations, links, self.potential)
+            if isinstance(mass, LumpedMass):
+                equations = with_frequency(equations, self.args)
+        names = "band", "pattern", "assembly", "length", "frequency"
+        return {name: getattr(equations, name) for name in names}
 
 
 class _Geometry:
@@ -45,6 +79,7 @@ class _Geometry:
     def __init__(self, body: Body, massless: str | None) -> None:
         self.body, self.mesh, self.supports = body, body.mesh, body.supports()
         self.massless = massless
+        self.sparsity: _Sparsity | None = None
 
 
 class Solid(MechanicalSystem):
@@ -72,12 +107,13 @@ class Solid(MechanicalSystem):
         self.geometry = _Geometry(body, massless)
         supports, mesh, regions = self.geometry.supports, body.mesh, body.regions
         _warn_of_doubts(body, supports, damping, names)
+        # Whole numbers are made real, so that the materials do not round them.
+        self.args = regions.args = real_parameters(body.energy, Canonical(body.size).layout, args)
+        self.original = self.graph = self.potential = None
         if body.linear:
             self._set_linear(body, damping, body.stiffness() if stiffness is None else stiffness)
         else:
-            self._set_nonlinear(body, damping, args)
-        # The system has made whole numbers real, and the laws must not round them.
-        regions.args = self.args
+            self._set_nonlinear(body, damping)
         self.laws = regions.laws(body.linear)
         counts = "".join(f"{len(x.nodes)} {x.element.name} elements, " for x in mesh.blocks)
         self.notes = (
@@ -89,37 +125,62 @@ class Solid(MechanicalSystem):
         mass, damping = supports.released(body.mass(), True), body.damping(damping)
         equations, self.split = linear_equations(
             supports.released((stiffness + stiffness.T) / 2, True),
-            as_mass(mass),
+            definite_mass(mass),
             None if damping is None else as_damping(supports.released(damping, False), body.size),
             body.loads(),
             supports,
             driven and Drive.of(*driven, mass),
         )
         self.equations = dataclasses.replace(equations, exportable=False)
-        self.args = self.original = self.graph = self.potential = None
 
-    def _set_nonlinear(self, body: Body, damping: Any, args: Any) -> None:
-        super().__init__(
-            body.energy,
-            body.mass(),
-            args=args,
-            damping=body.damping(damping),
-            loads=body.loads(),
-            fixed=self.geometry.supports,
-            mass_factor=body.mass_factor,
-            driven=body.drive(),
+    def _set_nonlinear(self, body: Body, damping: Any) -> None:
+        supports, regions, driven = self.geometry.supports, body.regions, body.drive()
+        mass, leaves = supports.released(body.mass(), True), array_leaves(self.args)
+        drive = driven and Drive.of(*driven, mass)
+        sums = [
+            dataclasses.replace(each, squares=regions.squares(number))
+            for number, each in enumerate(regions.strain_energies(self.args))
+        ]
+        with jax.core.eval_context():
+            kinetic = ConstantKinetic(definite_mass(mass))
+            potential, split = ElementPotential.of(
+                sums, body.other_energies(), supports, drive, self.args
+            )
+        if (factor := body.mass_factor) is not None:
+            graph = capture(lambda *x: factor(with_leaves(self.args, x)), *leaves)
+            kinetic = ScaledKinetic(kinetic.matrix, graph)
+        if (damping := body.damping(damping)) is not None:
+            damping = as_damping(supports.released(damping, False), body.size)
+        self.equations = Equations(
+            Canonical(body.size),
+            MechanicalEnergy(kinetic, potential),
+            None,
+            separable=True,
+            linear=not split.terms,
+            length=_element_length(body),
+            exportable=False,
+            geometrically_nonlinear=bool(split.terms),
+            turning=body.turning,
+            drive=drive,
+            domain=Volumes.of(regions.members) if regions.members else None,
+            **supports.fields,
+            **external_forces(damping, supports.unloaded(body.loads())),
         )
-        members, length = body.regions.members, self.equations.length
-        if length is None and any(x.identity for x in body.regions.materials(self.args)):
-            sizes = [np.ptp(x.cells.points[x.cells.nodes], axis=1).min(axis=1) for x in members]
-            length = on_device(np.concatenate(sizes).mean())
-        domain = Volumes.of(members) if members else None
-        self.equations = dataclasses.replace(
-            self.equations, length=length, domain=domain, turning=body.turning
-        )
+        self.potential, self.split = split, with_kinetic(split, kinetic, leaves)
+        self.geometry.sparsity = _Sparsity(self.equations, split, leaves)
 
-    def _is_geometrically_nonlinear(self, potential: Split) -> bool:
-        return bool(potential.terms)
+    def for_steps(self) -> Equations:
+        if (sparsity := self.geometry.sparsity) is None:
+            return self.equations
+        return dataclasses.replace(self.equations, **sparsity.fields)
+
+    def as_traced(self) -> MechanicalSystem:
+        body, supports = self.geometry.body, self.geometry.supports
+        # A solid that was pickled no longer has the functions of its materials.
+        if body.linear or (body.regions.members and body.regions.given is None):
+            return self
+        found = read_energy(supports.applied(body.energy), self.layout, self.args, ("q",))
+        return self.with_traced_split(found.analysis.split)
 
     @property
     def points(self) -> np.ndarray:
@@ -220,6 +281,14 @@ class Solid(MechanicalSystem):
         return tensors(
             self.geometry.body, self.laws, which, self._reader(run), at, self.leaves(args)
         )
+
+
+def _element_length(body: Body) -> Array | None:
+    """Return the mean size of a cell, if a material takes `I + ∇u` and so rounds small strains."""
+    if not any(x.identity for x in body.regions.materials(body.regions.args)):
+        return None
+    corners = (x.cells.points[x.cells.nodes] for x in body.regions.members)
+    return on_device(np.concatenate([np.ptp(x, axis=1).min(axis=1) for x in corners]).mean())
 
 
 def _warn_of_doubts(body: Body, supports: Supports, damping: Any, names: Sequence[str]) -> None:

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
 from symjax.compiling import on_device
-from symjax.geometry.symplectic import apply_poisson
 from symjax.linalg.direct import cholesky
 
 
@@ -39,13 +38,16 @@ class Constraint(eqx.Module):
     lifts: Float[Array, "size 2d"]
 
     @staticmethod
-    def of(normals: Array, offsets: Array) -> "Constraint":
-        turned = apply_poisson(normals)
+    def of(normals: Any, offsets: Any) -> "Constraint":
+        """Return that of some arrays, in NumPy if they are on the host."""
+        xp: Any = np if isinstance(normals, np.ndarray) else jnp
+        top, bottom = xp.split(normals, 2)
+        turned = xp.concatenate([bottom, -top])
         brackets, count = normals.T @ turned, len(offsets) // 2
-        sizes = jnp.tile(jnp.abs(jnp.diagonal(brackets, count)), 2)
-        scales = jnp.where(sizes > 0, sizes, 1) ** -0.5
-        scales = jnp.outer(scales, scales)
-        inverse = scales * jnp.linalg.pinv(scales * brackets, jnp.finfo(scales.dtype).eps ** 0.75)
+        sizes = xp.tile(xp.abs(xp.diagonal(brackets, count)), 2)
+        scales = xp.where(sizes > 0, sizes, 1) ** -0.5
+        scales = xp.outer(scales, scales)
+        inverse = scales * xp.linalg.pinv(scales * brackets, jnp.finfo(scales.dtype).eps ** 0.75)
         return Constraint(normals, offsets, turned @ inverse)
 
     def placed(self, x: Any, targets: Any) -> Array:

@@ -16,7 +16,7 @@ from symjax.linalg.matrices import Matrix, fits_on_host
 from symjax.linalg.pattern import Pattern
 from symjax.systems.assembly import Assembly
 from symjax.systems.drive import Drive
-from symjax.systems.energies import Energy, MechanicalEnergy
+from symjax.systems.energies import ConstantKinetic, Energy, MechanicalEnergy
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
 from symjax.systems.phase_space import Layout, PhaseSpace
@@ -34,6 +34,10 @@ class Domain(eqx.Module):
         margins = np.asarray(run_once(type(self).margins, self, np.asarray(q, float_dtype())))
         return self.describe(int(margins.argmin())) if margins.min() <= 0 else None
 
+    def suspects(self, shapes: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """Return those rows of `coordinates` whose positions `shapes @ row` may lie outside."""
+        return np.arange(len(coordinates))
+
     def describe(self, index: int) -> str:
         """Say what it means that this margin is not positive."""
         raise NotImplementedError
@@ -44,7 +48,8 @@ class Equations(eqx.Module):
 
     Attributes:
         band: The shape of the matrix of an implicit step: `n × n` for a `MechanicalEnergy`, and
-            otherwise of the state's size.
+            otherwise of the state's size. It and the next two are `None` in a system that finds
+            them only for a run; see `System.for_steps`.
         pattern: The same matrix entry by entry, where the band is wide and the host may do better.
         assembly: The Hessian of a potential on that pattern, where it has elements.
         length: That of an `Assembly`, where it is known.
@@ -65,7 +70,7 @@ class Equations(eqx.Module):
 
     space: PhaseSpace
     energy: Energy
-    band: Band
+    band: Band | None
     separable: bool = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
     time_dependent: bool = eqx.field(static=True, default=False)
@@ -131,6 +136,13 @@ class Equations(eqx.Module):
         energy = self.energy
         return energy.kinetic.mass(args) if isinstance(energy, MechanicalEnergy) else None
 
+    def known_mass(self, args: Leaves) -> Mass:
+        """Return that of a mechanical system for concrete parameters, even inside `jit`."""
+        assert isinstance(self.energy, MechanicalEnergy)
+        if type(self.energy.kinetic) is ConstantKinetic:
+            return self.energy.kinetic.matrix
+        return run_once(Equations.mass, self, args)
+
     def value(self, x: Array, t: Array, args: Leaves) -> Array:
         return self.energy.value(*self.layout.operands(x), t, args)
 
@@ -177,6 +189,7 @@ def with_pattern(
 ) -> Equations:
     """Prepare sparse steps, given which nodes a step `links`, and the `split` of a potential."""
     band = equations.band
+    assert band is not None
     # A Jacobian that is renewed often is worth assembling on a narrow band too. On strips, the
     # calls to the host outweigh that up to about 60 unknowns.
     renewed = equations.geometrically_nonlinear and band.size > DENSE_SIZE // 2
@@ -188,12 +201,13 @@ def with_pattern(
     with jax.core.eval_context():
         pattern = Pattern.of(sp.kron(np.ones((copies, copies)), links, format="csr"))
         assembly = Assembly.of(split, pattern) if split and equations.mechanical else None
-    length = None if assembly is None else assembly.length
+    length = equations.length if assembly is None else assembly.length
     return dataclasses.replace(equations, pattern=pattern, assembly=assembly, length=length)
 
 
 def with_frequency(equations: Equations, args: Leaves) -> Equations:
     """Estimate the highest frequency, if the band is wide enough for iterating to compete."""
+    assert equations.band is not None
     if _is_narrow(equations.band) or is_traced(equations, args):
         return equations
     noise = np.random.default_rng(0).standard_normal(equations.layout.size).astype(float_dtype())

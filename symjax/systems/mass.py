@@ -79,7 +79,7 @@ class ConsistentMass(Mass):
         return self.inverse(p)
 
     def sparse(self) -> sp.csr_array:
-        return self.inverse.matrix.sparse()
+        return self.inverse.sparse()
 
 
 class ScaledMass(Mass):
@@ -177,6 +177,12 @@ def as_mass(matrix: sp.csr_array, stiffness: sp.csr_array | None = None) -> Mass
         )
     rows = jax.device_put(np.flatnonzero(massless).astype(np.int32))
     return CondensedMass(Matrix.of(matrix), inverse, Matrix.of(stiffness), rows, Inverse.of(block))
+
+
+def definite_mass(matrix: sp.csr_array) -> Mass:
+    """Return the mass of a matrix that is symmetric and positive definite by its construction."""
+    inverse = Inverse.deferred(matrix)
+    return LumpedMass(inverse.diagonal) if inverse.matrix.is_diagonal else ConsistentMass(inverse)
 
 
 def regularised(mass: sp.csr_array) -> sp.csr_array:

@@ -1,7 +1,6 @@
 """Systems given by a potential and a mass matrix."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,18 +16,16 @@ from symjax.errors import warn
 from symjax.linalg.banded import find_band
 from symjax.linalg.matrices import Matrix, as_sparse
 from symjax.systems.checks import as_damping, as_indices, as_vector, external_forces
-from symjax.systems.drive import Drive, Driven, unlinked
 from symjax.systems.energies import (
     ConstantKinetic,
     MechanicalEnergy,
-    ScaledKinetic,
     TracedEnergy,
     TracedPotential,
 )
 from symjax.systems.equations import Equations, with_frequency, with_pattern
 from symjax.systems.hamiltonian import HamiltonianSystem
 from symjax.systems.mass import LumpedMass, Mass, as_mass
-from symjax.systems.parameters import array_leaves, with_leaves
+from symjax.systems.parameters import array_leaves
 from symjax.systems.phase_space import Canonical
 from symjax.systems.stiffness import Stiffness
 from symjax.systems.supports import Supports
@@ -112,41 +109,30 @@ class MechanicalSystem(HamiltonianSystem):
         damping: Any,
         loads: Any,
         fixed: Any,
-        mass_factor: Callable[[Any], Any] | None = None,
-        driven: Driven | None = None,
     ) -> None:
-        """`mass_factor(args)`, which is 1 at the defaults, scales the mass."""
         matrix = _as_mass_matrix(mass)
         n = matrix.shape[0]
-        supports = fixed if isinstance(fixed, Supports) else Supports.given(fixed, n)
+        supports = Supports.given(fixed, n)
         matrix, space = supports.released(matrix, True), Canonical(n)
-        if callable(potential) and supports.constrained.any():
-            potential = functools.update_wrapper(
-                _Constrained(potential, supports), potential, (), ()
-            )
-        found, self.args, timed = read_energy(potential, space.layout, args, parts=("q",))
+        reading = read_energy(supports.applied(potential), space.layout, args, parts=("q",))
+        found, self.args = reading.analysis, reading.args
         leaves = array_leaves(self.args)
         with jax.core.eval_context():
             kinetic = ConstantKinetic(inertia := as_mass(matrix))
-        if mass_factor is not None:
-            factor = capture(lambda *x: mass_factor(with_leaves(self.args, x)), *leaves)
-            kinetic = ScaledKinetic(inertia, factor)
         given = None
         if damping is not None and not isinstance(damping, Rayleigh):
             given = supports.released(as_sparse(damping, "damping", n), False)
-        links, drive = found.potential_pattern, driven and Drive.of(*driven, matrix)
-        if links is not None:
-            links = unlinked(links + abs(matrix) + (0 if given is None else abs(given)), drive)
+        if (links := found.potential_pattern) is not None:
+            links = links + abs(matrix) + (0 if given is None else abs(given))
         equations = Equations(
             space,
             MechanicalEnergy(kinetic, TracedPotential(TracedEnergy(found.energy))),
             find_band(links, n),
             separable=True,
             linear=not found.split.terms,
-            time_dependent=timed,
+            time_dependent=reading.time_dependent,
             exportable=False,
-            geometrically_nonlinear=self._is_geometrically_nonlinear(found.split),
-            drive=drive,
+            geometrically_nonlinear=_couples_strains(found.split),
             **supports.fields,
         )
         equations = with_pattern(equations, links, found.split)
@@ -157,13 +143,8 @@ class MechanicalSystem(HamiltonianSystem):
         self.equations = dataclasses.replace(equations, **forces)
         if isinstance(inertia, LumpedMass):
             self.equations = with_frequency(self.equations, leaves)
-        self.potential, self.split = found.split, _with_kinetic(found.split, kinetic, leaves)
+        self.potential, self.split = found.split, with_kinetic(found.split, kinetic, leaves)
         self.original, self.graph, self.notes = found.original, found.energy, supports.notes
-
-    def _is_geometrically_nonlinear(self, potential: Split) -> bool:
-        """Return whether its elements couple several strains, as `u' + w'² / 2` or `FᵀF` do."""
-        shapes = (term.local.index.shape for term in potential.terms if term.local is not None)
-        return any(points > 1 and strains > 1 for points, strains in shapes)
 
     @property
     def traced_split(self) -> Split:
@@ -172,7 +153,7 @@ class MechanicalSystem(HamiltonianSystem):
     def with_traced_split(self, split: Split) -> "MechanicalSystem":
         energy = self.equations.energy
         assert isinstance(energy, MechanicalEnergy) and isinstance(energy.kinetic, ConstantKinetic)
-        whole = _with_kinetic(split, energy.kinetic, array_leaves(self.args))
+        whole = with_kinetic(split, energy.kinetic, array_leaves(self.args))
         return eqx.tree_at(lambda x: (x.potential, x.split), self, (split, whole))
 
     def as_start(self, x0: Any) -> Array:
@@ -231,22 +212,13 @@ class MechanicalSystem(HamiltonianSystem):
         return mass
 
 
-@dataclasses.dataclass(eq=False)
-class _Constrained:
-    """A potential that does not read the constrained unknowns, and so exerts no force on them."""
-
-    potential: Callable[..., Any]
-    supports: Supports
-
-    def __call__(self, q: Array, *rest: Any) -> Any:
-        positions = jnp.where(self.supports.constrained, 0, q)
-        if self.supports.ties is not None:
-            ties = self.supports.ties.tocoo()
-            positions = positions.at[ties.row].add(ties.data * q[ties.col])
-        return self.potential(positions, *rest)
+def _couples_strains(potential: Split) -> bool:
+    """Return whether its elements couple several strains, as `u' + w'² / 2` or `FᵀF` do."""
+    shapes = (term.local.index.shape for term in potential.terms if term.local is not None)
+    return any(points > 1 and strains > 1 for points, strains in shapes)
 
 
-class _WithKinetic(eqx.Module):
+class WithKinetic(eqx.Module):
     """The quadratic pieces of a potential, and last `½ pᵀM⁻¹p`."""
 
     pieces: Callable[[Array, Array], list[Array]]
@@ -256,10 +228,11 @@ class _WithKinetic(eqx.Module):
         return [*self.pieces(q, p), p @ self.mass.solve(p) / 2]
 
 
-def _with_kinetic(split: Split, kinetic: ConstantKinetic, args: list[Array]) -> Split:
+def with_kinetic(split: Split, kinetic: ConstantKinetic, args: list[Array]) -> Split:
+    """Return the split of the whole energy, from that of the potential."""
     coefficient = capture(lambda *args: 1 / kinetic.factor_at(args), *args)
     coefficients = split.coefficients.followed_by(coefficient)
-    return Split(_WithKinetic(split.pieces, kinetic.matrix), coefficients, split.field, split.terms)
+    return Split(WithKinetic(split.pieces, kinetic.matrix), coefficients, split.field, split.terms)
 
 
 def _as_mass_matrix(mass: Any) -> sp.csr_array:

@@ -1,7 +1,11 @@
 """Supports: those that a user lists, and those that another program left in its matrices."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
@@ -74,6 +78,12 @@ class Supports(NamedTuple):
         ties = None if self.ties is None else Matrix.of(self.ties)
         return {"constrained": self.constrained if self.constrained.any() else None, "ties": ties}
 
+    def applied(self, potential: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a potential that does not read the constrained unknowns, nor pushes them."""
+        if not callable(potential) or not self.constrained.any():
+            return potential
+        return functools.update_wrapper(_Constrained(potential, self), potential, (), ())
+
     def unloaded(self, loads: Any) -> Array | None:
         """Check `loads`, and drop the forces that the supports take up."""
         matrix = as_loads(loads, len(self.constrained))
@@ -105,6 +115,19 @@ class Supports(NamedTuple):
         matrix = sp.csr_array(projection.T @ matrix @ projection + typical * gaps.T @ gaps)
         matrix.eliminate_zeros()
         return matrix
+
+
+@dataclasses.dataclass(eq=False)
+class _Constrained:
+    potential: Callable[..., Any]
+    supports: Supports
+
+    def __call__(self, q: Array, *rest: Any) -> Any:
+        positions = jnp.where(self.supports.constrained, 0, q)
+        if self.supports.ties is not None:
+            ties = self.supports.ties.tocoo()
+            positions = positions.at[ties.row].add(ties.data * q[ties.col])
+        return self.potential(positions, *rest)
 
 
 def named_unknowns(mask: np.ndarray) -> str:

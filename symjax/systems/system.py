@@ -72,7 +72,7 @@ class System(eqx.Module):
 
     def describe(self) -> str:
         """Say what was found in the energy. Print the result to read it."""
-        equations, split = self.equations, self.split
+        equations, split = self.for_steps(), self.split
         traits = ["linear" if self.is_linear else "nonlinear"]
         if self.layout.canonical:
             traits.append("separable" if self.is_separable else "not separable")
@@ -88,11 +88,16 @@ class System(eqx.Module):
         lines.append(quadratic)
         lines += [f"  {_described(term, self.layout)}" for term in split.terms]
         band = equations.band
+        assert band is not None
         shape = "dense" if band.width == band.size else f"half-bandwidth {band.width}"
         if equations.assembly is not None:
             shape += f", assembled from {_count(equations.assembly.count, 'element')}"
         lines.append(f"  implicit steps: {band.size} unknowns, {shape}")
         return Description("\n".join(lines))
+
+    def for_steps(self) -> Equations:
+        """Return the `equations` with the sparsity of their implicit steps."""
+        return self.equations
 
     def leaves(self, args: Any) -> list[Array]:
         """Return the parameter arrays of a run with `args`."""
@@ -124,6 +129,10 @@ class System(eqx.Module):
 
     def as_given(self) -> "System":
         """Return the system with its input taken literally, as files of format 1 know it."""
+        return self
+
+    def as_traced(self) -> "System":
+        """Return it with the split that tracing its whole energy gives, as older files have it."""
         return self
 
     def as_start(self, x0: Any) -> Array:

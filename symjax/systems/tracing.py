@@ -15,7 +15,7 @@ from symjax.compiling import float_dtype
 from symjax.systems.parameters import array_leaves, as_parameters, with_leaves
 from symjax.systems.phase_space import Layout
 from symjax.systems.signature import read_signature, written
-from symjax.terms.analysis import Analysis, analyse
+from symjax.terms.analysis import Analysis, Known, analyse
 from symjax.terms.tracing.retracing import trace_afresh
 
 TRACING_ERRORS = (TypeError, ValueError, IndexError)
@@ -30,7 +30,11 @@ class Reading(NamedTuple):
 
 
 def read_energy(
-    function: Callable[..., Any], layout: Layout, args: Any, parts: tuple[str, ...] | None = None
+    function: Callable[..., Any],
+    layout: Layout,
+    args: Any,
+    parts: tuple[str, ...] | None = None,
+    known: Known = Known(),  # noqa: B008
 ) -> Reading:
     """Trace and split an energy, which takes these `parts` of the state; by default all.
 
@@ -41,8 +45,18 @@ def read_energy(
     jaxpr, args = _trace_with_parameters(trace, args)
     time: list[Any] = [np.zeros((), float_dtype())] * ("t" in names)
     operands = [*array_leaves(args), *time]
-    found = analyse(jaxpr, layout.sizes, operands, retrace=functools.partial(trace, args))
+    found = analyse(
+        jaxpr, layout.sizes, operands, retrace=functools.partial(trace, args), known=known
+    )
     return Reading(found, args, "t" in names)
+
+
+def real_parameters(potential: Callable[..., Any], layout: Layout, args: Any) -> Any:
+    """Return the default parameters of `V(q, args)` as `read_energy` would."""
+    if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
+        return as_parameters(args)
+    trace = functools.partial(_trace, potential, ["q", "args"], layout)
+    return _trace_with_parameters(trace, args)[1]
 
 
 def _trace_with_parameters(trace: Callable[[Any], Any], args: Any) -> tuple[Any, Any]:

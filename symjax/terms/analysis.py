@@ -1,5 +1,6 @@
 """Tracing a user's energy, splitting it, and checking the split against the function."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,6 @@ import scipy.sparse as sp
 from jax.extend import core
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype
 from symjax.errors import warn
 from symjax.terms.graph.builder import Builder
 from symjax.terms.graph.fingerprint import Keyed, as_function, jaxpr_key
@@ -22,14 +22,14 @@ from symjax.terms.graph.pickling import (
 )
 from symjax.terms.graph.program import Graph, Program
 from symjax.terms.sparsity.hessian import Dependence, Halves, Inputs
-from symjax.terms.structure.split import Split, SplitTerm, split_energy, weigh
+from symjax.terms.structure.split import Split, SplitTerm, no_terms, split_energy, weigh
 from symjax.terms.tracing.control import must_not_speculate
 from symjax.terms.tracing.inlining import Rewriting
 from symjax.terms.tracing.primitives import Tracer
 from symjax.terms.tracing.roots import is_quadratic
 from symjax.terms.verification.checking import Verdict, agrees, generic_args, verify
 
-__all__ = ["Analysis", "NotDifferentiable", "agrees", "analyse", "generic_args", "unread"]
+__all__ = ["Analysis", "Known", "NotDifferentiable", "agrees", "analyse", "generic_args", "unread"]
 
 
 class NotDifferentiable(TypeError):
@@ -61,12 +61,25 @@ class Analysis(NamedTuple):
     potential_pattern: sp.csr_array | None = None
 
 
+class Known(NamedTuple):
+    """What the maker of an energy vouches for, so that the analysis need not find it at full size.
+
+    Attributes:
+        sparsity: That of its Hessian. The `Analysis` then has no patterns.
+        plain: That it is written in plain operations, whose reading needs no check.
+    """
+
+    sparsity: bool = False
+    plain: bool = False
+
+
 def analyse(
     closed: Any,
     sizes: tuple[int, int],
     args: Sequence[Array],
     *,
     retrace: Callable[[], Any] | None = None,
+    known: Known = Known(),  # noqa: B008
 ) -> Analysis:
     """Split an energy, and check the split against it. If that fails, warn and leave it whole.
 
@@ -90,10 +103,11 @@ def analyse(
         failure: Exception | None = None
         for rewriting in Rewriting:
             try:
-                found = _read(closed, reference, sizes, rewriting)
-                verdict = verify(
-                    reference, found.energy, found.split, sizes, args, large_states=large_states
-                )
+                found = _read(closed, reference, sizes, rewriting, known)
+                verdict = Verdict(True, True, True, True)
+                if not known.plain:
+                    given = reference, found.energy, found.split, sizes, args
+                    verdict = verify(*given, large_states=large_states)
             except Exception as error:  # An analysis that fails must cost speed, never the model.
                 _require_gradient(reference, closed)
                 failure = error
@@ -125,10 +139,8 @@ def unread(original: Graph, obstacle: str) -> Analysis:
     if isinstance(original, Original):
         # The graph that was read is in doubt here, so it must not stand in when pickling.
         original = by_retracing(original, original.source)
-    builder = Builder()
-    zero, one = (builder.graph([builder.literal(x, (), float_dtype())]) for x in (0, 1))
     term = SplitTerm(original, None, "qp", "the Hamiltonian as a whole", obstacle)
-    return Analysis(original, original, Split(zero, one, None, (term,)))
+    return Analysis(original, original, dataclasses.replace(no_terms(), terms=(term,)))
 
 
 def _as_confirmed(found: Analysis, verdict: Verdict) -> Analysis:
@@ -172,7 +184,7 @@ def _whole_operation(closed: Any) -> list[Keyed]:
 
 
 def _read_operations(closed: Any, sizes: tuple[int, int], rewriting: Rewriting) -> list[Keyed]:
-    found = _read(closed, Graph(Program((), ()), ()), sizes, rewriting)
+    found = _read(closed, Graph(Program((), ()), ()), sizes, rewriting, Known(sparsity=True))
     return unnamed_operations((found.energy, found.split))
 
 
@@ -218,7 +230,9 @@ def _as_one_operation(closed: Any, key: Hashable) -> Graph:
     return builder.graph(tracer.foreign("H", function, key, constants + inputs, [output.aval]))
 
 
-def _read(closed: Any, original: Graph, sizes: tuple[int, int], rewriting: Rewriting) -> Analysis:
+def _read(
+    closed: Any, original: Graph, sizes: tuple[int, int], rewriting: Rewriting, known: Known
+) -> Analysis:
     """Return what the formula of the energy says, before any check."""
     builder = Builder()
     (energy,) = Tracer(builder, rewriting).jaxpr(
@@ -228,6 +242,8 @@ def _read(closed: Any, original: Graph, sizes: tuple[int, int], rewriting: Rewri
     affine, summands = weigh(builder, energy)
     halves = Halves(builder, sizes)
     split, inputs = split_energy(builder, affine, summands, halves.reads_of)
+    if known.sparsity:
+        return Analysis(original, builder.graph([energy]), split)
     dependence, n = Dependence(builder, sizes), sizes[0]
     by_rows = _judged_by_rows(builder, inputs)
     pattern = dependence.pattern(summands, by_rows)

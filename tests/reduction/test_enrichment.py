@@ -149,3 +149,21 @@ def test_a_plate_of_many_elements_is_reduced_with_no_full_run(no_full_run, mater
     no_full_run()
     assert rom.dim <= 20
     assert_honest(rom, [scenario], body, 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:The full model has to be run")
+@pytest.mark.parametrize("young", [1e8, pytest.param(1e6, marks=pytest.mark.slow)])
+def test_a_free_body_that_tumbles_meets_its_tolerance(young):
+    mesh = sj.examples.box_mesh((0.3, 0.04, 0.04), (10, 2, 2), "tetra")
+    kick = sj.Traction(lambda x: x[:, 0] > 0.299, (0, 8e3, 2.4e3))
+    body = sj.solid(mesh, sj.StVenantKirchhoff(young, 0.3, 1000), loads=kick)
+    scenario = sj.Scenario(
+        np.zeros(body.state_size),
+        dt=1.5e-3,
+        t_end=0.18,
+        integrator=sj.EnergyConserving(),
+        forcing=lambda t: jnp.sin(20 * jnp.pi * t) * (t < 0.05),
+    )
+    rom = sj.reduce(body, scenario, tol=1e-2, norm="q")
+    assert young == 1e6 or not rom.provenance.ran_full_model
+    assert sj.compare(body, rom, scenario).error <= min(1e-2, 1.1 * rom.estimated_error)

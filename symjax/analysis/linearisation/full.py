@@ -9,11 +9,10 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.analysis.linearisation.base import Linearisation
-from symjax.compiling import float_dtype, run_compiled, run_once
+from symjax.compiling import float_dtype, run_compiled
 from symjax.errors import warn
 from symjax.linalg.checks import unit_rows
 from symjax.linalg.eigen import lowest_modes, shifted_cholesky, turning_modes
-from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves
 from symjax.systems.stiffness import Stiffness
 from symjax.systems.supports import named_unknowns
@@ -27,7 +26,7 @@ class FullLinearisation(Linearisation):
         self.system, self.args, self.n, equations = system, args, system.n, system.equations
         self.free = equations.free
         self.stiffness, self.loads = Stiffness(equations, args), equations.loads
-        self.metric = equations.on_free(run_once(Equations.mass, equations, args).sparse())
+        self.metric = equations.on_free(equations.known_mass(args).sparse())
         self.drive, self.driven = equations.drive, np.zeros(self.n)
         self.mode_count = int(np.count_nonzero(self.metric.diagonal()))
 

@@ -1,5 +1,6 @@
 """What a run needs of a model, full or reduced, and what a model needs of a run."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -122,9 +123,12 @@ class _RunnableEquations(Runnable):
 class _FullRunner(Runner):
     def __init__(self, system: System) -> None:
         self.system, self.args, self.layout = system, system.args, system.layout
-        self.runnable = _RunnableEquations(system.equations)
         self.loads = system.equations.loads
         self.size = self.step_size = self.layout.size
+
+    @functools.cached_property
+    def runnable(self) -> _RunnableEquations:  # type: ignore[override]
+        return _RunnableEquations(self.system.for_steps())
 
     def as_start(self, x0: Any) -> Array:
         return self.system.as_start(x0)
@@ -137,7 +141,7 @@ class _FullRunner(Runner):
         return self.system.equations.domain.describe(index)
 
     def plan(self, run: PreparedRun) -> Plan:
-        equations = self.system.equations
+        equations = self.runnable.equations
         plan = plan_for(equations, float(run.grid.dt), run.grid.steps, run.x0)
         # There an attempt in vain costs far more than compiling the fall-back.
         return plan._replace(

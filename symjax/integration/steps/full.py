@@ -93,6 +93,7 @@ class FullDynamics(Dynamics):
 
     def runge_kutta(self, tableau: Tableau, start: Start, plan: Plan) -> DecoupledStep:
         equations, energy = self.equations, self.equations.energy
+        assert equations.band is not None
         shapes = {"direct": equations.band, "host": equations.pattern}
         shape = shapes.get(plan.solver)
         assembly = equations.assembly if plan.solver == "host" else None
@@ -113,6 +114,7 @@ class FullDynamics(Dynamics):
 def choose_solver(equations: Equations, dt: float, steps: int, host: bool) -> Solver:
     """Return the solver with the least cost, in rough nanoseconds for each unknown and step."""
     band, pattern, stiffness = equations.band, equations.pattern, equations.frequency * dt / 2
+    assert band is not None
     if stiffness <= (GENTLE if equations.mechanical else GENTLE**2):
         return "substitution"
     if host and equations.geometrically_nonlinear and equations.assembly is not None:

@@ -162,9 +162,11 @@ class FirstOrderStep(DecoupledStep):
 
     Attributes:
         floor: How far rounding in one part of the state moves the other.
+        tolerance: That of its Krylov solves, where a rough one will do.
     """
 
     floor: Array
+    tolerance: float = eqx.field(static=True, default=0.0, kw_only=True)
 
     def unknowns(self, x: Array) -> Array:
         return jnp.zeros_like(x, shape=(self.tableau.stages, len(x)))
@@ -203,7 +205,8 @@ class FirstOrderStep(DecoupledStep):
         size = self.scale(jnp.zeros((1, len(rhs))), known[0]).ravel()
         weights = jnp.repeat(jnp.where(jnp.all(size > 0), size, 1), len(rhs) // len(size))
         weights = 1 / weights if transpose else weights
-        return scaled_gmres(self.product(y, known, shift), rhs, 1 / weights, weights, transpose)
+        product = self.product(y, known, shift)
+        return scaled_gmres(product, rhs, 1 / weights, weights, transpose, self.tolerance)
 
 
 def general_step(
@@ -233,14 +236,16 @@ def krylov_tolerance(rhs: Array) -> float:
     return 10 * float(jnp.finfo(rhs.dtype).eps) ** 0.5
 
 
-def scaled_gmres(product: Product, rhs: Array, left: Array, right: Array, transpose: bool) -> Array:
+def scaled_gmres(
+    product: Product, rhs: Array, left: Array, right: Array, transpose: bool, tolerance: float = 0.0
+) -> Array:
     """Solve with `S` or `Sᵀ`, scaled by the diagonal matrices `left` and `right`."""
     backward = jax.linear_transpose(product, rhs) if transpose else None
 
     def scaled(v: Array) -> Array:
         return left * (product(right * v) if backward is None else backward(right * v)[0])
 
-    return right * gmres(scaled, left * rhs, krylov_tolerance(rhs))
+    return right * gmres(scaled, left * rhs, max(tolerance, krylov_tolerance(rhs)))
 
 
 def rounding_floor(dynamics: Dynamics, start: Start) -> Array:

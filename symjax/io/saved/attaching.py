@@ -43,13 +43,10 @@ def attach(rom: ReducedSystem, system: System, witness: Entry, precision: str) -
         split = unread(system.original, "was not split in the saved model").split
         system = system.with_traced_split(split)
 
-    if (twin := twin_of(rom, system)) is not None:
-        pairs = zip(rom.hamiltonian.terms, twin.hamiltonian.terms, strict=True)
-        terms = [_completed(saved, own) for saved, own in pairs]
-        rom = dataclasses.replace(rom, hamiltonian=rom.hamiltonian.with_terms(terms))
-        args = generic_args(array_leaves(rom.args))
-        if same_terms(rom, twin, args, args, tolerance):
-            return dataclasses.replace(rom, system=system)
+    if (joined := _joined(rom, system, tolerance)) is not None:
+        return joined
+    if (traced := system.as_traced()) is not system and (joined := _joined(rom, traced, tolerance)):
+        return joined
     if witness.value is None:
         raise another_system("projecting this one does not give the saved model")
     remedy = "Reduce it anew" if needs(rom) else "Load the model without it, or reduce it anew"
@@ -57,6 +54,17 @@ def attach(rom: ReducedSystem, system: System, witness: Entry, precision: str) -
         "this system has the right energy, but its terms are not those of the saved model: the "
         f"function is written differently, or another release read it differently. {remedy}."
     )
+
+
+def _joined(rom: ReducedSystem, system: System, tolerance: float) -> ReducedSystem | None:
+    """Return the model with a system whose projection it is, term for term; or else `None`."""
+    if (twin := twin_of(rom, system)) is None:
+        return None
+    pairs = zip(rom.hamiltonian.terms, twin.hamiltonian.terms, strict=True)
+    terms = [_completed(saved, own) for saved, own in pairs]
+    rom = dataclasses.replace(rom, hamiltonian=rom.hamiltonian.with_terms(terms), system=system)
+    args = generic_args(array_leaves(rom.args))
+    return rom if same_terms(rom, twin, args, args, tolerance) else None
 
 
 def _completed(saved: Term, own: Term) -> Term:

@@ -82,11 +82,11 @@ class Span:
 
     @staticmethod
     def of_proxy(training: ProxyTraining) -> "Span":
-        proxy, n = training.proxy, training.system.n
-        k = proxy.half_dim
-        modes, momenta = proxy.matrix[:n, :k].astype(float), proxy.matrix[n:, k:].astype(float)
-        stiffness = modes.T @ (training.stiffness @ modes)
-        return Span(training, modes, momenta, proxy.coordinates, stiffness, k)
+        """Return the span of a proxy in its own coordinates, as are then its candidates."""
+        proxy, identity = training.proxy, np.eye(training.proxy.half_dim)
+        assert training.pencil is not None
+        stiffness = proxy.modes.T @ (training.pencil.stiffness @ proxy.modes)
+        return Span(training, identity, identity, proxy.coordinates, stiffness, len(identity))
 
     @property
     def max_dim(self) -> int:

@@ -85,13 +85,7 @@ class ToleranceSearch:
     def run(self, space: CandidateSpace, target: float, log: SearchLog) -> Choice:
         selection = Selection(space, log, target)
         if isinstance(space, ProxySpace):
-            whole = Choice(space.proxy.basis, space.proxy.errors(space.proxy.saved), simulated=True)
-            return DimSearch().bisected(
-                lambda k: selection.best(2 * k, must_simulate=False),
-                failed=0,
-                met=whole,
-                tol=target,
-            )
+            return _inside_proxy(space, target, log)
         assert isinstance(space, SnapshotSpace)
         least, most = space.least_half_dim(target), self.max_dim // 2
         if space.system.is_linear or not space.system.is_separable:
@@ -101,6 +95,30 @@ class ToleranceSearch:
         if first.error <= target:
             return first
         return min(first, _grown(selection, least, most), key=lambda choice: choice.error)
+
+
+def _inside_proxy(space: ProxySpace, target: float, log: SearchLog) -> Choice:
+    """Bisect down from the whole proxy, by forecasts if runs are dear. A run has the last word."""
+    basis = dataclasses.replace(space.span.whole(), method="enriched")
+    whole = Choice(basis, space.proxy.errors(space.proxy.saved), simulated=True)
+
+    def bisected(selection: Selection, failed: int, met: Choice) -> Choice:
+        def attempt(k: int) -> Choice:
+            return selection.best(2 * k, must_simulate=False)
+
+        return DimSearch().bisected(attempt, failed, met, target)
+
+    by_runs, forecast = Selection(space, log, target), whole
+    if (forecasting := space.forecasting()) is not None:
+        with SearchLog("forecasting", show=False) as unseen:
+            forecast = bisected(Selection(forecasting, unseen, target), 0, whole)
+    if forecast is whole:
+        return bisected(by_runs, 0, whole)
+    checked = by_runs.best(forecast.basis.dim, must_simulate=False)
+    if not checked.error <= target:
+        return bisected(by_runs, forecast.half_dim, whole)
+    # Forecasts that are far too high may have ruled out a smaller model.
+    return checked if checked.error >= forecast.error / 2 else bisected(by_runs, 0, checked)
 
 
 def _grown(selection: Selection, least: int, most: int) -> Choice:

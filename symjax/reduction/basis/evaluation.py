@@ -7,6 +7,7 @@ import numpy as np
 
 from symjax.bases.basis import Basis
 from symjax.geometry.symplectic import host_symplectic_inverse
+from symjax.reduction.enrichment.forecast import Forecast
 from symjax.reduction.enrichment.proxy import Proxy
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.training.data import Training
@@ -41,18 +42,32 @@ class GalerkinEvaluation(Evaluation):
 
 
 class ProxyEvaluation(Evaluation):
-    """Restricts a proxy to the basis, which lies inside the proxy's own."""
+    """Restricts a proxy to the basis, which is in the proxy's coordinates."""
 
     def __init__(self, proxy: Proxy, basis: Basis) -> None:
-        n, self.proxy = proxy.rom.n, proxy
-        momenta = proxy.matrix[n:, proxy.half_dim :].astype(float)
-        self.columns = momenta.T @ np.asarray(basis.matrix)[:n, : basis.dim // 2]
+        self.proxy, self.columns = proxy, modal_columns(basis)
 
     def projection(self) -> Errors:
         return self.proxy.projection_errors(self.columns)
 
     def simulation(self) -> Errors:
         return self.proxy.simulation_errors(self.columns)
+
+
+class ForecastEvaluation(ProxyEvaluation):
+    """Forecasts the run of that restriction, and does not make it."""
+
+    def __init__(self, forecast: Forecast, basis: Basis) -> None:
+        super().__init__(forecast.proxy, basis)
+        self.forecast = forecast
+
+    def simulation(self) -> Errors:
+        return self.forecast.errors(self.columns)
+
+
+def modal_columns(basis: Basis) -> np.ndarray:
+    """Return the combinations of a proxy's modes that a basis in its coordinates has."""
+    return np.asarray(basis.matrix, float)[: len(basis.matrix) // 2, : basis.dim // 2]
 
 
 class LinearSpan:

@@ -14,7 +14,6 @@ from symjax.linalg.krylov import conjugate_gradients
 from symjax.linalg.matrices import Inverse
 from symjax.reduction.training.data import Motion
 from symjax.systems.energies import Energy
-from symjax.systems.equations import Equations
 from symjax.systems.hamiltonian import inverse_mass
 from symjax.systems.mass import ConsistentMass, LumpedMass, Mass, from_inverse
 from symjax.systems.parameters import Leaves
@@ -40,7 +39,7 @@ class _ImplicitMass(Mass):
 def mass_of(system: System, run: Motion) -> tuple[Mass, tuple[str, ...]]:
     """Return the mass at the start of a run; or else the identity, with a note that says why."""
     if system.equations.mechanical:
-        return run_once(Equations.mass, system.equations, run.args), ()
+        return system.equations.known_mass(run.args), ()
     if not system.is_separable:
         reason = "the energy is not separable"
     elif any("p" in term.reads for term in system.split.terms):

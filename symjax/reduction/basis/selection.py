@@ -1,7 +1,6 @@
 """The best of the candidate bases of one dimension."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from symjax.bases.basis import Basis
 from symjax.progress import SearchLog
 from symjax.reduction.basis.spaces import CandidateSpace
 from symjax.reduction.training.errors import Errors
-from symjax.reduction.training.trials import interrupted_model
+from symjax.reduction.training.trials import interrupted
 from symjax.spelling import argument
 
 
@@ -103,7 +102,6 @@ class Selection:
         return self.mixing_penalty if mixes else 1.0
 
     def _report(self, basis: Basis, errors: Errors) -> None:
-        space = self.space
-        offer = functools.partial(interrupted_model, space.system, basis, space.geometry.casimirs)
-        error = errors.overall + space.training.uncertainty
-        self.log.tried(f"{basis.method} basis, dim {basis.dim}", error, offer)
+        what = f"{basis.method} basis, dim {basis.dim}"
+        error = errors.overall + self.space.training.uncertainty
+        self.log.tried(what, error, lambda: interrupted(self.space.model(basis)))

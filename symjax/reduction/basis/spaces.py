@@ -1,5 +1,6 @@
 """Where candidate bases come from, and how they are evaluated, for each kind of training."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,27 @@ from symjax.errors import warn
 from symjax.reduction.basis.candidates import Span
 from symjax.reduction.basis.evaluation import (
     Evaluation,
+    ForecastEvaluation,
     GalerkinEvaluation,
     LinearEvaluation,
     LinearSpan,
     ProxyEvaluation,
+    modal_columns,
 )
 from symjax.reduction.basis.geometry import geometry_of
+from symjax.reduction.enrichment.forecast import Forecast
+from symjax.reduction.enrichment.modal_projection import galerkin_on_modes
 from symjax.reduction.enrichment.proxy import ProxyTraining
 from symjax.reduction.model.criterion import Positions
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.request import Request
 from symjax.reduction.training.data import Training
+from symjax.reduction.training.padding import padded_dim, padded_model
 from symjax.reduction.training.reference import (
     automatic_references,
     is_automatic,
     resolve_reference,
 )
-from symjax.reduction.training.trials import padded_dim, padded_model
 from symjax.spelling import argument
 
 
@@ -56,17 +61,36 @@ class CandidateSpace:
 
 
 class ProxySpace(CandidateSpace):
-    """The basis of a proxy, which is also the model that candidates are measured against."""
+    """The basis of a proxy, which is also the model that candidates are measured against.
+
+    Attributes:
+        forecast: If there is one, the errors of the candidates are forecast from it.
+    """
+
+    forecast: Forecast | None = None
 
     def __init__(self, request: Request, training: ProxyTraining) -> None:
         super().__init__(request, training)
         self.proxy, self.span = training.proxy, Span.of_proxy(training)
 
+    def model(self, basis: Basis) -> ReducedSystem:
+        proxy, columns = self.proxy, modal_columns(basis)
+        blocks = proxy.modes @ columns, proxy.momenta @ columns
+        return galerkin_on_modes(self.system, *blocks, basis.method)
+
     def spans(self, dim: int) -> list[Any]:
         return [self.span]
 
     def evaluation(self, span: Any, basis: Basis) -> Evaluation:
-        return ProxyEvaluation(self.proxy, basis)
+        if self.forecast is None:
+            return ProxyEvaluation(self.proxy, basis)
+        return ForecastEvaluation(self.forecast, basis)
+
+    def forecasting(self) -> "ProxySpace | None":
+        """Return the same space with forecasts for trials, if those take much less time."""
+        space = copy.copy(self)
+        space.forecast = Forecast.of(self.proxy)
+        return None if space.forecast is None else space
 
     @property
     def will_be_sampled(self) -> bool:

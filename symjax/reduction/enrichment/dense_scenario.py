@@ -8,20 +8,20 @@ import numpy as np
 from symjax.compiling import float_dtype
 from symjax.integration.run.model import PreparedRun
 from symjax.integration.scenario import Scenario
-from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.sampling import load_duration, load_history
-from symjax.reduction.training.trials import trial
 
 
 class DenseScenario(NamedTuple):
     """A user's `scenario`, and a `dense` one with more saved states, of which `rows` are theirs.
 
     Attributes:
+        run: The user's, checked against the system.
         inputs: The loads that lead up to each state of the dense one.
     """
 
     scenario: Scenario
     dense: Scenario
+    run: PreparedRun
     rows: np.ndarray
     inputs: np.ndarray
 
@@ -39,17 +39,11 @@ class DenseScenario(NamedTuple):
         dense = dataclasses.replace(scenario, save_every=finer)
         last = dense.grid.saved - 1
         rows = np.unique(np.r_[0 : last : every // finer, last])
-        return DenseScenario(scenario, dense, rows, load_history(run, dense.grid.saved_steps()))
+        return DenseScenario(
+            scenario, dense, run, rows, load_history(run, dense.grid.saved_steps())
+        )
 
     @property
     def ts(self) -> np.ndarray:
         grid = self.dense.grid
         return np.asarray(grid.time(grid.saved_steps()), float_dtype())
-
-    def saved_states(self, rom: ReducedSystem) -> np.ndarray | None:
-        """Run a model, and return the states that the user saves; `None` if it fails."""
-        if rom.is_linear:
-            return trial(self.scenario, rom)
-        # This shares the compiled program of the proxy's own run.
-        zs = trial(self.dense, rom)
-        return None if zs is None else zs[self.rows]

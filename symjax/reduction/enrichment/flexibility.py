@@ -1,11 +1,8 @@
 """How a mechanical system responds to forces, on the host: what a basis is enriched with."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
@@ -14,10 +11,11 @@ from symjax.compiling import float_dtype, run_once
 from symjax.integration.forcing import inputs_at
 from symjax.integration.run.model import PreparedRun
 from symjax.linalg.direct import Factors
-from symjax.linalg.eigen import shifted_cholesky
+from symjax.linalg.pencil import Pencil
 from symjax.reduction.enrichment.spectral_peaks import PeakFinder
 from symjax.reduction.sampling import step_inputs
 from symjax.systems.drive import unlinked
+from symjax.systems.energies import ConstantKinetic, MechanicalEnergy
 from symjax.systems.equations import Equations
 from symjax.systems.mass import Mass
 from symjax.systems.parameters import Leaves
@@ -34,28 +32,35 @@ class Flexibility:
             static modal derivatives add `k (k + 1) / 2` more, so three give nine columns.
         max_peaks: A cap on the spectral peaks of a load that get shapes, at one factorisation each.
         high_peak: Peaks below this multiple of the lowest frequency are left to the Ritz vectors.
+        rigid_modes, rigid: So many are sought, by inverse iteration. A mode is rigid if its `ω²` is
+            below this share of the shift.
     """
 
     ritz_vectors: int = 3
     max_peaks: int = 3
     high_peak: float = 4.0
+    rigid_modes: int = 6
+    rigid: float = 0.01
 
     def __init__(self, equations: Equations, run: PreparedRun) -> None:
         self.equations, self.run, self.n = equations, run, equations.layout.n
-        self.inertia = run_once(Equations.mass, equations, run.args)
+        self.inertia = equations.known_mass(run.args)
         self.mass, self.start = self.inertia.sparse(), np.asarray(run.x0)[: self.n]
-        self.stiffness = Stiffness(equations, run.args).at(self.start)
         self.slowest = (2 * np.pi / (run.grid.steps * float(run.grid.dt))) ** 2
         self.loads, self.moved = input_effects(equations, self.start, run.args)
-        self.pencil = [unlinked(x, equations.drive) for x in (self.stiffness, self.mass)]
-        self._solve = shifted_cholesky(self.pencil[0], self.pencil[1], self.slowest).solve
+        self.damping = None if equations.damping is None else equations.damping.sparse()
+        self.stiffness = Stiffness(equations, run.args).at(self.start)
+        stiffness, mass = (unlinked(x, equations.drive) for x in (self.stiffness, self.mass))
+        self.pencil = Pencil.of(stiffness, mass, self.slowest)
         # Rounding leaves this much of a column that others span.
         self.noise = float(np.finfo(float_dtype()).eps) ** 0.6
 
     def deflections(self, forces: np.ndarray) -> np.ndarray:
         """Return that under each column."""
         forces = forces * self.equations.free[:, None]
-        return self._settled(self._solve(np.asarray(forces, float)) if forces.size else forces)
+        return self._settled(
+            self.pencil.solve(np.asarray(forces, float)) if forces.size else forces
+        )
 
     def leading_deflections(self, modes: np.ndarray, forces: np.ndarray) -> np.ndarray:
         """Return the combinations that `modes` miss most, by the mass and the energy in turn."""
@@ -76,15 +81,21 @@ class Flexibility:
 
     def extended(self, modes: np.ndarray, candidates: np.ndarray, most: int) -> np.ndarray:
         """Append the candidates that are new, up to `most` columns in all, with `ΦᵀMΦ = I`."""
+        count, mass = modes.shape[1], self.mass
+        room = np.zeros((min(max(most, count), count + candidates.shape[1]), self.n))
+        room[:count] = modes.T
         for column in candidates.T:
-            size = column @ (self.mass @ column)
-            if modes.shape[1] >= most or not 0 < size < np.inf:
+            if count == len(room):
+                break
+            size = column @ (momentum := mass @ column)
+            if not 0 < size < np.inf:
                 continue
             for _ in range(2):
-                column = column - modes @ (self.mass @ column @ modes)
-            if (rest := column @ (self.mass @ column)) > self.noise**2 * size:
-                modes = np.column_stack([modes, column / rest**0.5])
-        return modes
+                column = column - room[:count] @ momentum @ room[:count]
+                momentum = mass @ column
+            if (rest := column @ momentum) > self.noise**2 * size:
+                room[count], count = column / rest**0.5, count + 1
+        return room[:count].T
 
     def continued(self, modes: np.ndarray, block: int, most: int) -> np.ndarray:
         """Append the responses to the inertia of the last `block` columns, and of those in turn."""
@@ -98,12 +109,11 @@ class Flexibility:
         modes, forces = self.extended(np.zeros((self.n, 0)), self.moved, self.n), []
         driven = modes.shape[1]
         for run in runs:
-            q, p = np.split(np.asarray(run.x0), 2)
             starts = np.column_stack(
-                [q, run_once(_velocity, self.inertia, run.x0) if p.any() else p]
+                [np.asarray(run.x0, float)[: self.n], self._first_velocity(run)]
             )
-            modes = self.extended(modes, starts.astype(float), self.n)
-            forces += [self.forces(run, np.asarray(run.x0)[None], np.asarray([run.grid.t0]))]
+            modes = self.extended(modes, starts, self.n)
+            forces += [self._forces_at_start(run, np.asarray([run.grid.t0]))]
             forces += [self._load_shapes(run)]
         modes = self.extended(modes, self.deflections(np.hstack(forces)), self.n)
         modes = self.continued(modes, modes.shape[1] - driven, self.ritz_vectors + driven)
@@ -118,32 +128,83 @@ class Flexibility:
                 modes = self.extended(modes, self._resonant_shapes(shift, force), self.n)
         if self.equations.linear:
             return modes
-        pairs = itertools.combinations_with_replacement(softest.T.astype(float_dtype()), 2)
-        given = self.equations, self.start, self.run.grid.t0, self.run.args
-        derivatives = np.column_stack(
-            [run_once(_second_derivative, *given, *pair) for pair in pairs]
+        modes = self.extended(modes, self._modal_derivatives(softest), self.n)
+        return self.extended(modes, self._finite_rotations(), self.n)
+
+    def _modal_derivatives(self, shapes: np.ndarray) -> np.ndarray:
+        """Return the static ones of each pair of shapes."""
+        first, second = (shapes[:, x] for x in np.triu_indices(shapes.shape[1]))
+        stiffness = Stiffness(self.equations, self.run.args)
+        derivatives = stiffness.second_derivatives(self.start, first, second)
+        return self.deflections(np.nan_to_num(derivatives))
+
+    def _finite_rotations(self) -> np.ndarray:
+        """Return any rigid-body modes of a structure and their derivatives, which span its turns.
+
+        Without them a basis locks a rotation. The force that does so is tiny, and lies along
+        directions that are stiff at the start, so no round would find it.
+        """
+        none = np.zeros((self.n, 0))
+        if not self.equations.geometrically_nonlinear:
+            return none
+        shapes = np.random.default_rng(0).standard_normal((self.n, self.rigid_modes))
+        for _ in range(2):
+            shapes = self.extended(none, self.deflections(self.mass @ shapes), self.n)
+        squares, ritz = np.linalg.eigh(shapes.T @ (self.stiffness @ shapes))
+        if not (rigid := shapes @ ritz[:, np.abs(squares) < self.rigid * self.slowest]).size:
+            return none
+        derivatives = self._modal_derivatives(rigid)
+        derivatives -= rigid @ (rigid.T @ (self.mass @ derivatives))
+        # Translations have none, and three rotations have six.
+        squares, mixtures = np.linalg.eigh(derivatives.T @ (self.mass @ derivatives))
+        leading = mixtures[:, squares > self.noise * squares[-1]][:, -rigid.shape[1] :]
+        return np.hstack([rigid, derivatives @ leading])
+
+    def internal_forces(self, run: PreparedRun, positions: np.ndarray) -> np.ndarray:
+        """Return `-∇V` at each column of positions."""
+        return Stiffness(self.equations, run.args).forces(positions)
+
+    def external_forces(
+        self, run: PreparedRun, velocities: Callable[[], np.ndarray], ts: np.ndarray
+    ) -> np.ndarray | float:
+        """Return a column with `B u - D q̇` for each time. Only damping needs `velocities`."""
+        forces = 0.0 if self.damping is None else -(self.damping @ velocities())
+        if run.forcing is None:
+            return forces
+        return forces + np.asarray(self.equations.loads) @ inputs_at(run.forcing, ts).T
+
+    def guesses(self, run: PreparedRun, modes: np.ndarray, ts: np.ndarray) -> np.ndarray:
+        """Return coordinates of about the size that a run has at these times, by statics."""
+        flight = self._first_velocity(run) * (ts[-1] - run.grid.t0)
+        forces = modes.T @ (
+            self._forces_at_start(run, ts) + (self.mass @ flight * self.slowest)[:, None]
         )
-        return self.extended(modes, self.deflections(np.nan_to_num(derivatives)), self.n)
-
-    def forces(self, run: PreparedRun, xs: np.ndarray, ts: np.ndarray) -> np.ndarray:
-        """Return a column with `ṗ` for each state."""
-        xs, ts = xs.astype(float_dtype()), ts.astype(float_dtype())
-        given = self.equations, run.args, run.forcing
-        return np.column_stack([run_once(_force, *given, *x) for x in zip(xs, ts, strict=True)])
-
-    def guesses(self, run: PreparedRun, ts: np.ndarray) -> np.ndarray:
-        """Return states of about the size that a run has at these times, from its start alone."""
-        xs = np.tile(np.asarray(run.x0, float), (len(ts), 1))
-        flight = np.asarray(run_once(_velocity, self.inertia, run.x0)) * (ts[-1] - run.grid.t0)
-        forces = self.forces(run, xs, ts) + (self.mass @ flight * self.slowest)[:, None]
-        ramp = np.arange(1, len(ts) + 1) / len(ts)
+        moves, momenta = np.zeros((modes.shape[1], len(ts))), self.mass @ modes
         if self.equations.drive is not None and run.forcing is not None:
-            inputs = inputs_at(run.forcing, ts).T
-            inputs -= inputs_at(run.forcing, [run.grid.t0]).T
-            forces += (self.loads - np.asarray(self.equations.loads)) @ inputs
-            xs[:, : self.n] += (self.moved @ inputs * ramp).T
-        xs[:, : self.n] += self.deflections(forces).T * ramp[:, None]
-        return xs
+            inputs = (inputs_at(run.forcing, ts) - inputs_at(run.forcing, [run.grid.t0])).T
+            forces = forces + modes.T @ (self.loads - np.asarray(self.equations.loads)) @ inputs
+            moves = momenta.T @ self.moved @ inputs
+        # Only the shapes that leave the driven unknowns alone yield to forces.
+        drive = self.equations.drive
+        free = ~modes[[] if drive is None else np.asarray(drive.unknowns)].any(axis=0)
+        stiffness = modes[:, free].T @ (self.stiffness @ modes[:, free])
+        moves[free] += np.linalg.solve(stiffness + self.slowest * np.eye(free.sum()), forces[free])
+        ramp = np.arange(1, len(ts) + 1) / len(ts)
+        return np.asarray(run.x0)[: self.n] @ momenta + (moves * ramp).T
+
+    def _first_velocity(self, run: PreparedRun) -> np.ndarray:
+        energy, p = self.equations.energy, np.asarray(run.x0)[self.n :]
+        assert isinstance(energy, MechanicalEnergy)
+        if isinstance(energy.kinetic, ConstantKinetic) and not p.any():
+            return np.zeros(self.n)
+        return np.asarray(
+            run_once(type(energy.kinetic).velocity, energy.kinetic, p, run.args), float
+        )
+
+    def _forces_at_start(self, run: PreparedRun, ts: np.ndarray) -> np.ndarray:
+        """Return a column with `ṗ` at the first state, under the loads of each time."""
+        internal = self.internal_forces(run, np.asarray(run.x0, float)[: self.n, None])
+        return internal + self.external_forces(run, lambda: self._first_velocity(run)[:, None], ts)
 
     def _resonances(self, run: PreparedRun, least: float) -> Iterator[tuple[complex, np.ndarray]]:
         """Yield `ω (ω + i Δω)` and the force for each spectral peak of the loads with `ω² > least`.
@@ -163,10 +224,10 @@ class Flexibility:
     def _resonant_shapes(self, shift: complex, force: np.ndarray) -> np.ndarray:
         """Return the steady response `(K - shift M)⁻¹ force`, and that to its own inertia."""
         factors = Factors(
-            sp.csr_array(self.pencil[0] - shift * self.pencil[1]).sorted_indices(), False
+            sp.csr_array(self.pencil.stiffness - shift * self.pencil.mass).sorted_indices(), False
         )
         first = factors.solve(force, False)
-        both = np.column_stack([first, factors.solve(self.pencil[1] @ first, False)])
+        both = np.column_stack([first, factors.solve(self.pencil.mass @ first, False)])
         return self._settled(np.hstack([both.real, both.imag]))
 
     def _load_shapes(self, run: PreparedRun) -> np.ndarray:
@@ -195,23 +256,3 @@ def input_effects(
 
 def _settle(mass: Mass, q: Array) -> Array:
     return mass.settle(q)
-
-
-def _velocity(mass: Mass, x: Array) -> Array:
-    return mass.solve(jnp.split(x, 2)[1])
-
-
-def _force(equations: Equations, args: Leaves, forcing: Any, x: Array, t: Array) -> Array:
-    (q, p), energy = equations.layout.operands(x), equations.energy
-    velocity = p if equations.damping is None else energy.velocity(p, t, args)
-    u = None if forcing is None else forcing(t)
-    return energy.force(q, t, args) + equations.external_force(velocity, u)
-
-
-def _second_derivative(
-    equations: Equations, q: Array, t: Array, args: Leaves, a: Array, b: Array
-) -> Array:
-    def along_a(q: Array) -> Array:
-        return jax.jvp(lambda q: equations.energy.force(q, t, args), (q,), (a,))[1]
-
-    return jax.jvp(along_a, (q,), (b,))[1]

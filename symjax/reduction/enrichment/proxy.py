@@ -2,33 +2,30 @@
 
 import dataclasses
 import functools
-from typing import Any
 
-import jax
 import numpy as np
 import scipy.linalg
 
-from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, on_device, run_once
-from symjax.geometry.symplectic import poisson_matrix
-from symjax.integration.scenario import prepare
+from symjax.bases.basis import projected_on_host
+from symjax.integration.run.model import PreparedRun
 from symjax.reduction.enrichment.dense_scenario import DenseScenario
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import ExactTerm, SampledTerm
 from symjax.reduction.training.coordinates import MassCoordinates
 from symjax.reduction.training.data import Motion, Training
 from symjax.reduction.training.errors import Errors, SquaredErrors, failed, worst
 from symjax.reduction.training.norm import Norm
-from symjax.reduction.training.projected import gram_matrix
-from symjax.reduction.training.trials import IdleTerm, idle_term, live_dim, pad
+from symjax.reduction.training.padding import pad, restricted
+from symjax.reduction.training.projected import host_gram
+from symjax.reduction.training.trials import shared_trial
 
 
 class Proxy:
-    """A padded model `rom` on `diag(Φ, MΦ)`, with `ΦᵀMΦ = I`, and its runs.
+    """A model `rom` on `diag(Φ, MΦ)`, with `ΦᵀMΦ = I`, and its runs.
 
     Attributes:
         half_dim: The number of columns of `Φ`.
-        live: The coordinates that are not padding. All arrays below have only those.
-        matrix: The basis.
+        matrix, modes, momenta: The basis, and its blocks `Φ` and `MΦ`.
         runs: The reduced states of each dense scenario.
         saved: Those that the user saves, on which errors are measured.
     """
@@ -36,24 +33,17 @@ class Proxy:
     def __init__(
         self, rom: ReducedSystem, cases: list[DenseScenario], runs: list, norm: Norm
     ) -> None:
-        self.rom, self.cases, self.norm, self.half_dim = rom, cases, norm, live_dim(rom) // 2
-        self.live = live = np.r_[: self.half_dim, rom.dim // 2 + np.arange(self.half_dim)]
-        self.matrix, self.runs = np.asarray(rom.basis.matrix)[:, live], [x[:, live] for x in runs]
-        self.saved = [zs[case.rows] for case, zs in zip(cases, self.runs, strict=True)]
-        self.grams = []
-        for run in (prepare(case.scenario, rom) for case in cases):
-            origin = norm.origin(run.args, run.x0, run.grid.t0)
-            gram = run_once(gram_matrix, norm.criterion, origin, rom.basis.matrix)[0]
-            self.grams.append(np.asarray(gram, float)[np.ix_(live, live)])
+        self.rom, self.cases, self.runs, self.norm = rom, cases, runs, norm
+        self.matrix, self.half_dim, n = np.asarray(rom.basis.matrix), rom.dim // 2, rom.n
+        self.modes = self.matrix[:n, : self.half_dim]
+        self.momenta = self.matrix[n:, self.half_dim :]
+        self.saved = [zs[case.rows] for case, zs in zip(cases, runs, strict=True)]
 
-    @property
-    def basis(self) -> Basis:
-        return Basis(on_device(self.matrix), method="enriched", block_diagonal=True)
-
-    @property
-    def has_spare_columns(self) -> bool:
-        """Whether a larger proxy fits into the same padded size, and so compiles nothing."""
-        return 2 * self.half_dim < self.rom.dim
+    @functools.cached_property
+    def grams(self) -> list[np.ndarray]:
+        """The inner products of the columns in the user's norm, for each run."""
+        origins = (self.norm.origin(x.run.args, x.run.x0, x.run.grid.t0) for x in self.cases)
+        return [host_gram(self.norm.criterion, x, self.matrix).astype(float) for x in origins]
 
     @functools.cached_property
     def coordinates(self) -> MassCoordinates:
@@ -82,34 +72,28 @@ class Proxy:
     def simulation_errors(self, columns: np.ndarray) -> Errors:
         """Run the Galerkin model of that subspace, and measure it against the proxy."""
         both = scipy.linalg.block_diag(columns, columns)
-        rom = self._restricted(both)
-        runs, lift = [case.saved_states(rom) for case in self.cases], pad(both, rom.dim).T
-        found = [zs @ lift for zs in runs if zs is not None]
-        return self.errors(found) if len(found) == len(runs) else failed(2)
+        return self.model_errors(restricted(self.rom, both), both)
+
+    def model_errors(self, rom: ReducedSystem, columns: np.ndarray) -> Errors:
+        """Run a model whose basis has these `columns` in the coordinates of the proxy."""
+        found = []
+        for case in self.cases:
+            if (zs := shared_trial(case.scenario, rom)) is None:
+                return failed(2)
+            found.append(zs @ columns.T)
+        return self.errors(found)
+
+    def velocities(self, run: PreparedRun, zs: np.ndarray) -> np.ndarray:
+        """Return a column with `q̇ = ∂H/∂p` for each reduced state of a run."""
+        part = self.rom.equations.quadratic_on_host(run.x0, run.args)
+        return self.modes @ (zs @ part.hessian + part.gradient)[:, self.half_dim :].T
 
     def motions(self) -> list[Motion]:
-        """Return the runs as full states, at the times that the user saves."""
-        motions = []
-        for case, zs in zip(self.cases, self.saved, strict=True):
-            xs, args = jax.device_put(zs @ self.matrix.T), prepare(case.scenario, self.rom).args
-            motions.append(Motion(xs, case.ts[case.rows], args, case.scenario))
-        return motions
-
-    def _restricted(self, both: np.ndarray) -> ReducedSystem:
-        """Return the model of a subspace, in arrays of the same shapes."""
-        rom, old, dim = self.rom, self.rom.structure, self.rom.dim
-        c: Any = pad(pad(both, dim).T, dim).T.astype(float_dtype())
-        canonical = poisson_matrix(dim).astype(c.dtype)
-        structure = dataclasses.replace(
-            old,
-            matrix=canonical + c.T @ (np.asarray(old.matrix) - canonical) @ c,
-            loads=None if old.loads is None else c.T @ np.asarray(old.loads),
-        )
-        idle = idle_term(both.shape[1], dim, c.dtype)
-        energy = rom.hamiltonian.restrict(c, 0 * c[0])
-        energy = energy.with_terms(idle if isinstance(x, IdleTerm) else x for x in energy.terms)
-        basis = Basis(jax.device_put(np.asarray(rom.basis.matrix) @ c), block_diagonal=True)
-        return dataclasses.replace(rom, basis=basis, hamiltonian=energy, structure=structure)
+        """Return the runs, at the times that the user saves."""
+        return [
+            Motion(zs, case.ts[case.rows], case.run.args, case.scenario, self.matrix)
+            for case, zs in zip(self.cases, self.saved, strict=True)
+        ]
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -117,3 +101,14 @@ class ProxyTraining(Training):
     """Training data that are the runs of a `proxy`, inside which the basis is then chosen."""
 
     proxy: Proxy
+
+    def quadrature(self, term: ExactTerm) -> tuple[np.ndarray, np.ndarray]:
+        for sampled in self.proxy.rom.hamiltonian.of_kind(SampledTerm):
+            if sampled.position == term.position:
+                rows, weights = np.asarray(sampled.rows), np.asarray(sampled.weights, float)
+                return rows[weights > 0], weights[weights > 0]
+        return super().quadrature(term)
+
+    def errors(self, rom: ReducedSystem) -> Errors:
+        columns = projected_on_host(self.proxy.rom.basis, np.asarray(rom.basis.matrix).T).T
+        return self.proxy.model_errors(rom, columns)

@@ -1,15 +1,15 @@
 """The forces that the runs of a proxy leave out of balance in the full model."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
-from symjax.integration.run.model import PreparedRun
 from symjax.reduction.enrichment.dense_scenario import DenseScenario
 from symjax.reduction.enrichment.flexibility import Flexibility
 from symjax.reduction.enrichment.proxy import Proxy
 from symjax.reduction.sampling import sample_times, spanning_times
-from symjax.reduction.training.trials import trial
+from symjax.reduction.training.trials import shared_trial
 
 
 class Stalled(Exception):
@@ -17,10 +17,10 @@ class Stalled(Exception):
 
 
 class Residuals:
-    """Takes about `count` columns of forces from the `runs` of each proxy."""
+    """Takes about `count` columns of forces from the runs of each proxy."""
 
-    def __init__(self, flexibility: Flexibility, runs: list[PreparedRun], count: int) -> None:
-        self.flexibility, self.runs, self.count = flexibility, runs, count
+    def __init__(self, flexibility: Flexibility, count: int) -> None:
+        self.flexibility, self.count = flexibility, count
         self.random = np.random.default_rng(0)
 
     def __call__(self, proxy: Proxy, modes: np.ndarray, every_step: bool) -> np.ndarray:
@@ -28,12 +28,12 @@ class Residuals:
 
         They are those at sampled times, or else random combinations of those at `every_step`.
         """
-        residuals, count = [], max(self.count // len(self.runs), self.count // 3)
-        for case, run, zs in zip(proxy.cases, self.runs, proxy.runs, strict=True):
+        residuals, count = [], max(self.count // len(proxy.runs), self.count // 3)
+        for case, zs in zip(proxy.cases, proxy.runs, strict=True):
             if every_step:
-                forces = self._forces_of_every_step(proxy, case, run, zs, count)
+                forces = self._forces_of_every_step(proxy, case, zs, count)
             else:
-                forces = self._forces(proxy, case, run, zs, self.sampled_rows(case, zs, count))
+                forces = self._forces(proxy, case, zs, self.sampled_rows(case, zs, count))
             size = np.linalg.norm(zs[:, : proxy.half_dim]) / len(zs) ** 0.5
             residuals.append(forces / (size or 1))
         if not np.isfinite(forces := np.hstack(residuals)).all():
@@ -47,16 +47,20 @@ class Residuals:
         return 1 + sample_times([zs[1:], impulses, case.inputs[1:]], count, self.random).rows
 
     def _forces(
-        self, proxy: Proxy, case: DenseScenario, run: PreparedRun, zs: np.ndarray, rows: np.ndarray
+        self, proxy: Proxy, case: DenseScenario, zs: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         """Return a column with the full model's forces for each of these dense rows."""
         # Stiff modes change their sign from step to step, and cancel halfway.
         earlier, ts = np.maximum(rows - (case.dense.save_every == 1), 0), case.ts
-        xs = (zs[rows] + zs[earlier]) / 2 @ proxy.matrix.T
-        return self.flexibility.forces(run, xs, (ts[rows] + ts[earlier]) / 2)
+        middles, times = (zs[rows] + zs[earlier]) / 2, (ts[rows] + ts[earlier]) / 2
+        forces = self.flexibility.internal_forces(
+            case.run, proxy.modes @ middles[:, : proxy.half_dim].T
+        )
+        velocities = functools.partial(proxy.velocities, case.run, middles)
+        return forces + self.flexibility.external_forces(case.run, velocities, times)
 
     def _forces_of_every_step(
-        self, proxy: Proxy, case: DenseScenario, run: PreparedRun, zs: np.ndarray, count: int
+        self, proxy: Proxy, case: DenseScenario, zs: np.ndarray, count: int
     ) -> np.ndarray:
         """Return `count` random combinations of the forces of all steps, as a range finder does."""
         if self.flexibility.equations.linear:
@@ -66,12 +70,12 @@ class Residuals:
         else:
             if case.dense.save_every > 1:
                 case = case._replace(dense=dataclasses.replace(case.scenario, save_every=1))
-                if (states := trial(case.dense, proxy.rom)) is None:
+                if (states := shared_trial(case.dense, proxy.rom)) is None:
                     raise Stalled("a reduced run failed")
-                zs = states[:, proxy.live]
+                zs = states
             rows = np.arange(len(zs))
         total = np.zeros((self.flexibility.n, count))
         for block in np.array_split(rows, -(-len(rows) // self.count)):
             mixtures = self.random.standard_normal((len(block), count))
-            total += self._forces(proxy, case, run, zs, block) @ mixtures
+            total += self._forces(proxy, case, zs, block) @ mixtures
         return total / len(rows) ** 0.5

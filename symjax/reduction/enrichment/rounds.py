@@ -11,24 +11,26 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from symjax.bases.basis import Basis
-from symjax.compiling import float_dtype, on_device
+from symjax.bases.basis import projected_on_host
 from symjax.errors import warn
 from symjax.integration.scenario import Scenario, prepare
 from symjax.progress import SearchLog
 from symjax.reduction.enrichment.dense_scenario import DenseScenario
 from symjax.reduction.enrichment.flexibility import Flexibility
+from symjax.reduction.enrichment.modal_projection import galerkin_on_modes
 from symjax.reduction.enrichment.proxy import Proxy, ProxyTraining
 from symjax.reduction.enrichment.residuals import Residuals, Stalled
 from symjax.reduction.hyper.polynomial import Polynomial
 from symjax.reduction.hyper.quadrature import PointSearch, Quadrature
+from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.request import Request
 from symjax.reduction.sampling import sample_times
 from symjax.reduction.training.data import Motion, Training
 from symjax.reduction.training.norm import norm_of
-from symjax.reduction.training.trials import interrupted_model, padded_dim, padded_model, trial
+from symjax.reduction.training.padding import padded_dim
+from symjax.reduction.training.trials import interrupted, shared_trial
+from symjax.systems.system import System
 
 
 class Round(NamedTuple):
@@ -44,17 +46,17 @@ class Enrichment:
 
     Attributes:
         new_modes: A round adds at least so many, or a third of those that it has (half, if linear).
-        spare_modes: The fewest that are added to fill a padded size, and the fewest that a proxy
-            has beyond those of a given `dim`.
+        spare_modes: The fewest that a proxy has beyond those of a given `dim`.
         samples: The times at which a round takes the residual: four for each new mode.
+        point_states: Those at which it fits its quadrature points, if it has any.
         max_modes, max_linear_modes: Caps, past which a full run is the cheaper way.
-        polynomial_modes: Up to so many, a polynomial is the quickest form of a term.
         max_states: A cap on the saved states of a proxy's run.
         states_in_load: A linear system has no sudden events but its loads, so it saves only so
             many in the briefest one.
         safety: The least and the most by which the last change is multiplied to estimate the
             error. On the solids of `benchmarks/parts.py` the true factor is 0.003 to 1.
-        tolerance_share: How much of `tol` the proxy's own error may take.
+        tolerance_share: How much of `tol` the proxy's own error may take: the first while each
+            round halves that error, and else the second, since later rounds cost the most.
         good_error: Given `dim`, a proxy this accurate is taken rather than a full run. It is the
             error below which a `Report` calls a model good.
     """
@@ -62,13 +64,13 @@ class Enrichment:
     new_modes: int = 8
     spare_modes: int = 6
     samples: int = 32
+    point_states: int = 96
     max_modes: int = 64
     max_linear_modes: int = 384
-    polynomial_modes: int = 48
     max_states: int = 2**15
     states_in_load: int = 100
     safety: tuple[float, float] = (1.25, 4.0)
-    tolerance_share: float = 0.75
+    tolerance_share: tuple[float, float] = (0.75, 0.9)
     good_error: float = 0.02
 
     def training(self, request: Request, scenarios: list[Scenario], log: SearchLog) -> Training:
@@ -81,23 +83,35 @@ class Enrichment:
             proxy, uncertainty = self._for_dim(iter(rounds), request.dim // 2, rounds.noise)
         motions = proxy.motions()
         for run in motions:
-            system.check_admissible(np.asarray(run.xs)[:, : system.n], "the motion of a scenario")
-            for message in system.caveats(run.xs, run.args):
-                warn(message)
+            self._check(system, proxy, run)
         note = (
             f"enriched a proxy model to dim {2 * proxy.half_dim} with no full run, to an estimated "
             f"error of {uncertainty:.2g}"
         )
-        stiffness = rounds.flexibility.stiffness
+        pencil = rounds.flexibility.pencil
         return ProxyTraining(
-            system, motions, proxy.norm, False, (note,), uncertainty, stiffness, proxy=proxy
+            system, motions, proxy.norm, False, (note,), uncertainty, pencil, proxy=proxy
         )
 
+    def _check(self, system: System, proxy: Proxy, run: Motion) -> None:
+        """Raise or warn, as a full run along these states would."""
+        if (domain := system.equations.domain) is not None:
+            rows = domain.suspects(proxy.modes, run.stored[:, : proxy.half_dim])
+            positions = (run.at(row)[: system.n] for row in rows)
+            system.check_admissible(positions, "the motion of a scenario")
+        for message in system.caveats(
+            run.at(sample_times([run.stored], self.samples).rows), run.args
+        ):
+            warn(message)
+
     def _for_tolerance(self, rounds: Iterator[Round], tol: float) -> Round:
+        (least, most), before = self.tolerance_share, math.inf
         for latest in rounds:
-            if latest.uncertainty <= self.tolerance_share * tol:
+            if latest.uncertainty <= (least if latest.uncertainty <= before / 2 else most) * tol:
                 return latest
-        raise Stalled(f"the enriched basis did not show an error below {tol:g}")
+            before = latest.uncertainty
+        last = f" (its last estimate was {before:.2g})" if before < math.inf else ""
+        raise Stalled(f"the enriched basis did not converge well below {tol:g}{last}")
 
     def _for_dim(self, rounds: Iterator[Round], k: int, noise: float) -> Round:
         """Stop once the proxy's error is small beside that of truncating it to `k` modes."""
@@ -109,9 +123,7 @@ class Enrichment:
                 continue
             lifts = (proxy.coordinates.pod(weight, k) for weight in (0, 1))
             found, truncation = latest, min(proxy.projection_errors(x).overall for x in lifts)
-            # A round that needs a new compiled program has to be worth more.
-            enough = max(truncation / 2, floor / 10)
-            if uncertainty <= (enough if proxy.has_spare_columns else max(2 * truncation, floor)):
+            if uncertainty <= max(truncation / 2, floor / 10):
                 return latest
         if found is None or not found.uncertainty <= max(truncation, self.good_error):
             raise Stalled("the enriched basis did not converge")
@@ -141,7 +153,7 @@ class _Rounds:
         typical = self.runs[len(self.runs) // 2]
         self.norm = norm_of(system.equations, typical.args, request.criterion)
         self.flexibility = Flexibility(system.equations, typical)
-        self.residuals = Residuals(self.flexibility, self.runs, method.samples)
+        self.residuals = Residuals(self.flexibility, method.samples)
         most = method.max_linear_modes if system.is_linear else method.max_modes
         self.most, self.noise = max(most, request.dim or 0), self.flexibility.noise
 
@@ -149,6 +161,7 @@ class _Rounds:
         modes, last, changes = self.flexibility.first_modes(self.runs), None, list[float]()
         if not 0 < modes.shape[1] <= self.most // 2:
             raise Stalled("the starts and the loads give no small set of shapes")
+        # The last is whether the latest modes came from the residuals of every step.
         noise, every_step = self.noise, False
         while (proxy := self._proxy(modes, last)) is not None:
             if last is not None:
@@ -182,39 +195,45 @@ class _Rounds:
     def _report(self, proxy: Proxy, uncertainty: float) -> None:
         error = uncertainty if uncertainty < math.inf else math.nan
         what = f"enriched basis, dim {2 * proxy.half_dim}"
-        self.log.tried(what, error, lambda: interrupted_model(self.system, proxy.basis))
+        self.log.tried(what, error, lambda: interrupted(self._exact(proxy.modes)))
+
+    def _exact(self, modes: np.ndarray) -> ReducedSystem:
+        return galerkin_on_modes(self.system, modes, self.flexibility.mass @ modes, "enriched")
 
     def _proxy(self, modes: np.ndarray, last: Proxy | None) -> Proxy | None:
         """Return the model of these modes, with its runs; `None` if one fails."""
-        matrix = scipy.linalg.block_diag(modes, self.flexibility.mass @ modes)
-        basis = Basis(matrix.astype(float_dtype()), block_diagonal=True)
-        rom = padded_model(self.system, basis, None, padded_dim(basis.dim, len(matrix)))
-        if modes.shape[1] <= self.method.polynomial_modes:
-            rom = Polynomial().untrained(rom)
+        rom = Polynomial().untrained(self._exact(modes))
         if (offered := Quadrature().prepared(rom)).num_points > PointSearch.many_points:
-            rom = PointSearch().amply_sampled(offered, self._states(last))
-        runs = [trial(case.dense, rom) for case in self.cases]
+            states = self._guesses(rom, modes) if last is None else self._states(last)
+            rom = PointSearch().amply_sampled(offered, Training(self.system, states, self.norm))
+        runs = [shared_trial(case.dense, rom) for case in self.cases]
         return None if any(zs is None for zs in runs) else Proxy(rom, self.cases, runs, self.norm)
 
-    def _states(self, last: Proxy | None) -> Training:
-        """Return states to choose points on: those of the last round, or else static guesses."""
-        motions, count = [], 3 * self.method.samples
-        for i, (case, run) in enumerate(zip(self.cases, self.runs, strict=True)):
-            if last is None:
-                rows = 1 + sample_times([case.inputs[1:]], count, self.residuals.random).rows
-                xs = self.flexibility.guesses(run, case.ts[rows])
-            else:
-                rows = self.residuals.sampled_rows(case, last.runs[i], count)
-                xs = last.runs[i][rows] @ last.matrix.T
-            motions.append(Motion(on_device(xs), case.ts[rows], run.args, None))
-        return Training(self.system, motions, self.norm)
+    def _states(self, last: Proxy) -> list[Motion]:
+        """Return states of the last round, to choose points on."""
+        motions = []
+        for case, zs in zip(self.cases, last.runs, strict=True):
+            rows = self.residuals.sampled_rows(case, zs, self.method.point_states)
+            motions.append(Motion(zs[rows], case.ts[rows], case.run.args, None, last.matrix))
+        return motions
+
+    def _guesses(self, rom: ReducedSystem, modes: np.ndarray) -> list[Motion]:
+        """Return static guesses of such states, for the first round."""
+        motions, count, matrix = [], self.method.point_states, np.asarray(rom.basis.matrix)
+        for case in self.cases:
+            ts = case.ts[1 + sample_times([case.inputs[1:]], count, self.residuals.random).rows]
+            zs = np.tile(projected_on_host(rom.basis, case.run.x0), (len(ts), 1))
+            zs[:, : modes.shape[1]] = self.flexibility.guesses(case.run, modes, ts)
+            motions.append(Motion(zs.astype(matrix.dtype), ts, case.run.args, None, matrix))
+        return motions
 
     def _extended(self, modes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Add the leading deflections under the residuals, and then Ritz vectors of those."""
         method, k = self.method, modes.shape[1]
-        wanted = k + max(method.new_modes, k // (2 if self.system.is_linear else 3))
-        room = padded_dim(2 * (k + method.spare_modes), 2 * len(modes)) // 2
-        most = min(wanted, self.most, room)
+        new = max(method.new_modes, k // (2 if self.system.is_linear else 3))
+        # Long runs are compiled, so a round stops at a padded size that it would just pass. It
+        # stays nearly whole, since the estimate takes all rounds for alike.
+        most = min(k + new, self.most, padded_dim(2 * (k + 3 * new // 4), 2 * len(modes)) // 2)
         deflections = self.flexibility.leading_deflections(modes, residuals)
         modes = self.flexibility.extended(modes, deflections, most)
         return self.flexibility.continued(modes, modes.shape[1] - k, most)

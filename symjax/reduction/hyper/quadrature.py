@@ -9,13 +9,12 @@ import numpy as np
 
 from symjax.errors import warn
 from symjax.progress import SearchLog
-from symjax.reduction.hyper.cubature import Cubature, Samples
+from symjax.reduction.hyper.cubature import Cubature, SampleCalibration, Samples
 from symjax.reduction.hyper.method import HyperReduction, check_points, keep_exact
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.terms import ExactTerm, NonlinearTerm
 from symjax.reduction.training.data import Training
 from symjax.reduction.training.errors import Errors
-from symjax.reduction.training.trials import live_dim
 from symjax.reduction.training.untimed import proxy_runs
 from symjax.spelling import either
 
@@ -110,8 +109,8 @@ class PointSearch:
         growth: Each trial has this many times the points of the last.
         trial_points: Trials are padded to a power of two, and at least to this, so that they share
             a compiled program. Keeping so few points exact costs too little to warn of.
-        many_points: An exact run of a solid on more points takes as long as a full run. So
-            `ample_points_per_dim` stand for them in trials, and since those have errors too, the
+        many_points: An exact run of a solid on more points takes as long as a full run. So a
+            `SampleCalibration` stands for them in trials, and since that has errors too, the
             slack is halved.
         max_share, max_points_per_dim: Caps, past which sampling saves too little.
     """
@@ -121,8 +120,7 @@ class PointSearch:
     floor: float = 1e-4
     growth: float = 1.3
     trial_points: int = 256
-    many_points: int = 5000
-    ample_points_per_dim: int = 9
+    many_points: int = SampleCalibration.max_points
     max_share: float = 0.5
     max_points_per_dim: int = 40
 
@@ -131,7 +129,7 @@ class PointSearch:
         return exact.hamiltonian.geometrically_nonlinear and exact.num_points > self.many_points
 
     def amply_sampled(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
-        samples = Cubature(exact, training).extend(self.ample_points_per_dim * live_dim(exact))
+        samples = SampleCalibration().samples(exact, training)
         return exact.replacing(_terms(exact, _padded(samples, 2 * self.trial_points)))
 
     def reference_model(self, exact: ReducedSystem, training: Training) -> ReducedSystem:
@@ -168,13 +166,11 @@ class PointSearch:
             found = targets.errors(trial)
             log.tried(f"{fit.points} points", found.overall)
             if found.overall <= tol if tol else (_compared(found, training) <= allowed).all():
-                against = (
-                    "on many more" if self.is_too_large(exact) and errors else "of exact Galerkin"
-                )
+                stood_for = self.is_too_large(exact) and errors is not None
+                against = "on many more" if stood_for else "of exact Galerkin"
                 note = f"kept {fit.points} of {fit.rows} points, checked against a run {against}"
-                note += f", to an error of {self.floor:g}" * bool(
-                    not tol and allowed.max() <= self.floor
-                )
+                if not tol and allowed.max() <= self.floor:
+                    note += f", to an error of {self.floor:g}"
                 sampled = exact.replacing(_terms(exact, samples)).noting(note)
                 return sampled, None if errors is None else found, UNEXCITED
         reason = f"{fit.points} of their {fit.rows} points were not as accurate as all"

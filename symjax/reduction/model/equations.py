@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
+from symjax.compiling import float_dtype, run_once
 from symjax.integration.forcing import Forcing
 from symjax.integration.newton.implicit import Strategy
 from symjax.integration.run.model import PreparedRun, Runnable
@@ -82,6 +85,14 @@ class ReducedEquations(Runnable):
         parts = [part for term in terms for part in term.bind(frame, operands)]
         return _quadratic(parts, self.basis.dim), _nonlinear(parts, frame, operands)
 
+    def quadratic_on_host(self, x0: Array | None, args: Leaves, t: Any = 0.0) -> QuadraticPart:
+        """Return the sum of the linear terms in NumPy, with the Casimirs of `x0`."""
+        t = np.asarray(t, float_dtype())
+        parts = [x.on_host([*args, t]) for x in self.hamiltonian.terms if x.linear]
+        if self.structure.casimirs.size or not all(isinstance(x, QuadraticPart) for x in parts):
+            parts = [run_once(_linear_terms, self, x0, args, t)]
+        return jax.tree.map(lambda *arrays: np.sum(arrays, axis=0, dtype=float), *parts)
+
     def _semilinear(
         self, quadratic: QuadraticPart, nonlinear: list[NonlinearPart], forcing: Forcing | None
     ) -> SemilinearDynamics:
@@ -122,6 +133,13 @@ class ReducedEquations(Runnable):
         read, written = slice(*reads), slice(*writes)
         outputs = structure.matrix[written, read] @ tests[:, read].T
         return Nonlinearity(inner, inputs[:, read], offsets, outputs, reads, writes)
+
+
+def _linear_terms(
+    equations: ReducedEquations, x0: Array | None, args: Leaves, t: Array
+) -> QuadraticPart:
+    fixed = equations.with_casimirs_of(x0)
+    return fixed.parts([x for x in fixed.hamiltonian.terms if x.linear], args, t)[0]
 
 
 def _quadratic(parts: list[Part], dim: int) -> QuadraticPart:

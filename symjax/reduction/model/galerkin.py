@@ -21,16 +21,21 @@ def project(system: System, basis: Basis, casimirs: Array) -> tuple[ReducedEnerg
     equations, split = system.equations, system.split
     pieces = Split(split.pieces, split.coefficients, None, ())
     quadratic, structure = _project(equations, pieces, basis.plain(), casimirs)
+    return galerkin_energy(system, quadratic, basis.symplectic), structure
+
+
+def galerkin_energy(system: System, quadratic: QuadraticTerm, symplectic: bool) -> ReducedEnergy:
+    """Return the projected `quadratic` pieces of a system, with its other terms exact."""
+    equations, split = system.equations, system.split
     terms: list[Term] = [quadratic] if split.field is None else [quadratic, FieldTerm(split.field)]
     terms += [ExactTerm.of(split, position) for position in range(len(split.terms))]
-    energy = ReducedEnergy(
+    return ReducedEnergy(
         tuple(terms),
-        separable=equations.separable and basis.symplectic,
+        separable=equations.separable and symplectic,
         mechanical=equations.mechanical,
         time_dependent=equations.time_dependent,
         geometrically_nonlinear=equations.geometrically_nonlinear,
     )
-    return energy, structure
 
 
 @setup_jit

@@ -172,7 +172,8 @@ def check_own_system(rom: ReducedSystem, system: System, scenario: Scenario) -> 
         twin = twin_of(rom, candidate)
         return twin is not None and same_terms(rom, twin, ours, theirs, max(tolerance, 1e-5), ts)
 
-    if not is_own(system) and ((literal := system.as_given()) is system or not is_own(literal)):
+    earlier = (reading() for reading in (system.as_given, system.as_traced))
+    if not is_own(system) and not any(x is not system and is_own(x) for x in earlier):
         raise _not_its_own("they differ in the energy, its parameters, damping or loads")
 
 

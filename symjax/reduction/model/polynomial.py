@@ -10,12 +10,14 @@ from jaxtyping import Array, Float
 
 from symjax.compiling import is_transforming, on_device, run_compiled
 from symjax.integration.steps.nonlinearity import InnerEnergy
+from symjax.reduction.model.host_energies import HostEnergy, HostQuartic
 from symjax.reduction.model.structure import Frame
 from symjax.reduction.model.terms import ExactTerm, NonlinearPart, NonlinearTerm, Part, Term
 from symjax.systems.parameters import Leaves
 from symjax.terms.graph.program import Graph
 from symjax.terms.structure.polynomial import PolynomialForm, Quartic
-from symjax.terms.structure.split import Split
+from symjax.terms.structure.split import Split, SplitTerm
+from symjax.terms.structure.squares import Squares
 
 # One call gives the coefficients of at most this many products, from about this many inputs.
 PRODUCTS, BLOCK = 32, 2**18
@@ -31,15 +33,17 @@ class PolynomialTerm(NonlinearTerm):
 
     @staticmethod
     def of(
-        frame: Frame, split: Split, position: int, polynomial: PolynomialForm
+        frame: Frame, split: Split, position: int, polynomial: PolynomialForm | Squares
     ) -> "PolynomialTerm":
         term, used = split.terms[position], frame.reaching(split.terms[position].reads)
         columns = np.asarray(frame.columns)[:, used]
-        if term.local is None:
-            offsets, maps = np.asarray(frame.origin)[None], columns.T[:, None]
+        if isinstance(polynomial, Squares):
+            matrices = _of_squares(frame, term, columns)
         else:
-            offsets, maps = frame.row_changes(term.local, np.asarray(term.local.index), columns)
-        matrices = [_gram(piece, offsets, maps, polynomial.data) for piece in polynomial.pieces]
+            offsets, maps = np.asarray(frame.origin)[None], columns.T[:, None]
+            if term.local is not None:
+                offsets, maps = frame.row_changes(term.local, np.asarray(term.local.index), columns)
+            matrices = [_gram(piece, offsets, maps, polynomial.data) for piece in polynomial.pieces]
         arrays = np.stack(matrices), np.eye(len(used))[used], np.zeros(used.sum())
         fields = on_device(arrays)
         return PolynomialTerm(position, term.reads, polynomial.coefficients, *fields)
@@ -48,6 +52,13 @@ class PolynomialTerm(NonlinearTerm):
         matrix = jnp.tensordot(jnp.stack(self.coefficients(*operands)), self.matrices, 1)
         inner = _QuarticEnergy(len(self.offsets), matrix, _hessian_map(matrix, len(self.offsets)))
         return [NonlinearPart(inner, self.inputs, self.offsets, self.inputs, self.reads)]
+
+    def on_host(self, operands: Leaves) -> HostEnergy:
+        term = self.compacted()
+        weights, values = np.array(term.coefficients.on_host(*operands), float), len(term.offsets)
+        matrix = np.tensordot(weights, np.asarray(term.matrices), 1)
+        inputs, offsets = np.asarray(term.inputs, float), np.asarray(term.offsets, float)
+        return HostQuartic(inputs, offsets, _hessian_map(matrix, values), places(values))
 
     def reads_operand(self, index: int) -> bool:
         return self.coefficients.reads(index)
@@ -120,9 +131,10 @@ class _QuarticEnergy(InnerEnergy):
         return entries[places(self.size)[1:, 1:]] @ directions
 
 
-def _hessian_map(matrix: Array, values: int) -> Array:
+def _hessian_map(matrix: Any, values: int) -> Any:
     """Sum the quartic's coefficients over the three ways to pair four factors."""
-    (first, second), at = pairs(values), jnp.asarray(places(values))
+    xp: Any = np if isinstance(matrix, np.ndarray) else jnp
+    (first, second), at = pairs(values), xp.asarray(places(values))
     twice = (2 - (first == second)).astype(matrix.dtype)
     tensor = matrix / twice[None] / twice[:, None]
     i, j, k, m = first[:, None], second[:, None], first[None], second[None]
@@ -144,6 +156,16 @@ def places(values: int) -> np.ndarray:
     table, (first, second) = np.zeros((values + 1, values + 1), int), pairs(values)
     table[first, second] = table[second, first] = np.arange(len(first))
     return table
+
+
+def _of_squares(frame: Frame, term: SplitTerm, columns: np.ndarray) -> list[np.ndarray]:
+    """Return the matrix of each piece of a term with stated elements, from a few at a time."""
+    squares = term.squares
+    assert term.elements is not None and squares is not None
+    read, (first, second) = frame.row_reader(term, columns), pairs(columns.shape[1])
+    grams = term.elements.summed(lambda rows: squares.grams(rows, *read(rows)))
+    twice = 2 - (first == second)
+    return list(grams * twice * twice[:, None])
 
 
 def _gram(piece: Quartic, offsets: np.ndarray, maps: np.ndarray, data: tuple) -> np.ndarray:

@@ -32,7 +32,7 @@ class Quadratic(eqx.Module):
         """Substitute `matrix @ z + shift` for the state."""
         moved = self.hessians @ shift
         return Quadratic(
-            jnp.einsum("ra,jrc,cb->jab", matrix, self.hessians, matrix),
+            matrix.T[None] @ self.hessians @ matrix[None],
             (self.gradients + moved) @ matrix,
             self.constants + (self.gradients + moved / 2) @ shift,
         )

@@ -1,6 +1,7 @@
 """How a reduced state stands for a full one, and how a gradient moves it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from symjax.systems.drive import Drive
 from symjax.systems.phase_space import Layout
 from symjax.terms.graph.local import LocalTerm, affine_values
 from symjax.terms.graph.program import Graph
+from symjax.terms.structure.split import SplitTerm
 
 # Columns are mapped so many at a time, by an optimised program if a term has so many inputs.
 BATCH, MANY_INPUTS = 4, 50_000
@@ -49,6 +51,24 @@ class Frame(eqx.Module):
         constants, gradients = self.row_changes(term, np.asarray(index), np.asarray(columns))
         return RowMaps(*jax.device_put((constants, np.moveaxis(gradients, 0, -1))))
 
+    def row_reader(self, term: SplitTerm, columns: np.ndarray) -> Callable[[np.ndarray], "RowMaps"]:
+        """Return what gives the maps of any rows of a term on the host, along some `columns`.
+
+        Stated elements are mapped as they are asked for. Other terms are mapped whole, at once.
+        """
+        if (elements := term.elements) is None:
+            assert term.rows is not None
+            offsets, maps = self.row_changes(term.rows, np.asarray(term.rows.index), columns)
+            return lambda rows: RowMaps(offsets[rows], np.moveaxis(maps[:, rows], 0, -1))
+        n = self.layout.n
+        changes = elements.changes(np.column_stack([np.asarray(self.origin)[:n], columns[:n]]))
+
+        def read(rows: np.ndarray) -> RowMaps:
+            found = changes(rows)
+            return RowMaps(found[..., 0] + elements.offset.ravel(), found[..., 1:])
+
+        return read
+
     def row_changes(
         self, term: LocalTerm, index: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -64,8 +84,10 @@ class Frame(eqx.Module):
 
 
 class RowMaps(NamedTuple):
-    offsets: Float[Array, "rows width"]
-    maps: Float[Array, "rows width columns"]
+    """The inputs `offsets + maps @ z` of some rows, as `(rows, width)` and `(rows, width, dim)`."""
+
+    offsets: Any
+    maps: Any
 
 
 def _images(affine: Graph, layout: Layout, state: Array, changes: Array) -> tuple[Array, Array]:
@@ -131,4 +153,7 @@ class PetrovGalerkin(Structure):
 
 def origin(basis: Basis) -> Array:
     """Return the state at `z = 0`."""
-    return jnp.zeros_like(basis.matrix[:, 0]) if basis.reference is None else basis.reference
+    if basis.reference is not None:
+        return basis.reference
+    zero = np.zeros(len(basis.matrix), basis.matrix.dtype)
+    return jnp.zeros_like(zero) if is_transforming() else jax.device_put(zero)

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from symjax.compiling import is_transforming
+from symjax.compiling import is_transforming, on_device
 from symjax.integration.steps.nonlinearity import InnerEnergy
+from symjax.reduction.model.host_energies import HostEnergy, HostRows
 from symjax.reduction.model.quadratic import Quadratic
 from symjax.reduction.model.structure import Frame
 from symjax.systems.parameters import Leaves
+from symjax.terms.graph.host_density import CompiledDensity
 from symjax.terms.graph.local import BoundDensity, Density, LocalTerm
 from symjax.terms.graph.program import Graph
 from symjax.terms.structure.split import Split
@@ -72,6 +74,10 @@ class Term(eqx.Module):
         """Return whether `bind` depends on `operands[index]`."""
         raise NotImplementedError
 
+    def on_host(self, operands: Leaves) -> QuadraticPart | HostEnergy | None:
+        """Return what `bind` does in NumPy, for concrete operands; `None` if it cannot."""
+        return None
+
     def restrict(self, matrix: Array, shift: Array) -> "Term":
         """Substitute `matrix @ z + shift` for the state, in whatever was projected."""
         return self
@@ -107,6 +113,11 @@ class QuadraticTerm(Term):
     def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
         weights = jnp.stack(self.coefficients(*operands))
         return [QuadraticPart(*self.forms.combine(weights), *self.driving.combine(weights)[:2])]
+
+    def on_host(self, operands: Leaves) -> QuadraticPart:
+        weights = np.array(self.coefficients.on_host(*operands), float)
+        arrays = [*jax.tree.leaves(self.forms), *jax.tree.leaves(self.driving)[:2]]
+        return QuadraticPart._make(np.tensordot(weights, np.asarray(x), 1) for x in arrays)
 
     @property
     def driving(self) -> Quadratic:
@@ -235,7 +246,12 @@ class RowTerm(NonlinearTerm):
     @staticmethod
     def of(frame: Frame, split: Split, position: int, rows: Any) -> "RowTerm":
         term, rows = local_term(split, position), np.asarray(rows)
-        maps = frame.row_maps(term, np.asarray(term.index)[rows])
+        if split.terms[position].elements is None or is_transforming():
+            maps = frame.row_maps(term, np.asarray(term.index)[rows])
+        else:
+            maps = on_device(
+                frame.row_reader(split.terms[position], np.asarray(frame.columns))(rows)
+            )
         kept, reads = jax.device_put(rows.astype(np.int32)), split.terms[position].reads
         return RowTerm(position, reads, term.density.select(rows), kept, *maps)
 
@@ -288,6 +304,12 @@ class SampledTerm(RowTerm):
 
     def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
         return [self.part(operands, self.weights, self.weights[:, None, None] * self.maps)]
+
+    def on_host(self, operands: Leaves) -> HostEnergy | None:
+        if type(self) is not SampledTerm:
+            return None
+        arrays = (np.asarray(x, float) for x in (self.maps, self.offsets, self.weights))
+        return HostRows(CompiledDensity.of(self.density, operands), *arrays)
 
     def reprojected(self, frame: Frame, split: Split) -> NonlinearTerm:
         term = local_term(split, self.position)

@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.bases.basis import Basis
+from symjax.bases.basis import Basis, projected_on_host
 from symjax.bases.snapshots import as_snapshots, split_parts
-from symjax.compiling import on_device, over_rows, run_once, setup_jit
+from symjax.compiling import on_device, over_rows, setup_jit
 from symjax.errors import warn
 from symjax.integration.scenario import Scenario
 from symjax.integration.trajectory import Trajectory
+from symjax.linalg.pencil import Pencil
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.terms import ExactTerm
 from symjax.reduction.training.errors import Errors, SquaredErrors, failed, worst
 from symjax.reduction.training.norm import Norm, norm_of
 from symjax.reduction.training.trials import trial
-from symjax.systems.equations import Equations
 from symjax.systems.parameters import Leaves, array_leaves
 from symjax.systems.system import System
 
@@ -30,25 +31,55 @@ class Motion(NamedTuple):
     """States of the full model, one a row.
 
     Attributes:
+        stored: The states; or with a `matrix`, their coordinates in its columns.
         ts: Their times; zeros if those are unknown.
         args: The parameter arrays that they belong to.
         scenario: What repeats them; `None` if that is unknown.
     """
 
-    xs: Array
+    stored: Any
     ts: np.ndarray
     args: Leaves
     scenario: Scenario | None
+    matrix: np.ndarray | None = None
+
+    @property
+    def xs(self) -> Array:
+        """All states. Coordinates are lifted each time, which the methods below avoid."""
+        return self.stored if self.matrix is None else on_device(self.at(slice(None)))
+
+    def at(self, rows: Any) -> np.ndarray:
+        """Return the states in some rows."""
+        chosen = np.asarray(self.stored)[rows]
+        return chosen if self.matrix is None else chosen @ self.matrix.T
+
+    def coordinates(self, basis: Basis) -> np.ndarray:
+        """Return the projections of all states."""
+        if self.matrix is None:
+            return np.asarray(basis.project(self.xs))
+        assert basis.reference is None
+        return (self.stored @ projected_on_host(basis, self.matrix.T)).astype(self.stored.dtype)
+
+    def moments(self) -> tuple[np.ndarray, Any]:
+        """Return the mean and the variance of each entry of the state."""
+        stored = np.asarray(self.stored)
+        mean = stored.mean(axis=0, dtype=float)
+        if self.matrix is None:
+            return mean, sum((x - mean) ** 2 for x in stored) / len(stored)
+        root: Any = np.linalg.qr(stored - mean, mode="r")
+        spread = self.matrix @ root.T
+        return self.matrix @ mean, np.einsum("ij,ij->i", spread, spread) / len(stored)
 
     @property
     def x0(self) -> np.ndarray:
-        return np.asarray(self.xs)[0]
+        return self.at(0)
 
     @property
     def peak(self) -> float:
         """The length of the largest state."""
-        xs = np.asarray(self.xs)
-        return float(np.sqrt(np.einsum("ti,ti->t", xs, xs).max()))
+        stored = np.asarray(self.stored)
+        weighted = stored if self.matrix is None else stored @ (self.matrix.T @ self.matrix)
+        return float(np.sqrt(np.einsum("ti,ti->t", stored, weighted).max()))
 
     def repeat(self, rom: ReducedSystem) -> np.ndarray | None:
         """Return the reduced states of the same run; `None` if it fails."""
@@ -64,7 +95,7 @@ class Training:
         simulated: Whether `reduce` ran the full model to get them.
         notes: How they were got.
         uncertainty: Their own estimated error, if they come from a proxy model.
-        stiffness: That at the start of the typical run, if it has been assembled already.
+        pencil: The matrices at the start of the typical run, if they have been factorised already.
     """
 
     system: System
@@ -73,14 +104,14 @@ class Training:
     simulated: bool = False
     notes: tuple[str, ...] = ()
     uncertainty: float = 0.0
-    stiffness: Any = None
+    pencil: Pencil | None = None
 
     @staticmethod
     def of(system: System, snapshots: Any, norm: Any = "state") -> "Training":
         """Read a user's snapshots or trajectories of a system."""
         parts = [member for part in split_parts(snapshots) for member in _members(part)]
         runs = [_as_motion(system, part) for part in parts]
-        with _device_of(runs[0].xs):
+        with _device_of(runs[0].stored):
             typical = runs[len(runs) // 2]
             return Training(system, runs, norm_of(system.equations, typical.args, norm))
 
@@ -100,7 +131,7 @@ class Training:
 
     def on_device(self) -> contextlib.AbstractContextManager:
         """Return a context in which new arrays go to the snapshots' device, if they are on one."""
-        return _device_of(self.runs[0].xs)
+        return _device_of(self.runs[0].stored)
 
     @functools.cached_property
     def states(self) -> Array:
@@ -112,6 +143,10 @@ class Training:
     def typical(self) -> Motion:
         """The middle run, at whose parameters and start modes and masses are taken."""
         return self.runs[len(self.runs) // 2]
+
+    def quadrature(self, term: ExactTerm) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of a local term that the runs were made with, and their weights."""
+        return np.arange(term.rows), np.ones(term.rows)
 
     def errors(self, rom: ReducedSystem) -> Errors:
         """Run the model, and measure it against the runs."""
@@ -133,8 +168,8 @@ class Training:
         return SquaredErrors(*map(np.asarray, rows)).summed(run.ts, self.norm.by_parts)
 
 
-def _device_of(array: Array) -> contextlib.AbstractContextManager:
-    devices = array.devices()
+def _device_of(array: Any) -> contextlib.AbstractContextManager:
+    devices = array.devices() if isinstance(array, jax.Array) else ()
     return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
 
 
@@ -161,12 +196,13 @@ def _as_motion(system: System, part: Any) -> Motion:
 
 def _with_momenta(system: System, xs: Array) -> Array:
     """Return the states of snapshots that hold velocities."""
-    if (mass := run_once(Equations.mass, system.equations, array_leaves(system.args))) is None:
+    if not system.equations.mechanical:
         warn(
             "The snapshots hold velocities, which are taken for momenta as the system has no mass."
         )
         return xs
     q, v = np.split(np.asarray(xs), 2, axis=1)
+    mass = system.equations.known_mass(array_leaves(system.args))
     return on_device(np.hstack([q, v @ mass.sparse()]))
 
 

@@ -1,20 +1,16 @@
 """Runs of linear models in NumPy, which compile nothing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from symjax.compiling import run_once
+from symjax.bases.basis import projected_on_host
 from symjax.integration.conserving import EnergyConserving
 from symjax.integration.forcing import inputs_at
 from symjax.integration.integrators import GaussLegendre4, ImplicitMidpoint
 from symjax.integration.scenario import Scenario, prepare
 from symjax.integration.steps.collocation import GaussStep
-from symjax.reduction.model.equations import ReducedEquations
 from symjax.reduction.model.reduced_system import ReducedSystem
-from symjax.systems.parameters import Leaves
 
 # Python takes this many steps in the time that compiling them takes.
 HOST_STEPS = 200_000
@@ -47,8 +43,13 @@ class LinearRun(NamedTuple):
         if run.forcing is not None:
             ts = grid.time(np.arange(grid.steps)[:, None] + step.points)
             inputs = inputs_at(run.forcing, ts.ravel()).reshape(grid.steps, -1)
-        found = run_once(_arrays, rom.equations, run.x0, run.args)
-        structure, hessian, gradient, loads, start = (np.asarray(x, float) for x in found)
+        part = rom.equations.quadratic_on_host(run.x0, run.args)
+        hessian, gradient = np.asarray(part.tested_hessian), np.asarray(part.tested_gradient)
+        structure, start = (
+            np.asarray(rom.structure.matrix, float),
+            projected_on_host(rom.basis, run.x0),
+        )
+        loads = structure[:, :0] if rom.loads is None else np.asarray(rom.loads, float)
         return LinearRun(structure, hessian, gradient, loads, start, inputs, scenario, step)
 
     def restricted(self, matrix: np.ndarray, inverse: np.ndarray) -> "LinearRun":
@@ -90,11 +91,3 @@ class LinearRun(NamedTuple):
                 states.append(state)
         zs = np.array(states)[:, :-1]
         return zs if np.isfinite(zs).all() else None
-
-
-def _arrays(equations: ReducedEquations, x0: Array, args: Leaves) -> list[Any]:
-    fixed = equations.with_casimirs_of(x0)
-    part, structure = fixed.parts(fixed.hamiltonian.terms, args, jnp.zeros(()))[0], fixed.structure
-    loads = structure.matrix[:, :0] if structure.loads is None else structure.loads
-    start = equations.basis.project(x0)
-    return [structure.matrix, part.tested_hessian, part.tested_gradient, loads, start]

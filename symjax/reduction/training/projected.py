@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
-from symjax.compiling import over_rows, setup_jit
-from symjax.reduction.model.criterion import Criterion, Origin, relative_error
+from symjax.compiling import over_rows, run_once, setup_jit
+from symjax.reduction.model.criterion import Criterion, Origin, Positions, relative_error
 from symjax.reduction.training.data import Motion
 from symjax.reduction.training.norm import Norm
 
@@ -45,7 +45,24 @@ class ProjectedRun(NamedTuple):
         return relative_error(self.squared_errors(zs), self.sizes)
 
 
-def gram_matrix(criterion: Criterion, origin: Origin, matrix: Array) -> tuple[Array, Array]:
+def host_gram(criterion: Criterion, origin: Origin, matrix: np.ndarray) -> np.ndarray:
+    """Return `⟨A, A⟩` of a mechanical system, with no program for each number of columns."""
+    if type(criterion) is Criterion:
+        return matrix.T @ matrix
+    if isinstance(criterion, Positions):
+        assert origin.equations is not None
+        mass = origin.equations.known_mass(origin.args)
+        positions = matrix[: len(matrix) // 2]
+        return positions.T @ (mass.sparse() @ positions)
+    return np.stack(
+        [
+            np.asarray(run_once(type(criterion).weigh, criterion, x, origin)) @ matrix
+            for x in matrix.T
+        ]
+    )
+
+
+def _gram_matrix(criterion: Criterion, origin: Origin, matrix: Array) -> tuple[Array, Array]:
     """Return `⟨A, A⟩`, and the rows that give `⟨A, x⟩` for any state `x`."""
     duals = jax.lax.map(lambda column: criterion.weigh(column, origin), matrix.T)
     return duals @ matrix, duals
@@ -53,7 +70,7 @@ def gram_matrix(criterion: Criterion, origin: Origin, matrix: Array) -> tuple[Ar
 
 @setup_jit
 def _project(criterion: Criterion, origin: Origin, basis: Basis, xs: Array) -> list[Array]:
-    (gram, duals), coordinates = gram_matrix(criterion, origin, basis.matrix), basis.project(xs)
+    (gram, duals), coordinates = _gram_matrix(criterion, origin, basis.matrix), basis.project(xs)
     remainders = xs - basis.lift(coordinates)
     squares = over_rows(
         lambda row: [criterion.square(x, origin) for x in row], (remainders, xs), xs.shape[1]

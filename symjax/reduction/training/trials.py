@@ -1,95 +1,58 @@
-"""Trial runs of reduced models, made so that many share one compiled program, or need none.
+"""Trial runs of reduced models: on the host, which compiles nothing, or in a shared program."""
 
-A model under trial is padded to one of few sizes with free masses that stay at rest.
-"""
-
-import dataclasses
-from typing import Any, ClassVar
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from symjax.bases.basis import Basis
 from symjax.integration.scenario import Scenario, attempt
 from symjax.reduction.model.polynomial import PolynomialTerm
 from symjax.reduction.model.reduced_system import ReducedSystem
-from symjax.reduction.model.structure import Frame
-from symjax.reduction.model.terms import ExactTerm, Part, QuadraticPart, RowTerm, Term
+from symjax.reduction.model.terms import ExactTerm, RowTerm
 from symjax.reduction.training.linear_trials import LinearRun, host_step
-from symjax.systems.parameters import Leaves
-from symjax.systems.system import System
+from symjax.reduction.training.nonlinear_trials import NonlinearRun
+from symjax.reduction.training.padding import IdleTerm, padded
 
 # A trial run of fewer multiplications than this takes less time than optimising its program.
 SHORT_TRIAL = 1e9
 # A step of finite elements evaluates its rows about this many times, with its Jacobians.
 STIFF_WORK = 50
-# The padded dimensions. Past the last, they go up in steps of that.
-SIZES = (64, 96, 128, 192)
 # In a run of few steps a polynomial is padded to this many values; in any, to a multiple of this.
 FEW_STEPS, COARSE, FINE = 2000, 32, 4
 
 
-class IdleTerm(Term):
-    """The kinetic energy of the coordinates that pad a model, which `idle` marks."""
-
-    linear: ClassVar[bool] = True
-    idle: Float[Array, " dim"]
-
-    def bind(self, frame: Frame, operands: Leaves) -> list[Part]:
-        hessian, zero = jnp.diag(self.idle), jnp.zeros_like(self.idle)
-        return [QuadraticPart(hessian, zero, jnp.zeros(()), hessian, zero)]
-
-    def reads_operand(self, index: int) -> bool:
-        return False
-
-
-def padded_dim(dim: int, state_size: int) -> int:
-    padded = next((size for size in SIZES if dim <= size), -(-dim // SIZES[-1]) * SIZES[-1])
-    return min(padded, state_size // 2 * 2)
-
-
-def pad(columns: Any, dim: int) -> np.ndarray:
-    """Append zeros to each half of the last axis."""
-    halves = np.split(np.asarray(columns), 2, axis=-1)
-    widths = [(0, 0)] * (halves[0].ndim - 1) + [(0, dim // 2 - halves[0].shape[-1])]
-    return np.concatenate([np.pad(half, widths) for half in halves], axis=-1)
-
-
-def padded_model(system: System, basis: Basis, casimirs: Array | None, dim: int) -> ReducedSystem:
-    """Return the exact Galerkin model of a symplectic basis, padded to `dim`."""
-    matrix = jax.device_put(pad(basis.matrix, dim))
-    dual = None if basis.dual is None else jax.device_put(pad(basis.dual, dim))
-    padded = dataclasses.replace(basis, matrix=matrix, dual=dual)
-    rom = ReducedSystem.galerkin(system, padded, casimirs)
-    terms = [*rom.hamiltonian.terms, idle_term(basis.dim, dim, matrix.dtype)]
-    return dataclasses.replace(rom, hamiltonian=rom.hamiltonian.with_terms(terms))
-
-
-def interrupted_model(system: System, basis: Basis, casimirs: Array | None = None) -> ReducedSystem:
-    """Return what a search offers if the user stops it."""
-    note = "the search was interrupted, so this is its best model so far, with exact terms"
-    return ReducedSystem.galerkin(system, basis, casimirs).noting(note).untrained()
-
-
-def idle_term(live: int, dim: int, dtype: Any) -> IdleTerm:
-    return IdleTerm(jax.device_put((np.arange(dim) >= (dim + live) // 2).astype(dtype)))
-
-
-def live_dim(rom: ReducedSystem) -> int:
-    """Return the dimension without any padding."""
-    return rom.dim - sum(
-        2 * int(np.count_nonzero(x.idle)) for x in rom.hamiltonian.of_kind(IdleTerm)
-    )
-
-
 def trial(scenario: Scenario, rom: ReducedSystem) -> np.ndarray | None:
     """Return the reduced states of a run; `None` if it fails."""
-    steady = not rom.hamiltonian.time_dependent and rom.structure.drive is None
-    if rom.is_linear and steady and (step := host_step(scenario)):
-        zs = LinearRun.of(rom, scenario, step).states()
-        return None if zs is None else zs.astype(rom.basis.matrix.dtype)
+    zs = _on_host(scenario, rom)
+    return _compiled(scenario, rom) if zs is None else zs
+
+
+def shared_trial(scenario: Scenario, rom: ReducedSystem) -> np.ndarray | None:
+    """Do the same for one of many models on `diag(Φ, MΦ)`, which share any compiled program."""
+    if (zs := _on_host(scenario, rom)) is not None:
+        return zs
+    if (zs := _compiled(scenario, padded(rom))) is None:
+        return None
+    return np.hstack([half[:, : rom.dim // 2] for half in np.split(zs, 2, axis=1)])
+
+
+def interrupted(rom: ReducedSystem) -> ReducedSystem:
+    """Return what a search offers of an exact Galerkin model, if the user stops it."""
+    note = "the search was interrupted, so this is its best model so far, with exact terms"
+    return rom.noting(note).untrained()
+
+
+def _on_host(scenario: Scenario, rom: ReducedSystem) -> np.ndarray | None:
+    """Return `None` where the host cannot take the steps, or has doubts of its result."""
+    run: LinearRun | NonlinearRun | None
+    if rom.hamiltonian.time_dependent:
+        return None
+    if rom.is_linear and rom.structure.drive is None and (step := host_step(scenario)):
+        run = LinearRun.of(rom, scenario, step)
+    else:
+        run = NonlinearRun.of(rom, scenario)
+    zs = None if run is None else run.states()
+    return None if zs is None else zs.astype(rom.basis.matrix.dtype)
+
+
+def _compiled(scenario: Scenario, rom: ReducedSystem) -> np.ndarray | None:
     steps = scenario.grid.steps
     unit = COARSE if steps <= FEW_STEPS and rom.hamiltonian.of_kind(IdleTerm) else FINE
     polynomials = [x.compacted() for x in rom.hamiltonian.of_kind(PolynomialTerm)]

@@ -24,10 +24,13 @@ def verified(training: Training, count: int = 4) -> Training:
     for i in range(count):
         run = training.runs[i * (len(training.runs) - 1) // (count - 1)]
         # Each half's size is enough to tell the extremes of a run from its quiet times.
-        sizes = [np.einsum("ti,ti->t", x, x) for x in system.layout.operands(np.asarray(run.xs))]
+        sizes = [
+            np.einsum("ti,ti->t", x, x)
+            for x in np.array_split(np.asarray(run.stored), len(system.layout.names), axis=1)
+        ]
         rows = sample_times([np.sqrt(np.column_stack(sizes))], count).rows
         picks.append((run, rows[i % len(rows)]))
-    states = np.stack([np.asarray(run.xs)[row] for run, row in picks])
+    states = np.stack([run.at(row) for run, row in picks])
     # At an equilibrium the gradient is all rounding, so step a little way off.
     noise = np.random.default_rng(0).standard_normal(states.shape).astype(states.dtype)
     halves = [(x, noise[:, : x.shape[1]]) for x in system.layout.operands(states)]

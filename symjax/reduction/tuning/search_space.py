@@ -33,7 +33,7 @@ def enlarged(rom: ReducedSystem, training: Training, spare: int) -> ReducedSyste
     """Return `rom` with up to `spare` more modes, those that span the most of what it misses."""
     refuse_drive(rom.structure.drive, "tune")
     missed = [
-        run._replace(xs=run.xs - rom.basis_for(run.x0).lift(rom.basis.project(run.xs)))
+        run._replace(stored=run.xs - rom.basis_for(run.x0).lift(rom.basis.project(run.xs)))
         for run in training.runs
     ]
     geometry = geometry_of(rom.full_model("tune"))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from symjax.bases.basis import Basis
 from symjax.bases.host_pod import host_pod
-from symjax.compiling import on_device, run_once, setup_jit
+from symjax.compiling import float_dtype, on_device, run_once, setup_jit
 from symjax.reduction.model.monitor import MissedStart, Monitor, Signal, steps_between_saves
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.model.structure import origin
@@ -65,7 +65,7 @@ class Calibration:
         equations = training.system.equations
         signals: list[Signal] = [MissedStart()]
         if rom.dim + rom.structure.casimirs.shape[1] < rom.state_size:
-            signals += MissedForces().signals(equations, rom.basis.plain(), training)
+            signals += MissedForces().signals(rom.basis.plain(), training)
             if training.timed and errors.overall < tolerance:
                 signals = [self._weakened(x, rom, training, tolerance) for x in signals]
             if rom.dim > 2:
@@ -109,7 +109,7 @@ class Calibration:
         matrix, weights = np.asarray(rom.basis.matrix, float), _unit_free_weights(training)
         # In the coordinates `root @ z` all directions are equally long, whatever the units.
         root: Any = np.linalg.qr(weights[:, None] * matrix, mode="r")
-        projected = [np.asarray(rom.basis.project(run.xs), float) for run in training.runs]
+        projected = [run.coordinates(rom.basis).astype(float) for run in training.runs]
         directions = host_pod(np.vstack(projected) @ root.T)[0].T
         least = directions[rom.dim - rom.dim // 3 :]
         columns = matrix @ np.linalg.solve(root, least.T)
@@ -130,13 +130,13 @@ class Calibration:
 
 def _unit_free_weights(training: Training) -> np.ndarray:
     """Return the weights of the training's norm, divided by the variation of each part."""
-    layout, states = training.norm.layout, np.asarray(training.states)
-    weights, mean = np.asarray(training.norm.weights, float), states.mean(axis=0, dtype=float)
-    spread = np.sqrt(sum((x - mean) ** 2 for x in states) / len(states))
-    size = layout.squares(weights * mean)
-    variation = np.maximum(
-        layout.squares(weights * spread), np.finfo(states.dtype).eps ** 0.5 * size
-    )
+    layout, weights = training.norm.layout, np.asarray(training.norm.weights, float)
+    means, variances = map(np.array, zip(*(run.moments() for run in training.runs), strict=True))
+    counts = [len(run.ts) for run in training.runs]
+    mean = np.average(means, axis=0, weights=counts)
+    spread = np.sqrt(np.average(variances + (means - mean) ** 2, axis=0, weights=counts))
+    size = np.finfo(float_dtype()).eps ** 0.5 * layout.squares(weights * mean)
+    variation = np.maximum(layout.squares(weights * spread), size)
     return weights / np.repeat(np.sqrt(np.where(variation > 0, variation, 1)), layout.n)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array
 
 from symjax.bases.basis import Basis
@@ -22,20 +23,24 @@ from symjax.integration.steps.full import FullDynamics, plan_for
 from symjax.integration.steps.stepper import Plan, Start
 from symjax.integration.tableau import BACKWARD_EULER
 from symjax.integration.trajectory import Trajectory
+from symjax.linalg.direct import Factors
 from symjax.reduction.model.equations import ReducedEquations
 from symjax.reduction.model.provenance import Deferred
 from symjax.reduction.model.reduced_system import ReducedSystem
+from symjax.reduction.model.structure import origin
 from symjax.reduction.sampling import sample_times
 from symjax.reduction.training.data import Training
 from symjax.reduction.training.norm import Norm, norm_of
 from symjax.reduction.validity.bound import error_bounds
 from symjax.systems.drive import refuse_drive
 from symjax.systems.equations import Equations
+from symjax.systems.stiffness import Stiffness
+from symjax.systems.system import System
 
 # A run extrapolates when its indicator is this many times the largest seen there.
 MARGIN = 3.0
-# The residual is taken at up to this many of the saved states.
-STATES = 128
+# The residual is taken at up to this many of the saved states, and on the host at so many at once.
+STATES, AT_ONCE = 128, 32
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -138,7 +143,9 @@ def estimate_error(
     scenario = dataclasses.replace(scenario, x0=prepared.x0)
     run = attempt(scenario, rom)[0]
     case = _Case.of(rom, prepared, run.ts, run.states)
-    indicators = _indicators(case, norm_of(equations, prepared.args))
+    indicators = _indicators(
+        rom.full_model("estimate_error"), case, norm_of(equations, prepared.args)
+    )
     indicator = math.inf if int(run.status) else float(np.nan_to_num(indicators, nan=np.inf).max())
     bounds = bound = None
     midpoint = isinstance(scenario.integrator, ImplicitMidpoint)
@@ -153,12 +160,12 @@ def training_residual(rom: ReducedSystem, training: Training) -> Deferred:
     cases = []
     for run in training.runs:
         assert run.scenario is not None
-        cases.append(_Case.of(rom, prepare(run.scenario, rom), run.ts, rom.basis.project(run.xs)))
-    return Deferred(functools.partial(_level, cases, training.norm))
+        cases.append(_Case.of(rom, prepare(run.scenario, rom), run.ts, run.coordinates(rom.basis)))
+    return Deferred(functools.partial(_level, training.system, cases, training.norm))
 
 
-def _level(cases: list["_Case"], norm: Norm) -> float | None:
-    level = float(np.max([_indicators(case, norm).max() for case in cases]))
+def _level(system: System, cases: list["_Case"], norm: Norm) -> float | None:
+    level = float(np.max([_indicators(system, case, norm).max() for case in cases]))
     return max(level, float(np.finfo(cases[0].zs.dtype).eps) ** 0.5) if level < math.inf else None
 
 
@@ -169,7 +176,6 @@ class _Case(NamedTuple):
         shares: The part of the run that each state stands for.
     """
 
-    full: Equations
     reduced: ReducedEquations
     run: PreparedRun
     ts: Any
@@ -184,45 +190,76 @@ class _Case(NamedTuple):
         rows, weights = sample_times([zs, *inputs], STATES, required=[0, len(ts) - 1])
         weights = weights * np.isfinite(zs[rows]).all(axis=1)
         shares = (weights / (weights.sum() or 1)).astype(zs.dtype)
-        full = rom.full_model("estimate_error").equations
-        return _Case(full, rom.equations, run, ts[rows], zs[rows], shares)
+        return _Case(rom.equations, run, ts[rows], zs[rows], shares)
 
     def bound(self) -> tuple[Dynamics, Basis]:
         equations = self.reduced.with_casimirs_of(self.run.x0)
         return equations.dynamics(self.run.args, self.run.forcing), equations.basis
 
 
-def _indicators(case: _Case, norm: Norm) -> np.ndarray:
-    scale, rate = map(np.asarray, _scales(case, norm))
+def _indicators(system: System, case: _Case, norm: Norm) -> np.ndarray:
+    scale, rate, rates = map(np.asarray, _scales(case, norm))
     duration = case.ts[-1] - case.ts[0] or 1.0
     time = np.asarray((1 / rate if rate * duration > 1 else duration) / 4, scale.dtype)
-    plan = plan_for(case.full, 2 * float(time), len(case.ts), case.run.x0)
-    return np.asarray(_responses(case, norm, scale, time, plan))
+    if system.equations.band is None:
+        weights = np.asarray(norm.weights) * scale[0] ** 0.5
+        return _assembled_responses(system.equations, case, rates, weights, float(time))
+    plan = plan_for(full := system.for_steps(), 2 * float(time), len(case.ts), case.run.x0)
+    return np.asarray(_responses(full, case, norm, scale, time, plan))
 
 
 @setup_jit
-def _scales(case: _Case, norm: Norm) -> tuple[Array, Array]:
-    """Return one over the squared variation of each part, and the typical rate of the motion."""
+def _scales(case: _Case, norm: Norm) -> tuple[Array, Array, Array]:
+    """Return one over the squared variation of each part, the motion's typical rate, and `ż`."""
     (dynamics, basis), zs = case.bound(), case.zs
     mean = jnp.nansum(case.shares[:, None] * zs, axis=0)
 
     def row(pair: tuple[Array, Array]) -> list[Array]:
-        return [norm.squares(basis.matrix @ z) for z in (dynamics.field(*pair), pair[0] - mean)]
+        field = dynamics.field(*pair)
+        return [field, *(norm.squares(basis.matrix @ z) for z in (field, pair[0] - mean))]
 
-    rows = over_rows(row, (zs, case.ts), norm.layout.size)
+    fields, *rows = over_rows(row, (zs, case.ts), norm.layout.size)
     rate, variation = (jnp.nansum(case.shares[:, None] * x, axis=0) for x in rows)
     size = norm.squares(case.run.x0) + norm.squares(basis.lift(mean))
     scale = jnp.maximum(variation, jnp.finfo(zs.dtype).eps ** 0.5 * size)
     scale = jnp.where(scale > 0, 1 / scale, 0)
-    return scale, jnp.sqrt(rate @ scale / 2)
+    return scale, jnp.sqrt(rate @ scale / 2), fields
+
+
+def _assembled_responses(
+    equations: Equations, case: _Case, rates: np.ndarray, weights: np.ndarray, time: float
+) -> np.ndarray:
+    """Return what `_responses` does, on the host, so that a solid need not prepare a full run."""
+    run, n, basis = case.run, equations.layout.n, case.reduced.basis
+    matrix, zero, x0 = (np.asarray(x, float) for x in (basis.matrix, origin(basis), run.x0))
+    stiffness, mass = Stiffness(equations, run.args), equations.known_mass(run.args).sparse()
+    damped = mass if equations.damping is None else mass + time * equations.damping.sparse()
+    step = sp.csr_array(damped + time**2 * stiffness.at(x0[:n])).sorted_indices()
+    factors, found = Factors(step, not equations.gyroscopic), []
+
+    def sizes(positions: np.ndarray) -> np.ndarray:
+        return np.sum((positions.T * weights[:n]) ** 2, axis=-1)
+
+    for rows in np.array_split(np.arange(len(rates)), -(-len(rates) // AT_ONCE)):
+        q, p = np.split(matrix @ case.zs[rows].T + zero[:, None], 2)
+        velocities, changes = np.split(matrix @ rates[rows].T, 2)
+        forces = stiffness.forces(q) - changes
+        if run.forcing is not None:
+            forces += np.asarray(equations.loads) @ inputs_at(run.forcing, case.ts[rows]).T
+        found.append(sizes(factors.solve(time * (time * forces + p - damped @ velocities), False)))
+    q, p = np.split(x0 - zero - matrix @ case.zs[0], 2)
+    start = max(sizes(q), sizes(factors.solve(time * p + damped @ q, False)))
+    return np.sqrt(start + np.concatenate(found))
 
 
 @setup_jit
-def _responses(case: _Case, norm: Norm, scale: Any, time: Any, plan: Plan) -> Array:
+def _responses(
+    equations: Equations, case: _Case, norm: Norm, scale: Any, time: Any, plan: Plan
+) -> Array:
     # The residual itself is largest along stiff directions, in which it hardly moves the state.
     # One long implicit step of the error's equation gives each direction its due.
     (reduced, basis), x0, t0 = case.bound(), case.run.x0, case.ts[0]
-    full = FullDynamics(case.full, case.run.args, case.run.forcing)
+    full = FullDynamics(equations, case.run.args, case.run.forcing)
     stepper = full.runge_kutta(BACKWARD_EULER, Start(x0, t0, time), plan)
 
     def size(x: Array) -> Array:

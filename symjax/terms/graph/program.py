@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from symjax.compiling import float_dtype
+from symjax.compiling import float_dtype, run_once
 from symjax.terms.graph.operations import OPERATIONS
 
 
@@ -151,6 +151,13 @@ class Graph(eqx.Module):
 
     def __call__(self, *inputs: Array) -> list[Array]:
         return self.program.run(self.arrays, inputs)
+
+    def on_host(self, *inputs: Any) -> list[np.ndarray]:
+        """Return the outputs for concrete inputs. Those that are literals compile nothing."""
+        outputs = [self.program.nodes[i] for i in self.program.outputs]
+        if all(node.op == "literal" for node in outputs):
+            return [np.full(node.shape, node.options["value"], node.dtype) for node in outputs]
+        return [np.asarray(x) for x in run_once(Graph.__call__, self, *inputs)]
 
     def followed_by(self, other: "Graph") -> "Graph":
         """Return the graph that gives the outputs of both, from the same inputs."""

@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from symjax.compiling import float_dtype
 from symjax.terms.graph.builder import Builder
+from symjax.terms.graph.host_density import CompiledDensity, HostDensity
 from symjax.terms.graph.indexing import Unreadable
 from symjax.terms.graph.local import LocalTerm
 from symjax.terms.graph.program import Graph
 from symjax.terms.sparsity.hessian import Inputs
+from symjax.terms.structure.elements import ElementMap
 from symjax.terms.structure.factoring import Factoring
 from symjax.terms.structure.grouping import Summand, arrange
 from symjax.terms.structure.polynomial import PolynomialForm, as_polynomial
 from symjax.terms.structure.rows import read_rows
+from symjax.terms.structure.squares import Squares
 from symjax.terms.structure.sums import Sums, read_sums
 from symjax.terms.tracing.primitives import trace
 from symjax.terms.tracing.roots import find_roots, is_quadratic
@@ -31,6 +35,7 @@ class SplitTerm(eqx.Module):
         line: Where the user wrote it.
         obstacle: Why it is not local.
         sums: Its form as a function of a few sums over rows, if it is not local but has that.
+        elements, squares: The inputs of its rows and its density, where its maker has stated those.
     """
 
     total: Graph
@@ -39,6 +44,8 @@ class SplitTerm(eqx.Module):
     line: str = eqx.field(static=True)
     obstacle: str = eqx.field(static=True, default="")
     sums: Sums | None = None
+    elements: ElementMap | None = None
+    squares: Squares | None = None
 
     def __call__(self, q: Array, p: Array, args: Sequence[Array]) -> Array:
         """Return the value, taken row by row where there are rows."""
@@ -51,9 +58,16 @@ class SplitTerm(eqx.Module):
         """What can be sampled."""
         return self.local if self.sums is None else self.sums.rows
 
-    def polynomial(self, sizes: Sequence[int]) -> PolynomialForm | None:
+    def polynomial(self, sizes: Sequence[int]) -> PolynomialForm | Squares | None:
         """Return it as a polynomial, if it is one. `sizes` are those of `q` and `p`."""
-        return as_polynomial(self.total, self.local, sizes)
+        return self.squares or as_polynomial(self.total, self.local, sizes)
+
+    def host_density(self, operands: Sequence[Array]) -> HostDensity:
+        """Return that of a local term, at given parameters and time."""
+        assert self.local is not None
+        if self.squares is not None:
+            return self.squares.on_host(operands)
+        return CompiledDensity.of(self.local.density, operands)
 
 
 class Split(eqx.Module):
@@ -80,6 +94,13 @@ class Split(eqx.Module):
 
     def nonlinear(self, q: Array, p: Array, args: Sequence[Array]) -> list[Array]:
         return [term(q, p, args) for term in self.terms]
+
+
+def no_terms() -> Split:
+    """Return the split of the energy zero."""
+    builder = Builder()
+    zero, one = (builder.graph([builder.literal(x, (), float_dtype())]) for x in (0, 1))
+    return Split(zero, one, None, ())
 
 
 def weigh(builder: Builder, energy: int) -> tuple[int, dict[int, int]]:
