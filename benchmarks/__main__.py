@@ -14,6 +14,7 @@ from pathlib import Path
 
 import symjax as sj
 from benchmarks import (
+    arm,
     decks,
     enrichment,
     growth,
@@ -42,11 +43,18 @@ SECTIONS = {
     "Solids": [solids.plain_cantilever, solids.conservation, growth.strip_growth],
     "Decks": [decks.references, decks.suite],
     "Reading a deck": [decks.reading],
-    "The pipe": [solids.full_pipe, enrichment.enriched_pipe, solids.reduced_pipe],
-    "Without a full run": [enrichment.enriched_strips],
+    "The pipe": [solids.full_pipe, solids.reduced_pipe],
+    "Without a full run": [enrichment.enriched_parts, enrichment.enriched_strips],
+    "A large part": [arm.arm_motion, arm.arm_modes, arm.finer_arm, arm.finest_arm],
     "The estimated error": [enrichment.estimates],
     "Polynomials and sums": [nonlocal_terms.polynomial_chain, nonlocal_terms.five_energies],
-    "Waiting": [waiting.first_program, waiting.structure_to_tolerance, waiting.kink_to_tolerance],
+    "Waiting": [
+        waiting.readme,
+        waiting.condensate,
+        waiting.first_program,
+        waiting.structure_to_tolerance,
+        waiting.kink_to_tolerance,
+    ],
     "Learning": [learning.strips, learning.waves],
     "Periodic motions": [periodic.strip_backbone],
     "Growth": [growth.growth],
@@ -86,12 +94,18 @@ frequencies and displacements are within 1%. `python -m benchmarks.calculix_suit
 on each, with the cause of a refusal or a difference.
 """,
     "The pipe": """It is AMfe's, of 2,596 bricks, shaken near its first two frequencies. Its long
-runs are timed once. "From the mesh to the motion" is a new process with no cache, and the model is
-made with no full run. CalculiX takes the trapezoidal rule with SPOOLES on all cores, and symjax
-has the `cholmod` extra. Errors of `q` are weighted by the mass.
+runs are timed once. CalculiX takes the trapezoidal rule with SPOOLES on all cores. Errors of `q`
+are weighted by the mass.
 """,
-    "Without a full run": """Each strip is timed in a new process with no cache, from the mesh to
-the motion. Errors are of `q`, against a full run that the model never saw.
+    "Without a full run": """Each part is timed in a new process with no cache, from the mesh to
+the motion, and so is its full run. The arm, the pipe and the rod take 400 steps. Errors are of `q`,
+against a full run that the model never saw.
+""",
+    "A large part": """An alloy arm of ten-node tetrahedra is shaken at 0.7 of its first frequency,
+for 400 steps. Each row is a new process with no cache, from the mesh to the reduced motion at
+`tol=0.01`, and memory is its whole peak. The script is the same enrichment in NumPy with CHOLMOD,
+for this one element and material. It neither truncates its basis nor calibrates a warning. At
+102,000 unknowns the programs take turns, and each time is the best of two or three.
 """,
     "The estimated error": """The scenarios are a pulse, a sine and a step, with a `tol` of 1e-2,
 3e-3 and 3e-2, on a clamped strip, a tapered blade, an arch and a frame.
@@ -99,8 +113,8 @@ the motion. Errors are of `q`, against a full run that the model never saw.
     "Polynomials and sums": """The five energies have `n` = 10,000, and run against exact
 Galerkin on the same basis: by Störmer-Verlet, but for Schrödinger-Poisson.
 """,
-    "Waiting": """Each program runs once in a new process with no cache, against the same program
-with the package of the first release.
+    "Waiting": """Each program runs in a new process with no cache, against the same program with the
+package of the first release, unless the row says otherwise. The README's are the best of three.
 """,
     "Learning": """These rows give errors on runs that no model saw, and their ratio. A strip is
 learned from two of CalculiX's runs with no options, and timed with its prediction in a new process.
@@ -152,7 +166,7 @@ def _section(title: str, parts: list[Callable[[], Iterator[Row]]]) -> str:
 
 def _introduction() -> str:
     installed = {x.name.lower(): x.version for x in importlib.metadata.distributions()}
-    tools = ("JAX", "SciPy", "diffrax", "pyMOR", "opinf", "Numba", "CVXOPT")
+    tools = ("JAX", "SciPy", "diffrax", "pyMOR", "opinf", "Numba", "CVXOPT", "py-mkl-pardiso")
     versions = [f"Python {platform.python_version()}"]
     versions += [f"{x} {installed[x.lower()]}" for x in tools if x.lower() in installed]
     return INTRODUCTION.format(machine=_processor(), versions=", ".join(versions))

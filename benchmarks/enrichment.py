@@ -11,7 +11,7 @@ import numpy as np
 import symjax as sj
 from benchmarks.parts import error_of_positions, own_load, part
 from benchmarks.processes import in_new_process
-from benchmarks.solids import calculix_pipe, cold_run
+from benchmarks.solids import cold_run
 from benchmarks.timing import Row, Timing, duration, slower
 
 
@@ -34,14 +34,18 @@ def _enriched(name: str, material: str, tol: float, expected: Any) -> tuple[Timi
     return made, dim, text + ", **with a full run**" * ran
 
 
-def enriched_pipe() -> Iterator[Row]:
-    full, run = cold_run("StVenantKirchhoff")
-    made, dim, text = _enriched("pipe", "StVenantKirchhoff", 1e-2, run.q)
-    work = "Pipe, `tol=1e-2`, from the mesh to the motion"
-    yield Row(f"{work}: dim", str(dim), "50", dim / 50, text, most=1)
-    yield slower("Its time, against the same by our full model", made, full, "", 0.5)
-    theirs = Timing(None, 2 * calculix_pipe().seconds)
-    yield slower("The same, against twice CalculiX's 200 steps", made, theirs, "", 0.1)
+def enriched_parts() -> Iterator[Row]:
+    for title, name, material, most in (
+        ("Arm of 21,144 unknowns", "arm_21k", "StVenantKirchhoff", 0.25),
+        ("Pipe", "pipe", "StVenantKirchhoff", 0.25),
+        ("Arm of 21,144 unknowns", "arm_21k", "NeoHookean", 0.5),
+        ("Pipe", "pipe", "NeoHookean", 0.5),
+        ("Rubber rod of 3,753 unknowns", "rod", "NeoHookean", 0.5),
+    ):
+        full, run = cold_run(name, material)
+        made, dim, text = _enriched(name, material, 1e-2, run.q)
+        work = f"{title}, `{material}`, `tol=0.01`, against our full run"
+        yield slower(work, made, full, f"dim {dim}; {text}", most)
 
 
 def enriched_strips() -> Iterator[Row]:

@@ -36,7 +36,7 @@ def wave() -> Iterator[Row]:
     lifted = reductor.reconstruct(small.result).to_numpy().T
     errors = f"error {error(reduced.result, expected):.1e}; pyMOR {error(lifted, expected):.1e}"
     name = f"Reduced wave, dim 40, at the untrained `c` = {UNTRAINED}"
-    yield faster(f"{name}, against pyMOR's cotangent lift", reduced, small, errors, None)
+    yield faster(f"{name}, against pyMOR's cotangent lift", reduced, small, errors, 200)
 
     matrix = np.array([rom.vector_field(z, unseen.args) for z in np.eye(rom.dim)]).T
     rows = np.asarray(sj.symplectic_inverse(rom.basis.matrix))

@@ -10,6 +10,9 @@ import symjax as sj
 from benchmarks.timing import DATA
 
 PLASTIC, STEEL = (200e6, 0.3, 1000.0), (210e9, 0.3, 7800.0)
+RUBBER = 1e6, 0.45, 1000.0
+# In N, mm and s.
+ALLOY = 70e3, 0.33, 2.7e-9
 PIPE_STEP, TIP = 0.005, (-0.5, 0, 6)
 # The first period and the peak acceleration of each strip.
 STRIPS = {"clamped strip": (9.2e-3, 7000.0), "cantilever": (0.059, 2500.0)}
@@ -19,12 +22,22 @@ def history(t: Any) -> Any:
     return jnp.sin(4.8 * jnp.pi * t) + jnp.sin(6 * jnp.pi * t)
 
 
+def arm(mesh: Any, material: str = "StVenantKirchhoff") -> Any:
+    pull = sj.Traction("boss", (0, 0.3, 0.2))
+    return sj.solid(mesh, getattr(sj, material)(*ALLOY), fixed="root", loads=pull)
+
+
 @functools.cache
 def part(name: str, material: str = "StVenantKirchhoff") -> Any:
     kind = getattr(sj, material)
     if name == "pipe":
         pull = sj.Traction(85, (1e5, 1e5, 0))
         return sj.solid(DATA / "meshes/pipe.msh", kind(*PLASTIC), fixed=83, loads=pull)
+    if name.startswith("arm"):
+        return arm(DATA / f"meshes/{name}.msh", material)
+    if name == "rod":
+        sag = sj.BodyAcceleration((0, 0.5, 1))
+        return sj.solid(DATA / "meshes/pleuel_7000.msh", kind(*RUBBER), fixed=362, loads=sag)
     if name == "arch":
         sheet, push = sj.PlaneStress(kind(*STEEL)), sj.Traction(7, (0, -1))
         return sj.solid(DATA / "meshes/arc.msh", sheet, fixed=[5, 6], loads=push)
@@ -46,10 +59,18 @@ def part(name: str, material: str = "StVenantKirchhoff") -> Any:
 
 
 def own_load(name: str, body: Any, size: float = 1.0, t_end: float = 2.0) -> sj.Scenario:
-    """Return the pipe's two sines, or a strip's pulse of half its period and three periods."""
+    """Return the sines of the pipe, an arm or the rod; or a strip's pulse of half its period."""
     rest = np.zeros(body.state_size)
     if name == "pipe":
         return sj.Scenario(rest, dt=PIPE_STEP, t_end=t_end, forcing=lambda t: size * history(t))
+    if name.startswith("arm"):
+        return sj.Scenario(
+            rest, dt=1 / 6000, t_end=400 / 6000, forcing=lambda t: size * jnp.sin(84 * jnp.pi * t)
+        )
+    if name == "rod":
+        return sj.Scenario(
+            rest, dt=0.125, t_end=50.0, forcing=lambda t: size * jnp.sin(0.36 * t) / 8
+        )
     period, peak = STRIPS[name]
     return sj.Scenario(
         rest,

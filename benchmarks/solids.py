@@ -20,21 +20,21 @@ from symjax.analysis import compare
 UNTRAINED = 0.7
 
 
-def full_program(material: str, output: str) -> float:
-    """Go from the pipe's mesh to its motion, and return the time of the steps alone."""
-    body = part("pipe", material)
-    made = compare.timed(functools.partial(own_load("pipe", body).run, body))
+def full_program(name: str, material: str, output: str) -> float:
+    """Go from a part's mesh to its motion, and return the time of the steps alone."""
+    body = part(name, material)
+    made = compare.timed(functools.partial(own_load(name, body).run, body))
     sj.save(output, made.run)
     return made.seconds
 
 
 @functools.cache
-def cold_run(material: str) -> tuple[Timing, Any]:
+def cold_run(name: str, material: str) -> tuple[Timing, Any]:
     """Return the timing of that in a new process, and the run."""
-    part("pipe", material)
+    part(name, material)
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "run.symjax"))
-        return in_new_process("solids", "full_program", material, path), sj.load(path)
+        return in_new_process("solids", "full_program", name, material, path), sj.load(path)
 
 
 @functools.cache
@@ -64,7 +64,7 @@ def full_pipe() -> Iterator[Row]:
 def reduced_pipe() -> Iterator[Row]:
     runs = []
     for material in ("StVenantKirchhoff", "NeoHookean"):
-        body, (full, trained) = part("pipe", material), cold_run(material)
+        body, (full, trained) = part("pipe", material), cold_run("pipe", material)
         built = once(functools.partial(sj.reduce, body, trained, dim=28, norm="q"))
         rom, unseen = built.result, own_load("pipe", body, UNTRAINED)
         runs.append(timed(functools.partial(own_load("pipe", body).run, rom)))

@@ -12,14 +12,20 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
+BASELINES = DATA.parent / "baselines"
 
 
 class Timing(NamedTuple):
-    """The result of some work, its median warm time, and what the first call took beyond that."""
+    """The result of some work, its median warm time, and what the first call took beyond that.
+
+    Attributes:
+        memory: The peak resident size in bytes, if the work had a process of its own.
+    """
 
     result: Any
     seconds: float
     compiling: float = 0.0
+    memory: float = 0.0
 
 
 class Row(NamedTuple):

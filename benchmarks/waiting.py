@@ -1,9 +1,21 @@
-"""Whole programs in a new process, against the same at the first release."""
+"""Whole programs in a new process, against the same at an earlier release."""
 
+import re
+import tempfile
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
-from benchmarks.processes import first_release, new_process
-from benchmarks.timing import DATA, Row, Timing, faster
+import symjax as sj
+from benchmarks.processes import (
+    FIRST_RELEASE,
+    SECOND_RELEASE,
+    in_turn,
+    new_process,
+    process,
+    release,
+)
+from benchmarks.timing import BASELINES, DATA, ROOT, Row, Timing, faster, slower
 
 CHAIN = """
 import jax.numpy as jnp, symjax as sj
@@ -32,7 +44,7 @@ print(json.dumps([reducing, rom.dim, *times]))
 
 
 def _both(*arguments: str) -> tuple[Timing, Timing]:
-    with first_release() as source:
+    with release(FIRST_RELEASE) as source:
         return new_process(*arguments), new_process(*arguments, source=source)
 
 
@@ -40,6 +52,28 @@ def first_program() -> Iterator[Row]:
     ours, old = _both("-c", CHAIN)
     text = f"error {ours.result:.0e} in training; before {old.result:.0e}"
     yield faster("The first release's README program", ours, old, text, 3)
+
+
+def readme() -> Iterator[Row]:
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    program = text.split("```python\n")[1].split("```")[0]
+    flags = text.split("symjax reduce bar.vtu")[1].splitlines()[0].split()
+    with tempfile.TemporaryDirectory() as folder, release(SECOND_RELEASE) as source:
+        mesh = str(Path(folder, "bar.vtu"))
+        sj.examples.box_mesh((1, 0.1, 0.02), (12, 1, 1), "hexahedron20").write(mesh)
+        for work, arguments, least in (
+            ("program", ["-c", program], 1.5),
+            ("bar", ["-m", "symjax", "reduce", mesh, *flags, "--no-cache"], 3),
+        ):
+            ours, old = in_turn(*(partial(process, *arguments, source=x) for x in (ROOT, source)))
+            yield faster(f"The README's {work}, against the second release", ours, old, "", least)
+
+
+def condensate() -> Iterator[Row]:
+    printed = process(str((BASELINES / "condensate.py").resolve(strict=True))).result
+    full, reducing = (Timing(None, float(x)) for x in re.findall(r"(\d+) s", printed))
+    work = "`reduce` of a condensate with an FFT, against its two full runs"
+    yield slower(work, reducing, full, "", 1)
 
 
 def structure_to_tolerance() -> Iterator[Row]:
