@@ -113,8 +113,8 @@ for this one element and material. It neither truncates its basis nor calibrates
     "Polynomials and sums": """The five energies have `n` = 10,000, and run against exact
 Galerkin on the same basis: by Störmer-Verlet, but for Schrödinger-Poisson.
 """,
-    "Waiting": """Each program runs in a new process with no cache, against the same program with the
-package of the first release, unless the row says otherwise. The README's are the best of three.
+    "Waiting": """Each program runs in a new process with no cache, against the same program with
+the package of the first release, unless the row says otherwise. The README's are the best of three.
 """,
     "Learning": """These rows give errors on runs that no model saw, and their ratio. A strip is
 learned from two of CalculiX's runs with no options, and timed with its prediction in a new process.
