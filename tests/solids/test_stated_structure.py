@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import symjax as sj
+from symjax.reduction.hyper.polynomial import with_polynomials
 from symjax.systems.stiffness import Stiffness
 
 HOOKE = sj.StVenantKirchhoff(7.0, 0.3, 1.0)
@@ -65,6 +66,17 @@ def test_the_projection_of_hookes_law_has_the_energy_of_the_lifted_state(name):
     rom, z = sj.reduce(body, None, basis=basis, hyper=sj.Polynomial()), random.standard_normal(6)
     args = None if body.args is None else np.array([3.0, 0.35])
     assert "polynomial" in rom.describe()
+    assert_allclose(rom.energy(z, args), body.energy(basis.lift(z), args), rtol=1e-11)
+
+
+def test_a_polynomial_that_is_extended_by_more_modes_has_the_energy_of_the_lifted_state():
+    body, random = BODIES["parameters"](), np.random.default_rng(1)
+    modes, rom = np.linalg.qr(random.standard_normal((body.n, 6)))[0], None
+    for count in (2, 3, 6):
+        basis = sj.Basis(jnp.asarray(np.kron(np.eye(2), modes[:, :count])))
+        rom = with_polynomials(sj.reduce(body, None, basis=basis, hyper=None), rom)
+    z, args = random.standard_normal(12), np.array([3.0, 0.35])
+    assert not rom.num_points
     assert_allclose(rom.energy(z, args), body.energy(basis.lift(z), args), rtol=1e-11)
 
 

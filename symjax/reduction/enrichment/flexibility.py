@@ -144,21 +144,22 @@ class Flexibility:
         Without them a basis locks a rotation. The force that does so is tiny, and lies along
         directions that are stiff at the start, so no round would find it.
         """
-        none = np.zeros((self.n, 0))
-        if not self.equations.geometrically_nonlinear:
-            return none
-        shapes = np.random.default_rng(0).standard_normal((self.n, self.rigid_modes))
-        for _ in range(2):
-            shapes = self.extended(none, self.deflections(self.mass @ shapes), self.n)
-        squares, ritz = np.linalg.eigh(shapes.T @ (self.stiffness @ shapes))
-        if not (rigid := shapes @ ritz[:, np.abs(squares) < self.rigid * self.slowest]).size:
-            return none
+        free = self.equations.geometrically_nonlinear and self._rigid_modes(1).size
+        if not free or not (rigid := self._rigid_modes(self.rigid_modes)).size:
+            return np.zeros((self.n, 0))
         derivatives = self._modal_derivatives(rigid)
         derivatives -= rigid @ (rigid.T @ (self.mass @ derivatives))
         # Translations have none, and three rotations have six.
         squares, mixtures = np.linalg.eigh(derivatives.T @ (self.mass @ derivatives))
         leading = mixtures[:, squares > self.noise * squares[-1]][:, -rigid.shape[1] :]
         return np.hstack([rigid, derivatives @ leading])
+
+    def _rigid_modes(self, most: int) -> np.ndarray:
+        shapes = np.random.default_rng(0).standard_normal((most, self.n)).T
+        for _ in range(2):
+            shapes = self.extended(shapes[:, :0], self.deflections(self.mass @ shapes), most)
+        squares, ritz = np.linalg.eigh(shapes.T @ (self.stiffness @ shapes))
+        return shapes @ ritz[:, np.abs(squares) < self.rigid * self.slowest]
 
     def internal_forces(self, run: PreparedRun, positions: np.ndarray) -> np.ndarray:
         """Return `-∇V` at each column of positions."""

@@ -21,7 +21,7 @@ from symjax.reduction.enrichment.flexibility import Flexibility
 from symjax.reduction.enrichment.modal_projection import galerkin_on_modes
 from symjax.reduction.enrichment.proxy import Proxy, ProxyTraining
 from symjax.reduction.enrichment.residuals import Residuals, Stalled
-from symjax.reduction.hyper.polynomial import Polynomial
+from symjax.reduction.hyper.polynomial import with_polynomials
 from symjax.reduction.hyper.quadrature import PointSearch, Quadrature
 from symjax.reduction.model.reduced_system import ReducedSystem
 from symjax.reduction.request import Request
@@ -202,7 +202,7 @@ class _Rounds:
 
     def _proxy(self, modes: np.ndarray, last: Proxy | None) -> Proxy | None:
         """Return the model of these modes, with its runs; `None` if one fails."""
-        rom = Polynomial().untrained(self._exact(modes))
+        rom = with_polynomials(self._exact(modes), None if last is None else last.rom)
         if (offered := Quadrature().prepared(rom)).num_points > PointSearch.many_points:
             states = self._guesses(rom, modes) if last is None else self._states(last)
             rom = PointSearch().amply_sampled(offered, Training(self.system, states, self.norm))

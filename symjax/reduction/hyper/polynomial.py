@@ -102,7 +102,15 @@ class Automatic(Quadrature):
         return _noting(rom, _projected(rom, lambda costs: costs.polynomial <= costs.exact))
 
 
-def _projected(rom: ReducedSystem, pays: Callable[[Costs], bool]) -> list[NonlinearTerm]:
+def with_polynomials(exact: ReducedSystem, smaller: ReducedSystem | None) -> ReducedSystem:
+    """Project all polynomials, after a `smaller` model of the first modes has had them."""
+    known = () if smaller is None else smaller.hamiltonian.of_kind(PolynomialTerm)
+    return exact.replacing(_projected(exact, lambda costs: True, known))
+
+
+def _projected(
+    rom: ReducedSystem, pays: Callable[[Costs], bool], smaller: Sequence[PolynomialTerm] = ()
+) -> list[NonlinearTerm]:
     """Return polynomials for those exact terms that have one that `pays`."""
     split, frame, found = rom.full_model("Projecting").split, rom.frame, list[NonlinearTerm]()
     if not frame.symplectic or is_transforming():
@@ -113,7 +121,8 @@ def _projected(rom: ReducedSystem, pays: Callable[[Costs], bool]) -> list[Nonlin
         if costs.polynomial <= Costs.max_entries and pays(costs):
             polynomial = term.polynomial(frame.layout.sizes)
             if polynomial is not None:
-                found.append(PolynomialTerm.of(frame, split, exact.position, polynomial))
+                known = next((x for x in smaller if x.position == exact.position), None)
+                found.append(PolynomialTerm.of(frame, split, exact.position, polynomial, known))
     return found
 
 

@@ -1,6 +1,7 @@
 """The exact projection of a polynomial term: a quadratic form in the products `zᵢ zⱼ`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -33,12 +34,17 @@ class PolynomialTerm(NonlinearTerm):
 
     @staticmethod
     def of(
-        frame: Frame, split: Split, position: int, polynomial: PolynomialForm | Squares
+        frame: Frame,
+        split: Split,
+        position: int,
+        polynomial: PolynomialForm | Squares,
+        smaller: "PolynomialTerm | None" = None,
     ) -> "PolynomialTerm":
+        """Project a term. A `smaller` one, of the first of the same columns, may spare work."""
         term, used = split.terms[position], frame.reaching(split.terms[position].reads)
         columns = np.asarray(frame.columns)[:, used]
         if isinstance(polynomial, Squares):
-            matrices = _of_squares(frame, term, columns)
+            matrices = _of_squares(frame, term, columns, smaller)
         else:
             offsets, maps = np.asarray(frame.origin)[None], columns.T[:, None]
             if term.local is not None:
@@ -158,14 +164,24 @@ def places(values: int) -> np.ndarray:
     return table
 
 
-def _of_squares(frame: Frame, term: SplitTerm, columns: np.ndarray) -> list[np.ndarray]:
+def _of_squares(
+    frame: Frame, term: SplitTerm, columns: np.ndarray, smaller: PolynomialTerm | None
+) -> list[np.ndarray]:
     """Return the matrix of each piece of a term with stated elements, from a few at a time."""
-    squares = term.squares
+    squares, read = term.squares, frame.row_reader(term, columns)
     assert term.elements is not None and squares is not None
-    read, (first, second) = frame.row_reader(term, columns), pairs(columns.shape[1])
-    grams = term.elements.summed(lambda rows: squares.grams(rows, *read(rows)))
-    twice = 2 - (first == second)
-    return list(grams * twice * twice[:, None])
+    first, second = pairs(columns.shape[1])
+    is_new = second > (-1 if smaller is None else len(smaller.offsets))
+    old, new = np.flatnonzero(~is_new), np.flatnonzero(is_new)
+    order, twice = np.r_[old, new], 2 - (first == second)
+    flat = (first * (columns.shape[1] + 1) + second)[order]
+    blocks = term.elements.in_threads(lambda _, x: squares.grams(*read(x), x, flat, len(old)))
+    grams = functools.reduce(np.add, blocks) * np.outer(twice[order], twice[new])
+    matrices = np.empty((len(grams), len(order), len(order)))
+    matrices[:, order[:, None], new], matrices[:, new[:, None], order] = grams, grams.mT
+    if smaller is not None:
+        matrices[:, old[:, None], old] = smaller.matrices
+    return list(matrices)
 
 
 def _gram(piece: Quartic, offsets: np.ndarray, maps: np.ndarray, data: tuple) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,13 @@ def block_rows(width: int) -> int:
 
 
 class HostDensity:
-    """The densities of some rows at given parameters. Inputs `y` are `(..., rows, width)`."""
+    """The densities of some rows at given parameters. Inputs `y` are `(..., rows, width)`.
+
+    Attributes:
+        in_numpy: Whether it needs no JAX, whose settings another thread would not share.
+    """
+
+    in_numpy: ClassVar[bool] = False
 
     def select(self, rows: np.ndarray) -> "HostDensity":
         raise NotImplementedError

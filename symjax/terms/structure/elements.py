@@ -1,9 +1,9 @@
 """The linear map from the unknowns of finite elements to the inputs of their quadrature points."""
 
-import functools
+import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +16,7 @@ from symjax.terms.graph.host_density import HostDensity, block_rows
 
 # From some rows to their inputs along each of some columns, as `(rows, width, columns)`.
 RowChanges = Callable[[np.ndarray], np.ndarray]
+T = TypeVar("T")
 
 
 class ElementMap(eqx.Module):
@@ -58,15 +59,15 @@ class ElementMap(eqx.Module):
             end = min(start + size, count)
             yield slice(start, end), np.arange(start * self.points, end * self.points)
 
-    def summed(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return the sum of a NumPy function over the rows of each block, in a fixed order.
+    def in_threads(self, function: Callable[[slice, np.ndarray], T]) -> Iterator[T]:
+        """Yield a NumPy function of each of the `blocks`, in their order.
 
         The blocks take the threads of BLAS, which only their largest product would keep busy.
         """
         blas = ThreadpoolController().select(user_api="blas")
         threads = max((library["num_threads"] for library in blas.info()), default=1)
         with blas.limit(limits=1), ThreadPoolExecutor(threads) as pool:
-            return functools.reduce(np.add, pool.map(function, (x for _, x in self.blocks())))
+            yield from pool.map(lambda block: function(*block), self.blocks())
 
     def changes(self, columns: np.ndarray) -> RowChanges:
         """Return what gives the inputs of any rows along these columns of positions."""
@@ -89,7 +90,8 @@ class ElementMap(eqx.Module):
         total, changes = np.zeros(positions.shape), self.changes(positions)
         height = self.operator.shape[1]
         nodal = total[: len(total) // components * components].reshape(-1, components * count)
-        for elements, rows in self.blocks():
+
+        def of_block(elements: slice, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             y = np.moveaxis(changes(rows), 2, 0) + self.offset.ravel()
             stresses = density.select(rows).gradients(y).reshape(count, -1, components, directions)
             # As `(elements, points × directions, components × columns)`.
@@ -97,7 +99,11 @@ class ElementMap(eqx.Module):
             forces = self.operator[elements].mT @ stacked
             touched, places = np.unique(self.nodes[elements].ravel(), return_inverse=True)
             gather = sp.csc_array((np.ones(len(places)), places, np.arange(len(places) + 1)))
-            nodal[touched] += gather @ forces.reshape(len(places), -1)
+            return touched, gather @ forces.reshape(len(places), -1)
+
+        in_turn = itertools.starmap(of_block, self.blocks())
+        for touched, forces in self.in_threads(of_block) if density.in_numpy else in_turn:
+            nodal[touched] += forces
         return total if self.projection is None else self.projection.sparse().T @ total
 
     def hessian(self, density: HostDensity, q: np.ndarray) -> sp.csr_array:

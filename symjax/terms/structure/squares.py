@@ -35,32 +35,43 @@ class Squares(eqx.Module):
         moduli = sum(float(theta) * root.mT @ root for theta, root in pairs)
         return _HostSquares(np.asarray(self.forms), np.asarray(moduli), np.asarray(self.weights))
 
-    def grams(self, rows: np.ndarray, offsets: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    def grams(
+        self,
+        offsets: np.ndarray,
+        maps: np.ndarray,
+        rows: np.ndarray,
+        places: np.ndarray,
+        known: int,
+    ) -> np.ndarray:
         """Return each piece as `ξᵀ G ξ`, summed over some rows with `y = offsets + maps @ z`.
 
-        Here `ξ` lists the products of `(1, z)`, as the upper triangle does. A product of two
-        different factors counts once, though the strains have it twice.
+        Args:
+            places: Where each entry of `ξ` lies in the flat matrix of the products of `(1, z)`. A
+                product of two different factors counts once, though the strains have it twice.
+            known: So many of the first columns of `G` are left out.
         """
         size, grams = maps.shape[2] + 1, []
         affine = np.zeros((len(rows), 1 + maps.shape[1], size))
         affine[:, 0, 0], affine[:, 1:, 0], affine[:, 1:, 1:] = 1, offsets, maps
-        upper, few = np.flatnonzero(np.tri(size).T), max(CACHED // size**2 // len(self.forms), 1)
+        few = max(CACHED // size**2 // len(self.forms), 1)
         for root in self.roots:
             scaled = _of_rows(np.asarray(root), rows) * np.sqrt(self.weights[rows])[:, None, None]
             forms = np.tensordot(scaled, self.forms, 1)
-            strains = np.empty((*forms.shape[:2], len(upper)))
+            strains = np.empty((*forms.shape[:2], len(places)))
             for some in (slice(start, start + few) for start in range(0, len(rows), few)):
                 products = affine[some, None].mT @ (forms[some] @ affine[some, None])
                 flat = products.reshape(*products.shape[:2], -1)
                 # In any other mode, `take` would fill a buffer first.
-                flat.take(upper, axis=2, out=strains[some], mode="clip")
-            strains = strains.reshape(-1, len(upper))
-            grams.append(strains.T @ strains)
+                flat.take(places, axis=2, out=strains[some], mode="clip")
+            old, new = np.split(strains.reshape(-1, len(places)), [known], axis=1)
+            grams.append(np.vstack([old.T @ new, new.T @ new]))
         return np.stack(grams)
 
 
 class _HostSquares(HostDensity):
     """`weight eᵀ moduli e`."""
+
+    in_numpy: ClassVar[bool] = True
 
     def __init__(self, forms: np.ndarray, moduli: np.ndarray, weights: np.ndarray) -> None:
         self.forms, self.moduli, self.weights = forms, moduli, weights
