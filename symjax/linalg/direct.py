@@ -149,7 +149,7 @@ class SuperLU(Cholesky):
         return self.factors.solve(rhs)
 
 
-# In the order of their speed, each with the module that it needs.
+# Each with the module that it needs. The first solves for many vectors at once in less time.
 SUPERNODAL = ("pymklpardiso", Pardiso), ("cvxopt", Cholmod)
 
 
