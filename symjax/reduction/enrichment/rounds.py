@@ -153,6 +153,7 @@ class _Rounds:
         typical = self.runs[len(self.runs) // 2]
         self.norm = norm_of(system.equations, typical.args, request.criterion)
         self.flexibility = Flexibility(system.equations, typical)
+        log.tried("factorised the stiffness", math.nan)
         self.residuals = Residuals(self.flexibility, method.samples)
         most = method.max_linear_modes if system.is_linear else method.max_modes
         self.most, self.noise = max(most, request.dim or 0), self.flexibility.noise
