@@ -128,10 +128,10 @@ def linear_equations(
         **external_forces(damping, supports.unloaded(loads)),
     )
     one = builder.graph([builder.literal(1, (), float_dtype())])
-    return with_pattern(equations, links), Split(OnePiece(energy), one, None, ())
+    return with_pattern(equations, links), Split(_OnePiece(energy), one, None, ())
 
 
-class OnePiece(eqx.Module):
+class _OnePiece(eqx.Module):
     """A quadratic energy as the only piece of its split."""
 
     energy: Energy

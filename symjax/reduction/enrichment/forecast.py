@@ -32,8 +32,7 @@ class Forecast:
             return None
         half_steps = []
         for case, zs in zip(proxy.cases, proxy.runs, strict=True):
-            run = NonlinearRun.of(proxy.rom, case.dense)
-            if run is None or case.dense.save_every > 1:
+            if case.dense.save_every > 1 or (run := NonlinearRun.of(proxy.rom, case.dense)) is None:
                 return None
             half_steps.append(np.stack([run.half_step(z) for z in (zs[1:] + zs[:-1]) / 2]))
         return Forecast(proxy, half_steps)

@@ -39,8 +39,7 @@ class Frame(eqx.Module):
 
     def reaching(self, reads: str, columns: Any = None) -> np.ndarray:
         """Return which of its own or other columns move the halves `reads` of the state."""
-        moved = np.asarray(self.columns if columns is None else columns) != 0
-        halves = self.layout.operands(moved.T)
+        halves = self.layout.operands(np.asarray(self.columns if columns is None else columns).T)
         return np.any([halves["qp".index(half)].any(axis=1) for half in reads], axis=0)
 
     def row_maps(self, term: LocalTerm, index: Any, columns: Any = None) -> "RowMaps":
